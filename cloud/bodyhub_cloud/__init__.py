@@ -1,0 +1,1 @@
+"""The cloud services and the `bodyhub` command."""

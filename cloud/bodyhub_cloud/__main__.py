@@ -1,0 +1,5 @@
+import sys
+
+from bodyhub_cloud.cli import main
+
+sys.exit(main())

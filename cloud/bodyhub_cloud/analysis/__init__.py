@@ -1,0 +1,1 @@
+"""Pure signal analysis: samples and patient facts in, epochs and profiles out."""

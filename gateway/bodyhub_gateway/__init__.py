@@ -1,0 +1,1 @@
+"""The home gateway: reads wearables, spools their samples and publishes them."""

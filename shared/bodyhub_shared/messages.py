@@ -1,0 +1,107 @@
+"""The JSON messages: receipts from the cloud, and health reports from a gateway.
+
+Readers ignore keys that they do not know, so a later release may add optional ones.
+"""
+
+from collections.abc import Iterable
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from bodyhub_shared.errors import WireError
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.topics import ID_PATTERN
+
+MAX_MESSAGE_BYTES = 16 * 1024
+MAX_RECEIPT_RANGES = 256
+
+_Id = Annotated[str, Meta(pattern=rf"^{ID_PATTERN}\Z")]
+_Text = Annotated[str, Meta(max_length=300, pattern=r"^[^\x00]*\Z")]
+_Count = Annotated[int, Meta(ge=0, lt=2**62)]
+_Amount = Annotated[float, Meta(ge=0, le=1e12)]
+_Sequence = Annotated[int, Meta(ge=0, lt=2**32)]
+_Ranges = Annotated[tuple[tuple[_Sequence, _Sequence], ...], Meta(max_length=MAX_RECEIPT_RANGES)]
+
+
+class Receipt(Struct, frozen=True, kw_only=True):
+    """The batches of one spool that the cloud has committed, as inclusive ranges of numbers."""
+
+    version: Literal[1] = 1
+    spool: Annotated[str, Meta(pattern=r"^[0-9a-f]{16}\Z")]
+    stored: _Ranges = ()
+    rejected: _Ranges = ()  # quarantined as malformed; sending them again would not help
+
+
+class SensorHealth(Struct, frozen=True, kw_only=True):
+    """One sensor's state. Counters run from the gateway's start; None means unknown."""
+
+    id: _Id
+    make: _Text
+    link: Literal["streaming", "connecting", "searching", "finished"]
+    placement: Placement | None = None  # what the installer chose; the cloud's assignment decides
+    battery_percent: Annotated[int, Meta(ge=0, le=100)] | None = None
+    firmware: _Text | None = None
+    rssi_dbm: Annotated[int, Meta(ge=-200, le=50)] | None = None
+    nominal_rate_hz: _Amount | None = None
+    measured_rate_hz: _Amount | None = None
+    samples: _Count = 0
+    gaps: _Count = 0
+    reconnects: _Count = 0
+    bad_frames: _Count = 0
+    clock_jumps: _Count = 0
+    problem: _Text | None = None
+
+
+class Health(Struct, frozen=True, kw_only=True):
+    """A gateway's heartbeat or, with `online` false, its goodbye or last will."""
+
+    version: Literal[1] = 1
+    online: bool
+    software: _Text
+    uptime_s: _Amount
+    clock: Literal["synchronised", "unknown"]
+    time_us: _Count | None = None
+    spool_batches: _Count = 0
+    spool_bytes: _Count = 0
+    spool_age_s: _Amount | None = None
+    dropped_batches: _Count = 0  # lost to the disk cap or a full disk, over the spool's life
+    rejected_batches: _Count = 0
+    disk_free_bytes: _Count | None = None
+    cpu_temperature_c: Annotated[float, Meta(ge=-100, le=200)] | None = None
+    sensors: Annotated[tuple[SensorHealth, ...], Meta(max_length=16)] = ()
+    problems: Annotated[tuple[_Text, ...], Meta(max_length=16)] = ()
+
+
+_Message = TypeVar("_Message", Receipt, Health)
+
+
+def encode_message(message: Receipt | Health) -> bytes:
+    return msgspec.json.encode(message)
+
+
+def decode_message(data: bytes, kind: type[_Message]) -> _Message:
+    """Parse a receipt or a health report, or raise WireError."""
+    name = kind.__name__.lower()
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise WireError(
+            f"The {name} message has {len(data)} bytes, over the limit of {MAX_MESSAGE_BYTES}",
+            "Send a shorter one.",
+        )
+    try:
+        return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, RecursionError, UnicodeError) as error:
+        raise WireError(
+            f"The {name} message is not valid: {error}", "See docs/wire-format.md."
+        ) from None
+
+
+def to_ranges(sequences: Iterable[int]) -> tuple[tuple[int, int], ...]:
+    """Fold sequence numbers into the fewest inclusive ranges."""
+    ranges: list[tuple[int, int]] = []
+    for sequence in sorted(set(sequences)):
+        if ranges and ranges[-1][1] == sequence - 1:
+            ranges[-1] = (ranges[-1][0], sequence)
+        else:
+            ranges.append((sequence, sequence))
+    return tuple(ranges)
