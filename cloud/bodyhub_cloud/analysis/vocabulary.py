@@ -43,3 +43,47 @@ class Intensity(Coded):
     LIGHT = 2
     MODERATE = 3
     VIGOROUS = 4
+
+
+class Quality(Coded):
+    """The state of an epoch's signal. Only `good` and `clipped` epochs are analysed."""
+
+    GOOD = 0
+    CLIPPED = 1  # at the end of the sensor's range, so movement is underrated
+    PARTIAL = 2  # cut by a gap, or by the start or end of a recording
+    FROZEN = 3  # one value repeated, zeros included
+    LOW_RATE = 4  # too few samples a second
+
+
+class Site(Coded):
+    """The placement whose sensor gave an epoch's metrics, best for energy first."""
+
+    NONE = 0
+    HIP = 1
+    LOWER_BACK = 2
+    CHEST = 3
+    THIGH = 4
+    ANKLE = 5
+
+
+class Method(Coded):
+    """What an energy figure and its intensity rest on."""
+
+    NONE = 0
+    RESTING = 1
+    ACTIVITY_MET = 2
+    GENERAL_MAD = 3
+    GENERAL_ENMO = 4
+    GENERAL_COUNTS = 5
+    OBESITY_HIP_MAD = 6
+    OBESITY_HIP_ENMO = 7
+    OBESITY_HIP_COUNTS = 8
+    OBESITY_BACK_MAD = 9
+    OBESITY_BACK_ENMO = 10
+    OBESITY_BACK_COUNTS = 11
+    CLINIC = 12
+
+
+STILL_ACTIVITIES = (Activity.LYING, Activity.SITTING, Activity.STANDING)
+STEP_ACTIVITIES = (Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN, Activity.RUNNING)
+LEVELS = (Intensity.SEDENTARY, Intensity.LIGHT, Intensity.MODERATE, Intensity.VIGOROUS)

@@ -1,0 +1,129 @@
+"""The activity log's rows, as flat NumPy records. In a float column, NaN means unknown.
+
+Durations are whole seconds, so that they add up exactly. An epoch or a minute has a row only if
+it has data.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bodyhub_cloud.analysis.vocabulary import (
+    LEVELS,
+    Activity,
+    Coded,
+    Intensity,
+    Method,
+    Quality,
+    Site,
+)
+
+Rows: TypeAlias = NDArray[np.void]
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+ACTIVITY_COLUMNS = {activity: f"{activity.label}_s" for activity in Activity}
+INTENSITY_COLUMNS = {level: f"{level.label}_s" for level in LEVELS}
+FAULT_COLUMNS = {
+    fault: f"{fault.label}_s" for fault in (Quality.CLIPPED, Quality.FROZEN, Quality.LOW_RATE)
+}
+DURATION_COLUMNS = (
+    *ACTIVITY_COLUMNS.values(),  # together, the time with data
+    *INTENSITY_COLUMNS.values(),
+    *FAULT_COLUMNS.values(),
+    "wear_s",  # worn, with a usable signal
+    "gait_s",  # walking, on stairs or running
+)
+
+CODED: dict[str, type[Coded]] = {
+    "activity": Activity,
+    "intensity": Intensity,
+    "method": Method,
+    "quality": Quality,
+    "site": Site,
+}
+
+EPOCH = np.dtype(
+    [
+        ("time_us", "i8"),
+        ("activity", "u1"),
+        ("confidence", "f8"),
+        ("intensity", "u1"),
+        ("enmo_mg", "f8"),
+        ("mad_mg", "f8"),
+        ("counts", "f8"),  # ActiGraph vector counts, only where the calibration uses them
+        ("kcal", "f8"),  # resting energy included
+        ("steps", "f8"),
+        ("heart_rate_bpm", "f8"),
+        ("method", "u1"),
+        ("quality", "u1"),
+        ("site", "u1"),
+        ("model", "S24"),
+    ]
+)
+
+MINUTE = np.dtype(
+    [
+        ("time_us", "i8"),
+        ("activity", "u1"),  # the commonest of the minute, as are intensity, method and model
+        ("intensity", "u1"),
+        ("method", "u1"),
+        ("model", "S24"),
+        *((name, "u1") for name in DURATION_COLUMNS),
+        ("enmo_mg", "f8"),
+        ("mad_mg", "f8"),
+        ("kcal", "f8"),
+        ("resting_kcal", "f8"),
+        ("steps", "f8"),
+        ("sit_to_stands", "u1"),
+        ("heart_rate_bpm", "f8"),
+    ]
+)
+
+DAY = np.dtype(
+    [
+        ("time_us", "i8"),  # midnight UTC of the local calendar date
+        ("length_s", "i4"),
+        ("no_data_s", "i4"),
+        *((name, "i4") for name in DURATION_COLUMNS),
+        ("valid", "u1"),
+        ("enmo_mg", "f8"),
+        ("mad_mg", "f8"),
+        ("kcal", "f8"),  # over the time worn: resting plus active
+        ("resting_kcal", "f8"),
+        ("active_kcal", "f8"),
+        ("steps", "f8"),
+        ("cadence_spm", "f8"),
+        ("peak_30_cadence_spm", "f8"),
+        ("sit_to_stands", "f8"),
+        ("sedentary_bouts", "f8"),  # those over 30 minutes, outside the night's rest
+        ("sedentary_bout_s", "f8"),
+        ("waking_sedentary_s", "f8"),  # sedentary time outside the nights' rest
+        ("rest_start_us", "f8"),  # the main rest of the night that ends on this day
+        ("rest_end_us", "f8"),
+        ("rest_s", "f8"),
+        ("heart_rate_bpm", "f8"),
+        ("resting_heart_rate_bpm", "f8"),
+        ("peak_heart_rate_bpm", "f8"),
+        ("mass_kg", "f8"),
+        ("method", "u1"),  # the one behind most of the active energy
+        ("model", "S24"),
+    ]
+)
+
+
+def blank(dtype: np.dtype[np.void], count: int) -> Rows:
+    """Rows in which every float is unknown."""
+    rows = np.zeros(count, dtype)
+    for name in dtype.names or ():
+        if dtype[name].kind == "f":
+            rows[name] = np.nan
+    return rows
+
+
+def between(rows: Rows, start_us: int, end_us: int) -> Rows:
+    """Of rows in time order, those from `start_us` up to, but not including, `end_us`."""
+    first, last = rows["time_us"].searchsorted((start_us, end_us))
+    return rows[first:last]
