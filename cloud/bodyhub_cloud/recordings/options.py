@@ -1,0 +1,98 @@
+"""What a user can say about a file that the file does not say itself."""
+
+import argparse
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Literal, get_args
+from zoneinfo import ZoneInfo, available_timezones
+
+from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.placements import Placement, parse_placement
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Units = Literal["g", "mg", "m/s2"]
+TimeUnit = Literal["s", "ms", "us", "ns"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ReadOptions:
+    """Settles what a file leaves open. `None` means that the file must settle it."""
+
+    time_zone: ZoneInfo | None = None  # of times that carry no offset
+    date_order: DateOrder | None = None
+    units: Units | None = None
+    time_unit: TimeUnit | None = None  # of a time column that holds numbers
+    rate_hz: float | None = None  # of a file with no time column
+    start: datetime | None = None  # of a file with no date; in `time_zone` if it is naive
+
+
+def add_read_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `read_options` reads."""
+    group = parser.add_argument_group("reading files", "needed only where a file does not say")
+    group.add_argument("--tz", metavar="ZONE", help="the wearer's time zone, such as Europe/London")
+    group.add_argument(
+        "--date-order",
+        type=str.lower,
+        choices=get_args(DateOrder),
+        help="whether the day, the month or the year comes first",
+    )
+    group.add_argument("--units", choices=get_args(Units), help="the unit of acceleration")
+    group.add_argument(
+        "--time-unit", choices=get_args(TimeUnit), help="the unit of a time column of numbers"
+    )
+    group.add_argument(
+        "--start", metavar="TIME", help="when a file with no date began, as 2026-03-02T09:00:00"
+    )
+    group.add_argument(
+        "--rate-hz", type=float, metavar="N", help="the sample rate of a file with no time column"
+    )
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    if args.rate_hz is not None and not (math.isfinite(args.rate_hz) and args.rate_hz > 0):
+        raise BodyhubError(f"--rate-hz {args.rate_hz:g} is not a rate", "Give one such as 100.")
+    return ReadOptions(
+        time_zone=None if args.tz is None else parse_time_zone(args.tz),
+        date_order=args.date_order,
+        units=args.units,
+        time_unit=args.time_unit,
+        rate_hz=args.rate_hz,
+        start=None if args.start is None else parse_start(args.start),
+    )
+
+
+def parse_time_zone(name: str) -> ZoneInfo:
+    """Find an IANA time zone by its name, in any letter case."""
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        wanted = name.strip().lower().replace(" ", "_")
+    for known in available_timezones():
+        if known.lower() == wanted:
+            return ZoneInfo(known)
+    raise BodyhubError(
+        f"{name!r} is not a time zone", "Give --tz an IANA name, such as Europe/London or UTC."
+    )
+
+
+def parse_start(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise BodyhubError(
+            f"{text!r} is not a date and time",
+            "Write --start as 2026-03-02T09:00:00, with an offset such as +01:00 or with --tz.",
+        ) from None
+
+
+def parse_sensor_argument(text: str) -> tuple[Placement, Path]:
+    """Read `PLACEMENT=FILE`."""
+    placement, equals, file = text.partition("=")
+    if not equals or not file:
+        raise BodyhubError(
+            f"{text!r} does not name a placement and a file",
+            "Write --sensor PLACEMENT=FILE, such as --sensor hip=monday.csv.",
+        )
+    return parse_placement(placement), Path(file).expanduser()
