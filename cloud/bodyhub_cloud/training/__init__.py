@@ -1,0 +1,1 @@
+"""Training and scoring activity models on labelled recordings."""
