@@ -1,5 +1,6 @@
 """Real servers on free loopback ports, for tests and benchmarks."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -70,10 +71,8 @@ class Process:
         return True
 
     def kill(self):
-        try:
+        with contextlib.suppress(ProcessLookupError):
             os.killpg(self.child.pid, signal.SIGKILL)
-        except ProcessLookupError:
-            pass
         self.child.wait()
 
     def stop(self):

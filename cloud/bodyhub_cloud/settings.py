@@ -1,0 +1,67 @@
+"""The services' settings. docs/configuration.md describes each."""
+
+import os
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from bodyhub_shared.errors import BodyhubError
+
+_PREFIX = "BODYHUB_"
+
+
+class EnvironmentSettings(BaseSettings):
+    """Values from `BODYHUB_*` variables, or from files so named in `BODYHUB_SECRETS_DIR`."""
+
+    model_config = SettingsConfigDict(
+        env_prefix=_PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
+    )
+
+    @classmethod
+    def load(cls) -> Self:
+        try:
+            return cls(_secrets_dir=os.environ.get(f"{_PREFIX}SECRETS_DIR") or None)
+        except ValidationError as error:
+            first = error.errors()[0]
+            name = _PREFIX + "_".join(map(str, first["loc"])).upper()
+            raise BodyhubError(
+                f"The setting {name} is not valid: {first['msg']}", "See docs/configuration.md."
+            ) from None
+
+
+def _default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "bodyhub"
+
+
+class Settings(EnvironmentSettings):
+    data_dir: Path = Field(default_factory=_default_data_dir)
+    database_url: SecretStr | None = None  # None: SQLite in `data_dir`
+    redis_url: SecretStr = SecretStr("redis://127.0.0.1:6379")
+    models_dir: Path | None = None
+
+    influx_url: str | None = None  # None: SQLite in `data_dir`
+    influx_database: str = Field("bodyhub", pattern=r"^[a-z][a-z0-9_]*$")
+    influx_user: str | None = None
+    influx_password: SecretStr = SecretStr("")
+
+    mqtt_host: str = "127.0.0.1"
+    mqtt_port: int = Field(1883, ge=1, le=65535)
+    mqtt_user: str = "_ingest"  # also the client id; no gateway's id can start with "_"
+    mqtt_password: SecretStr | None = None
+    mqtt_ca_file: Path | None = None
+    mqtt_share: bool = False  # take a share of the messages, beside other ingest processes
+
+    gateway_messages_per_s: PositiveFloat = 500
+    future_limit_s: PositiveFloat = 24 * 3600
+
+    tasks_in_flight: PositiveInt = 3
+    task_lease_s: float = Field(60, ge=5)
+    analysis_delay_s: float = Field(2, ge=0)
+    review_delay_s: float = Field(60, ge=0)
+
+    raw_retention_days: PositiveInt = 30
+    epoch_retention_days: PositiveInt | None = None  # None: for ever
+    rollup_retention_days: PositiveInt | None = None
+    health_retention_days: PositiveInt = 14

@@ -1,0 +1,67 @@
+"""Opens the stores that the settings name."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.storage.database import Database, sqlite_url
+from bodyhub_cloud.storage.log import ActivityLog, Series
+from bodyhub_cloud.storage.log.sqlite import SqliteLog
+
+
+@dataclass(frozen=True)
+class Stores:
+    database: Database
+    log: ActivityLog
+
+    @classmethod
+    def open(cls, settings: Settings) -> Self:
+        """Connections are made on first use, so this succeeds while a server is down."""
+        if not (settings.database_url and settings.influx_url):
+            settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        embedded = sqlite_url(settings.data_dir / "bodyhub.sqlite3")
+        url = settings.database_url.get_secret_value() if settings.database_url else embedded
+        return cls(Database(url), _open_log(settings))
+
+    @classmethod
+    def for_command(cls, settings: Settings | None = None) -> Self:
+        """For a one-off command: embedded stores are created or upgraded, servers only checked."""
+        settings = settings or Settings.load()
+        stores = cls.open(settings)
+        if settings.database_url:
+            stores.database.check_schema()
+        else:
+            stores.database.migrate()
+        if not settings.influx_url:
+            stores.log.prepare()
+        return stores
+
+    def migrate(self) -> None:
+        self.database.migrate()
+        self.log.prepare()
+
+    def close(self) -> None:
+        self.database.close()
+        self.log.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _open_log(settings: Settings) -> ActivityLog:
+    retention_days = {
+        Series.EPOCHS: settings.epoch_retention_days,
+        Series.MINUTES: settings.rollup_retention_days,
+        Series.DAYS: settings.rollup_retention_days,
+    }
+    if not settings.influx_url:
+        return SqliteLog(settings.data_dir / "log.sqlite3", retention_days)
+
+    from bodyhub_cloud.storage.log.influx import InfluxLog  # slow to import
+
+    user, password = settings.influx_user, settings.influx_password.get_secret_value()
+    credentials = (user, password) if user else None
+    return InfluxLog(settings.influx_url, settings.influx_database, credentials, retention_days)

@@ -1,0 +1,213 @@
+"""The registry's and the pipeline's SQL tables. A change here needs a migration."""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Date,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+Serial = BigInteger().with_variant(Integer, "sqlite")  # SQLite counts up only in an INTEGER key
+
+
+def required(name: str, kind: Any, *constraints: Any, **options: Any) -> Column[Any]:
+    return Column(name, kind, *constraints, nullable=False, **options)
+
+
+def patient_column(**options: Any) -> Column[Any]:
+    """A reference to a patient, whose erasure takes the row with it."""
+    return required("patient_id", Text, ForeignKey("patients.id", ondelete="CASCADE"), **options)
+
+
+patients = Table(
+    "patients",
+    metadata,
+    Column("id", Text, primary_key=True),
+    required("name", Text),
+    Column("reference", Text),
+    required("time_zone", Text),
+    Column("height_cm", Double),
+    Column("sex", Text),
+    Column("birth_year", Integer),
+    Column("surgery_date", Date),
+    required("calibration", Text),
+    required("valid_day_wear_minutes", Integer),
+    required("simulated", Boolean),
+    required("created_us", BigInteger),
+)
+
+weights = Table(
+    "weights",
+    metadata,
+    patient_column(primary_key=True),
+    Column("day", Date, primary_key=True),
+    required("mass_kg", Double),
+)
+
+calibrations = Table(
+    "calibrations", metadata, Column("name", Text, primary_key=True), required("document", Text)
+)
+
+# What the patient list needs, kept here so that it does not query the log once per patient.
+patient_summaries = Table(
+    "patient_summaries",
+    metadata,
+    patient_column(primary_key=True),
+    Column("last_data_us", BigInteger),
+    Column("recent_days", LargeBinary),
+)
+
+gateways = Table(
+    "gateways",
+    metadata,
+    Column("id", Text, primary_key=True),
+    required("label", Text),
+    Column("password_hash", Text),
+    required("created_us", BigInteger),
+    Column("revoked_us", BigInteger),
+)
+
+# A sensor's name counts only within its gateway, so no gateway can speak for another's sensor.
+sensors = Table(
+    "sensors",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    required("gateway_id", Text),
+    required("name", Text),
+    UniqueConstraint("gateway_id", "name"),
+    sqlite_autoincrement=True,
+)
+
+assignments = Table(
+    "assignments",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    required("sensor_id", Integer, ForeignKey("sensors.id"), index=True),
+    patient_column(index=True),
+    required("placement", Text),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    sqlite_autoincrement=True,
+)
+
+# The time in which a sensor belonged to someone who has been erased. Late batches are discarded.
+erased_periods = Table(
+    "erased_periods",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    required("sensor_id", Integer, ForeignKey("sensors.id"), index=True),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    required("erased_us", BigInteger),
+)
+
+# One index serves both purposes: a repeated batch hits the key, and spans are read by its prefix.
+raw_batches = Table(
+    "raw_batches",
+    metadata,
+    Column("sensor_id", Integer, primary_key=True),
+    Column("first_us", BigInteger, primary_key=True),
+    Column("spool_id", LargeBinary, primary_key=True),
+    Column("sequence", BigInteger, primary_key=True),
+    required("last_us", BigInteger),
+    required("placed", Boolean),
+    required("received_us", BigInteger),
+    required("payload", LargeBinary),
+)
+
+quarantine = Table(
+    "quarantine",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    required("gateway_id", Text),
+    required("digest", LargeBinary),
+    required("reason", Text),
+    required("size_bytes", Integer),
+    required("received_us", BigInteger),
+    required("payload", LargeBinary),
+    UniqueConstraint("gateway_id", "digest"),
+)
+
+arrivals = Table(
+    "arrivals",
+    metadata,
+    Column("id", Serial, primary_key=True),
+    required("sensor_id", Integer),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    required("received_us", BigInteger),
+)
+
+# No foreign key: clearing the log of an erased patient is pending work too.
+pending_spans = Table(
+    "pending_spans",
+    metadata,
+    Column("patient_id", Text, primary_key=True),
+    Column("stage", Text, primary_key=True),
+    Column("bucket_us", BigInteger, primary_key=True),
+    Column("task", Text, primary_key=True),  # "" while the span waits
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    required("marked_us", BigInteger),
+    required("due_us", BigInteger),  # when it may start or, in a task, when its lease ends
+    required("attempts", Integer),
+    Index(None, "task", "stage", "due_us"),
+)
+
+sensor_days = Table(
+    "sensor_days",
+    metadata,
+    Column(
+        "assignment_id", Integer, ForeignKey("assignments.id", ondelete="CASCADE"), primary_key=True
+    ),
+    Column("day_us", BigInteger, primary_key=True),
+    required("periods", Text),
+    Column("minutes", LargeBinary),
+)
+
+gateway_status = Table(
+    "gateway_status",
+    metadata,
+    Column("gateway_id", Text, primary_key=True),
+    required("seen_us", BigInteger),
+    required("online", Boolean),
+    required("report", Text),
+)
+
+gateway_history = Table(
+    "gateway_history",
+    metadata,
+    Column("gateway_id", Text, primary_key=True),
+    Column("slot_us", BigInteger, primary_key=True),
+    Column("online", Boolean, primary_key=True),
+    required("seen_us", BigInteger),
+    required("report", Text),
+)
+
+ingest_minutes = Table(
+    "ingest_minutes",
+    metadata,
+    Column("minute_us", BigInteger, primary_key=True),
+    required("batches", BigInteger),
+    required("samples", BigInteger),
+    required("rejected", BigInteger),
+)
