@@ -1,0 +1,3 @@
+from bodyhub_gateway.cli import main
+
+raise SystemExit(main())

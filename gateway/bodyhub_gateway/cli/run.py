@@ -1,0 +1,27 @@
+"""`bodyhub-gateway run`"""
+
+import argparse
+import asyncio
+import os
+import signal
+
+from bodyhub_gateway.config import Config, WearableConfig, load_config
+from bodyhub_gateway.errors import ConfigError
+from bodyhub_gateway.service import Gateway, build_sensors, host_clock
+
+
+def run(args: argparse.Namespace) -> int:
+    config = load_config(args.config)
+    if args.until_done and any(isinstance(sensor, WearableConfig) for sensor in config.sensors):
+        raise ConfigError(f"{args.config} has a wearable, which never ends", "Omit --until-done.")
+    os.umask(0o077)
+    return asyncio.run(_serve(config, args.until_done))
+
+
+async def _serve(config: Config, until_done: bool) -> int:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    clock = host_clock(config)
+    await Gateway(config, clock, build_sensors(config, clock)).run(stop, until_done=until_done)
+    return 1 if until_done and stop.is_set() else 0

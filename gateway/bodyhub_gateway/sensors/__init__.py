@@ -1,0 +1,37 @@
+"""Sensors behind one interface: a replayed recording, or a wearable of some make."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from bodyhub_shared.messages import SensorHealth
+from bodyhub_shared.samples import HeartRates, Run
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """What becomes one batch."""
+
+    sensor_id: str
+    content: Run | HeartRates
+    # None if the times are UTC. Otherwise they count from the start of the boot with this id.
+    boot: str | None = None
+
+
+class Sink(Protocol):
+    """Where sensors put their data."""
+
+    def add(self, entry: Entry, bookmark: str | None = None) -> None:
+        """Take an entry, never waiting. The bookmark is stored with it: both or neither."""
+
+    async def bookmark(self, sensor_id: str) -> str | None:
+        """The last bookmark that was stored for a sensor."""
+
+    async def room(self) -> None:
+        """Wait until there is room for more. This is for sensors that are able to wait."""
+
+
+class Sensor(Protocol):
+    async def run(self, sink: Sink) -> None:
+        """Record until there is no more, or until cancelled."""
+
+    def health(self) -> SensorHealth: ...

@@ -1,0 +1,154 @@
+"""Sends spooled batches until each has its receipt: live data first, then the oldest."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import msgspec
+
+from bodyhub_gateway.backoff import Backoff
+from bodyhub_gateway.spool.database import Page
+from bodyhub_gateway.spool.recorder import Recorder
+from bodyhub_gateway.uplink.connection import Connection, LinkError
+from bodyhub_gateway.uplink.window import Window
+from bodyhub_shared.enrolment import Enrolment
+from bodyhub_shared.messages import Health
+
+HEARTBEAT_S = 60.0
+# A change of state is reported at once, but no more often than this.
+MIN_HEARTBEAT_S = 5.0
+NO_RECEIPT_S = 60.0
+_RECONNECT_S = (0.5, 20.0)
+_STABLE_S = 30.0
+_CONGESTED_POLL_S = 0.05
+
+log = logging.getLogger(__name__)
+
+
+class Uplink:
+    def __init__(
+        self, broker: Enrolment, recorder: Recorder, health: Callable[[], Awaitable[Health]]
+    ) -> None:
+        self.connected = False
+        self.last_receipt_s: float | None = None
+        self._broker = broker
+        self._recorder = recorder
+        self._health = health
+        self._error: str | None = None
+        self._unanswered_since_s: float | None = None
+        self._backoff = Backoff(*_RECONNECT_S)
+        self._spool_id = b""
+        self._placed = False
+        self._window = Window()
+        self._cursor = 0  # every batch up to here is confirmed, in the window, or held back
+
+    def problem(self) -> str | None:
+        since_s = self._unanswered_since_s
+        if self.connected and since_s is not None and time.monotonic() - since_s > NO_RECEIPT_S:
+            return (
+                "The broker is reachable, but the cloud confirms no data. It is kept on the "
+                "gateway. Tell the cloud's operator."
+            )
+        return self._error
+
+    async def run(self) -> None:
+        """Stay connected until cancelled; then say goodbye."""
+        while True:
+            connection = Connection(self._broker, await self._farewell(), self._recorder.changed)
+            started_s, goodbye = time.monotonic(), None
+            try:
+                await connection.open()
+                log.info("Connected to %s:%d.", self._broker.host, self._broker.port)
+                self.connected, self._error = True, None
+                await self._serve(connection)
+            except LinkError as error:
+                if str(error) != self._error:
+                    log.warning("%s", error)
+                self._error = str(error)
+            except asyncio.CancelledError:
+                goodbye = await self._farewell()
+                raise
+            finally:
+                was_connected, self.connected = self.connected, False
+                await connection.close(goodbye)
+            if was_connected and time.monotonic() - started_s > _STABLE_S:
+                self._backoff.reset()
+            await asyncio.sleep(self._backoff.next_s())
+
+    async def _farewell(self) -> Health:
+        return msgspec.structs.replace(await self._health(), online=False)
+
+    async def _serve(self, connection: Connection) -> None:
+        self._start_over()
+        heartbeat = asyncio.create_task(self._beat(connection))
+        try:
+            while not heartbeat.done():
+                self._recorder.changed.clear()
+                await self._take_receipts(connection)
+                connection.check()
+                wait_s: float | None = _CONGESTED_POLL_S
+                if not connection.is_congested():
+                    await self._send(connection)
+                    wait_s = self._window.wait_s(time.monotonic())
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(wait_s):
+                        await self._recorder.changed.wait()
+            heartbeat.result()
+        finally:
+            heartbeat.cancel()
+
+    async def _beat(self, connection: Connection) -> None:
+        reported, due_s = None, 0.0
+        while True:
+            health = await self._health()
+            links = [(sensor.link, sensor.problem) for sensor in health.sensors]
+            state = (health.clock, len(health.problems), links)
+            if state != reported or time.monotonic() >= due_s:
+                connection.send_health(health)
+                reported, due_s = state, time.monotonic() + HEARTBEAT_S
+            await asyncio.sleep(MIN_HEARTBEAT_S)
+
+    async def _take_receipts(self, connection: Connection) -> None:
+        while connection.receipts:
+            receipt = connection.receipts.popleft()
+            await self._recorder.confirm(receipt)
+            self.last_receipt_s, self._unanswered_since_s = time.monotonic(), None
+            self._backoff.reset()
+            if receipt.spool == self._spool_id.hex():
+                self._window.confirmed(receipt, self.last_receipt_s)
+
+    async def _send(self, connection: Connection) -> None:
+        if overdue := self._window.take_overdue(time.monotonic()):
+            self._cursor = min(self._cursor, min(overdue) - 1)
+        if self._recorder.placed != self._placed:
+            self._placed, self._cursor = self._recorder.placed, 0
+        live = self._recorder.live
+        while live and self._window.room(live=True):
+            spool_id, sequence = live.pop()
+            page = await self._recorder.outgoing(sequence - 1, 1)
+            if page.spool_id == spool_id and sequence in page.messages:
+                self._publish(connection, page)
+        while room := self._window.room():
+            page = await self._recorder.outgoing(self._cursor, room)
+            is_same_spool = page.spool_id == self._spool_id
+            self._publish(connection, page)
+            if is_same_spool:
+                if page.searched_to <= self._cursor:
+                    return
+                self._cursor = page.searched_to
+
+    def _publish(self, connection: Connection, page: Page) -> None:
+        if page.spool_id != self._spool_id:
+            self._spool_id = page.spool_id
+            self._start_over()
+        now_s = time.monotonic()
+        for sequence, message in page.messages.items():
+            if sequence not in self._window:
+                connection.send_batch(message)
+                self._window.sent(sequence, now_s)
+                self._unanswered_since_s = self._unanswered_since_s or now_s
+
+    def _start_over(self) -> None:
+        self._window, self._cursor = Window(), 0
