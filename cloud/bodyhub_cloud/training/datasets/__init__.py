@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bodyhub_cloud.training.datasets import dsads, hapt, harth, hugadb, umafall, usc_had
 from bodyhub_cloud.training.datasets.cache import Arrays, cached_arrays
+from bodyhub_cloud.training.datasets.folder import load_folder
 from bodyhub_cloud.training.datasets.packing import pack, unpack
 from bodyhub_cloud.training.datasets.records import (
     Credit,
@@ -27,6 +28,7 @@ __all__ = [
     "Recording",
     "Track",
     "cached_arrays",
+    "load_folder",
     "load_public",
 ]
 

@@ -1,0 +1,1 @@
+"""Three published studies, run again on public data. See docs/studies.md."""
