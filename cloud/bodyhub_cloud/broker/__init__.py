@@ -1,0 +1,1 @@
+"""Who may use the MQTT broker, and the embedded broker itself."""

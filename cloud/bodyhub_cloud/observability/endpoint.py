@@ -1,0 +1,100 @@
+"""A service's `/metrics` and `/readyz`, on a port of their own that is never published."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
+
+from bodyhub_cloud.observability import metrics
+from bodyhub_cloud.observability.settings import ObservabilitySettings
+from bodyhub_shared.errors import BodyhubError
+
+Check = Callable[[], object]
+
+
+def expose(service: str, *checks: Check, collectors: Iterable[Collector] = ()) -> None:
+    """Serve from a background thread, if BODYHUB_METRICS_PORT is set.
+
+    The service is ready unless a check raises or returns False. One that forks calls this in its
+    parent; its children's counts are included if PROMETHEUS_MULTIPROC_DIR names a folder.
+    """
+    settings = ObservabilitySettings.load()
+    if settings.metrics_port is None:
+        return
+    status = _Status(service, checks, [ProcessCollector(registry=None), *collectors])
+    address = (settings.metrics_host, settings.metrics_port)
+    try:
+        server = _Server(address, _Handler)
+    except OSError as error:
+        raise BodyhubError(
+            f"Metrics cannot be served on {address[0]}:{address[1]}: {error.strerror}",
+            "Give each service its own BODYHUB_METRICS_PORT.",
+        ) from None
+    server.status = status
+    os.register_at_fork(after_in_child=server.socket.close)
+    threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
+
+
+class _Status:
+    def __init__(self, service: str, checks: Iterable[Check], collectors: list[Collector]) -> None:
+        self._service = service
+        self._checks = checks
+        self._collectors = collectors
+
+    def problem(self) -> str | None:
+        try:
+            if any(check() is False for check in self._checks):
+                return "not ready"
+        except BodyhubError as error:
+            return str(error)
+        except Exception as error:
+            return type(error).__name__
+        return None
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("bodyhub_ready", "1 if it can do its work", self.problem() is None)
+        for collector in self._collectors:
+            yield from collector.collect()
+        if os.environ.get("PROMETHEUS_MULTIPROC_DIR"):
+            shared = MultiProcessCollector(None).collect()  # type: ignore[no-untyped-call]
+            yield from (one for one in shared if one.name.startswith(f"bodyhub_{self._service}_"))
+        else:
+            yield from metrics.registries.get(self._service, CollectorRegistry()).collect()
+
+
+class _Server(ThreadingHTTPServer):
+    status: _Status
+
+    def handle_error(self, *_: object) -> None:
+        """A client that hangs up is not worth a traceback."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        if self.path == "/metrics":
+            self._answer(HTTPStatus.OK, generate_latest(self.server.status))
+        elif self.path != "/readyz":
+            self._answer(HTTPStatus.NOT_FOUND, b"Try /metrics or /readyz.\n")
+        elif problem := self.server.status.problem():
+            self._answer(HTTPStatus.SERVICE_UNAVAILABLE, f"{problem}\n".encode())
+        else:
+            self._answer(HTTPStatus.OK, b"ready\n")
+
+    def _answer(self, status: HTTPStatus, body: bytes) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_: object) -> None:
+        """Scrapes are not events."""
