@@ -67,9 +67,10 @@ EPOCH = np.dtype(
 MINUTE = np.dtype(
     [
         ("time_us", "i8"),
-        ("activity", "u1"),  # the commonest of the minute, as are intensity, method and model
+        ("activity", "u1"),  # the commonest of the minute, as are the next four
         ("intensity", "u1"),
         ("method", "u1"),
+        ("site", "u1"),
         ("model", "S24"),
         *((name, "u1") for name in DURATION_COLUMNS),
         ("enmo_mg", "f8"),

@@ -1,0 +1,103 @@
+"""What a reader must know before trusting a profile, in plain sentences."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bodyhub_cloud.analysis.calibrations import calibration_of
+from bodyhub_cloud.analysis.local_days import to_datetime
+from bodyhub_cloud.analysis.non_wear import never_moved
+from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.recognition.mounting import Mounting
+from bodyhub_cloud.analysis.sensor_minutes import still_points_g
+from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Quality, Site
+from bodyhub_cloud.analysis.wear import WearPeriod
+
+MISCALIBRATED_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
+
+_FAULTS = {
+    Quality.CLIPPED: "The signal is clipped at the end of the sensor's range for {}, so movement "
+    "is underrated there. Set a wider range, such as 8 g.",
+    Quality.FROZEN: "The signal is frozen at one value, or at zero, for {}, which is not counted "
+    "as activity or rest. Check the sensor and its sleep mode.",
+    Quality.LOW_RATE: "The sample rate is below 12.5 Hz for {}, which is unusable and not counted "
+    "as activity or rest. Set the sensor to 25 Hz or more.",
+}
+
+
+def sensor_cautions(minutes: Rows, periods: Sequence[WearPeriod], zone: str) -> Iterator[str]:
+    """About one sensor, from its SENSOR_MINUTE rows and its wear periods."""
+    rows = {period: between(minutes, period.start_us, period.end_us) for period in periods}
+    rows = {period: own for period, own in rows.items() if len(own)}
+
+    def extent(chosen: list[WearPeriod]) -> str:
+        total_s = 60 * sum(len(rows[period]) for period in chosen)
+        first = to_datetime(rows[chosen[0]]["time_us"][0], zone)
+        return f"{duration_text(total_s)}, first at {first:%Y-%m-%d %H:%M}"
+
+    if off := [period for period in rows if not period.worn]:
+        yield f"not worn for {extent(off)}. That time earns no activity, rest or energy."
+    elif never_moved(minutes):
+        yield (
+            "the sensor never moves, and no breathing shows. The recording is too short to tell "
+            "non-wear from rest, and is counted as rest."
+        )
+    for mounting in Mounting:
+        if turned := [p for p in rows if p.worn and p.turned and p.mounting == mounting]:
+            yield (
+                f"the sensor's mounting was {mounting.label.replace('_', ' ')} for "
+                f"{extent(turned)}. Its orientation was corrected; check how it is worn."
+            )
+    yield from _calibration_cautions(minutes, [period for period in rows if period.calibrated])
+
+
+def _calibration_cautions(minutes: Rows, corrected: list[WearPeriod]) -> Iterator[str]:
+    if corrected:
+        offset_mg = 1000 * max(abs(value) for period in corrected for value in period.offset_g)
+        gain = max(abs(value - 1) for period in corrected for value in period.gain)
+        yield (
+            f"auto-calibration corrected offsets of up to {offset_mg:.0f} mg "
+            f"and gain errors of up to {gain:.1%}."
+        )
+    elif len(points_g := still_points_g(minutes)):
+        error_g = np.abs(np.linalg.norm(points_g, axis=1) - 1).mean()
+        if error_g > MISCALIBRATED_G:
+            yield (
+                f"at rest the sensor is {1000 * error_g:.0f} mg from 1 g, and auto-calibration "
+                "lacks the postures to correct it. ENMO is biased; MAD is hardly affected."
+            )
+
+
+def epoch_cautions(epochs: Rows, recogniser: Recogniser) -> Iterator[str]:
+    """About faults in the signal, and about the models that labelled it."""
+    for fault, text in _FAULTS.items():
+        if count := int((epochs["quality"] == fault).sum()):
+            yield text.format(duration_text(count * EPOCH_S))
+    if len(epochs) and (epochs["quality"] == Quality.PARTIAL).mean() > 0.1:
+        yield "Gaps cut more than a tenth of the 5 s epochs, whose activity is therefore unknown."
+    for model in np.unique(epochs["model"]).tolist():
+        for caveat in recogniser.caveats(model.decode()) if model else ():
+            yield f"Model {model.decode()}: {caveat.rstrip('.')}."
+
+
+def energy_cautions(epochs: Rows, patient: PatientFacts) -> Iterator[str]:
+    """About what the energy figures rest on."""
+    if not patient.weights:
+        return
+    calibration = calibration_of(patient)
+    covered = {Site.NONE, *(equation.site for equation in calibration.equations)}
+    for site in sorted(set(map(Site, np.unique(epochs["site"]).tolist())) - covered):
+        yield (
+            f"The {calibration.name} calibration has no equation for the "
+            f"{site.label.replace('_', ' ')}, so energy and intensity from that sensor rest on "
+            "each activity's MET value."
+        )
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"

@@ -1,0 +1,132 @@
+"""Tells a sensor that lies on furniture from one on a patient who lies still.
+
+Both can be still for an hour, which is all that the usual rules ask. But a sleeper breathes, and
+turns from one lying posture to another, while a night stand does neither.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bodyhub_cloud.analysis.arrays import stretches
+from bodyhub_cloud.analysis.sensor_minutes import WINDOW_COUNTS_PER_G, WINDOWS
+from bodyhub_cloud.analysis.tables import Floats, Mask, Rows
+from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_shared.placements import Placement
+
+TRUNK_STILL_MINUTES = 60  # GGIR's window
+LEG_STILL_MINUTES = 90  # as actipy and acti-motus; breathing hardly reaches a leg
+TURN_ALLOWANCE_MINUTES = 45  # more, for each side on which a turn in bed bounds the stillness
+SLEEP_POSTURE_MINUTES = range(10, 150)
+TURN_MINUTES = 5
+BREATHING_SHARE = 0.25  # of a stretch's minutes
+TILT_G = 0.02  # a change of orientation, from one minute to the next
+HANDLING_MINUTES = 3  # movement this short, between two stretches of non-wear, is not wear
+
+
+class _Stillness(NamedTuple):
+    """A stretch of minute rows in which the sensor neither moved nor tilted."""
+
+    first: int
+    end: int
+    start_us: int
+    end_us: int
+    breathing: bool
+
+
+def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
+    """For each of a sensor's minutes, in time order, whether it was off the body."""
+    off = np.zeros(len(minutes), np.bool_)
+    direction_g, known = _orientation(minutes)
+    still = _stillnesses(minutes, direction_g, known)
+    on_leg = placement in (Placement.THIGH, Placement.ANKLE)
+    needed = LEG_STILL_MINUTES if on_leg else TRUNK_STILL_MINUTES
+    for index, stretch in enumerate(still):
+        if stretch.end - stretch.first < needed or stretch.breathing:
+            continue
+        sides = still[index - 1 :: -1] if index else [], still[index + 1 :]
+        turns = sum(_turned_in_bed(stretch, side, direction_g) for side in sides)
+        if stretch.end - stretch.first >= needed + turns * TURN_ALLOWANCE_MINUTES:
+            off[stretch.first : stretch.end] = True
+            for side in sides:
+                _spread_over_bumps(off, stretch, side, direction_g)
+    for first, end in stretches(~off):
+        if first > 0 and end < len(off) and end - first <= HANDLING_MINUTES:
+            off[first:end] = True
+    return off
+
+
+def never_moved(minutes: Rows) -> bool:
+    """Whether there is no sign of a wearer at all, as in a short recording made on a table."""
+    return bool(
+        len(minutes)
+        and not minutes["moved"].any()
+        and minutes["breathing"].mean() < BREATHING_SHARE
+    )
+
+
+def _orientation(minutes: Rows) -> tuple[Floats, Mask]:
+    """The mean of each minute's first window with data, and whether there is one."""
+    counts = minutes["window_mean"]
+    direction = counts[:, 0].copy()
+    lacking = np.flatnonzero(~direction.any(axis=1))
+    for window in range(1, WINDOWS):
+        direction[lacking] = counts[lacking, window]
+        lacking = lacking[~direction[lacking].any(axis=1)]
+    return direction / WINDOW_COUNTS_PER_G, direction.any(axis=1)
+
+
+def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Stillness]:
+    """A gap does not end a stillness if the sensor lies just the same after it."""
+    last_known = np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))
+    direction_g[:] = direction_g[last_known]
+    level = np.abs(np.diff(direction_g, axis=0)).max(axis=1, initial=0) < TILT_G
+    time_us = minutes["time_us"]
+    breaths = np.concatenate(([0], minutes["breathing"].cumsum(dtype=np.int64)))
+    measured = np.concatenate(([0], known.cumsum()))
+    return [
+        _Stillness(
+            first,
+            end,
+            int(time_us[first]),
+            int(time_us[end - 1]) + MINUTE_US,
+            bool(breaths[end] - breaths[first] >= BREATHING_SHARE * (end - first)),
+        )
+        for first, end in stretches(minutes["moved"] == 0, level)
+        if 2 * (measured[end] - measured[first]) >= end - first
+    ]
+
+
+def _turned_in_bed(stretch: _Stillness, side: list[_Stillness], direction_g: Floats) -> bool:
+    """Whether another still posture, of a sleeper's length, adjoins this one by a brief turn."""
+    for other in side:
+        if _minutes_apart(stretch, other) > TURN_MINUTES:
+            break
+        if other.end - other.first in SLEEP_POSTURE_MINUTES:
+            horizontal = max(abs(direction_g[part.first, 0]) for part in (stretch, other)) < 0.6
+            return horizontal and not _lies_the_same(stretch, other, direction_g)
+    return False
+
+
+def _spread_over_bumps(
+    off: Mask, stretch: _Stillness, side: list[_Stillness], direction_g: Floats
+) -> None:
+    """A knock on the table that leaves the sensor lying as it was does not end non-wear."""
+    for other in side:
+        if (
+            other.breathing
+            or _minutes_apart(stretch, other) > HANDLING_MINUTES
+            or not _lies_the_same(stretch, other, direction_g)
+        ):
+            return
+        off[min(stretch.first, other.first) : max(stretch.end, other.end)] = True
+        stretch = other
+
+
+def _minutes_apart(one: _Stillness, other: _Stillness) -> int:
+    return max(other.start_us - one.end_us, one.start_us - other.end_us) // MINUTE_US
+
+
+def _lies_the_same(one: _Stillness, other: _Stillness, direction_g: Floats) -> bool:
+    earlier, later = sorted((one, other))
+    return bool(np.abs(direction_g[earlier.end - 1] - direction_g[later.first]).max() < TILT_G)

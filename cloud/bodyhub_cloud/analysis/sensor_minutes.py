@@ -1,0 +1,132 @@
+"""What each minute of a sensor's signal says about wear, mounting and calibration.
+
+Rules that look back for hours read these small rows, and never the samples.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bodyhub_cloud.analysis.arrays import group_starts, time_bins
+from bodyhub_cloud.analysis.metrics import without_zeros
+from bodyhub_cloud.analysis.recognition.mounting import EVIDENCE_WIDTH, walking_evidence
+from bodyhub_cloud.analysis.resample import to_grid
+from bodyhub_cloud.analysis.tables import Floats, Mask, Rows
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.samples import SECOND_US, Samples
+
+WINDOWS = 6  # of 10 s
+WINDOW_US = MINUTE_US // WINDOWS
+WINDOW_COUNTS_PER_G = 10_000
+
+SENSOR_MINUTE = np.dtype(
+    [
+        ("time_us", "i8"),
+        ("window_mean", "i2", (WINDOWS, 3)),  # uncalibrated; zeros where there are too few samples
+        ("steady", "u1"),  # a bit for each window that is fit to calibrate on
+        ("moved", "u1"),
+        ("breathing", "u1"),
+        ("evidence", "f2", (EVIDENCE_WIDTH,)),  # of the mounting, from walking
+    ]
+)
+
+STILL_SD_G = 0.013  # GGIR's limit, for calibration and for non-wear
+STILL_RANGE_G = 0.05  # the limit in GGIR's manual
+NOISY_SD_G = 0.025  # a sensor whose own noise is over STILL_SD_G is still up to this, if it is even
+BREATHING_PROMINENCE = 4.0  # power at the breathing rate, over that on either side
+BREATHING_FLOOR_G = 0.0002
+
+_BIN_US = SECOND_US // 2
+_BINS = MINUTE_US // _BIN_US
+_MIN_WINDOW_SAMPLES = 50
+_TAPER = np.hanning(_BINS + 1)[:-1]
+# In a minute's spectrum, line k is k cycles a minute.
+_SLOWER, _BREATHS, _FASTER = slice(2, 8), slice(8, 33), slice(36, 60)
+
+
+def summarise_minutes(samples: Samples, placement: Placement, range_g: int | None = None) -> Rows:
+    """A row for each minute with samples. It is final once the samples around it have come."""
+    samples = without_zeros(samples)
+    if not len(samples):
+        return np.zeros(0, SENSOR_MINUTE)
+    minute, sizes, sums_g, squares_g2 = _half_seconds(samples)
+    rows = np.zeros(len(minute), SENSOR_MINUTE)
+    rows["time_us"] = minute * MINUTE_US
+
+    window_sizes = _by_window(sizes)
+    filled = window_sizes >= _MIN_WINDOW_SAMPLES
+    divisor = np.maximum(window_sizes, 1)
+    mean_g = _by_window(sums_g) / divisor
+    sd_g = np.sqrt(np.maximum(_by_window(squares_g2) / divisor - mean_g**2, 0).max(axis=0))
+    counts = np.rint(mean_g * filled * WINDOW_COUNTS_PER_G).clip(-32767, 32767)
+    rows["window_mean"] = counts.transpose(1, 2, 0)
+    near_1_g = np.abs(np.sqrt((mean_g**2).sum(axis=0)) - 1) < 0.5
+    steady = filled & near_1_g & (sd_g < STILL_SD_G)
+    rows["steady"] = np.packbits(steady, axis=1, bitorder="little")[:, 0]
+
+    level_g = sums_g.sum(axis=2, keepdims=True) / sizes.sum(axis=1, keepdims=True)
+    sway_g = np.where(sizes > 0, sums_g / np.maximum(sizes, 1) - level_g, 0)
+    moved = _moved(sway_g, sd_g, filled)
+    rows["moved"] = moved
+    rows["breathing"][~moved] = _breathing(sway_g[:, ~moved])
+    if moved.any():
+        rows["evidence"][moved] = _evidence(samples, minute[moved], placement)
+    return rows
+
+
+def still_points_g(minutes: Rows) -> Floats:
+    """The means of the windows that are fit to calibrate on, (n, 3), in time order."""
+    steady = np.unpackbits(minutes["steady"][:, None], axis=1, count=WINDOWS, bitorder="little")
+    counts = minutes["window_mean"].reshape(-1, 3).compress(steady.ravel(), axis=0)
+    return np.asarray(counts / WINDOW_COUNTS_PER_G)
+
+
+def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Floats, Floats, Floats]:
+    """The minutes and, for each half second of them, its sample count, sums and sums of squares."""
+    number, starts, counts = time_bins(samples.time_us, _BIN_US)
+    minute_of_bin = number // _BINS
+    minute = minute_of_bin[group_starts(minute_of_bin)]
+    place = minute.searchsorted(minute_of_bin) * _BINS + number % _BINS
+    acc_g = np.ascontiguousarray(samples.acc_g.T)
+    table = np.zeros((7, len(minute) * _BINS))
+    table[0, place] = counts
+    table[1:4, place] = np.add.reduceat(acc_g, starts, axis=1)
+    table[4:, place] = np.add.reduceat(acc_g * acc_g, starts, axis=1)
+    shaped = table.reshape(7, len(minute), _BINS)
+    return minute, shaped[0], shaped[1:4], shaped[4:]
+
+
+def _by_window(values: Floats) -> Floats:
+    return np.asarray(values.reshape(*values.shape[:-1], WINDOWS, -1).sum(axis=-1))
+
+
+def _moved(sway_g: Floats, sd_g: Floats, filled: Mask) -> Mask:
+    range_g = (sway_g.max(axis=2) - sway_g.min(axis=2)).max(axis=0)
+    noise_g = np.where(filled, sd_g, np.inf).min(axis=1)
+    limit_g = np.clip(1.4 * noise_g, STILL_SD_G, NOISY_SD_G)
+    return np.asarray((range_g > STILL_RANGE_G) | ((sd_g * filled).max(axis=1) > limit_g))
+
+
+def _breathing(sway_g: Floats) -> Mask:
+    """Whether the sensor rocks 9 to 31 times a minute. Noise and drift make no such peak."""
+    spectrum = np.fft.rfft(sway_g * _TAPER)
+    power = spectrum.real**2 + spectrum.imag**2
+    band = power[..., _BREATHS]
+    peak = (band[..., :-2] + band[..., 1:-1] + band[..., 2:]).max(axis=2) / 3
+    beside = np.maximum(power[..., _SLOWER].mean(axis=2) / 2, power[..., _FASTER].mean(axis=2))
+    floor = (BREATHING_FLOOR_G * _TAPER.sum() / 2) ** 2 / 2
+    return np.asarray((peak > np.maximum(2 * BREATHING_PROMINENCE * beside, floor)).any(axis=0))
+
+
+def _evidence(samples: Samples, minute: NDArray[np.int64], placement: Placement) -> Floats:
+    """Sum the epochs' evidence for each of these minutes, resampling no others."""
+    total = np.zeros((len(minute), EVIDENCE_WIDTH))
+    starts = group_starts(minute - np.arange(len(minute))).tolist()
+    for first, end in zip(starts, [*starts[1:], len(minute)], strict=True):
+        start_us, end_us = int(minute[first]) * MINUTE_US, int(minute[end - 1] + 1) * MINUTE_US
+        # A second either side feeds the resampler, and is too little to be an epoch itself.
+        grid = to_grid(samples.between(start_us - SECOND_US, end_us + SECOND_US))
+        if len(grid):
+            row = first + (grid.epoch * EPOCH_US - start_us) // MINUTE_US
+            np.add.at(total, row, walking_evidence(grid, placement))
+    return total

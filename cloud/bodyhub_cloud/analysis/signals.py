@@ -1,0 +1,104 @@
+"""Makes one sensor's samples ready for analysis: calibrated, checked, and in the body frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bodyhub_cloud.analysis.metrics import Axes, EpochMetrics, measure_epochs, without_zeros
+from bodyhub_cloud.analysis.recognition.mounting import to_body_frame
+from bodyhub_cloud.analysis.resample import STANCE_WIDTH, EpochGrid, to_grid
+from bodyhub_cloud.analysis.tables import Mask
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Quality, Site
+from bodyhub_cloud.analysis.wear import MARGIN_US, WearPeriod
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.samples import HeartRates, Samples
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SensorData:
+    """Where no period is given, the sensor is taken to be worn, as it should be, and true."""
+
+    placement: Placement
+    samples: Samples
+    periods: tuple[WearPeriod, ...] = ()
+    range_g: int | None = None
+    heart_rates: HeartRates | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Signal:
+    placement: Placement
+    site: Site
+    metrics: EpochMetrics
+    worn: Mask  # for each epoch of `metrics`
+    grid: EpochGrid  # the epochs that are worn and usable
+
+
+def prepare_signal(sensor: SensorData, start_us: int, end_us: int) -> Signal | None:
+    """The span with its margins, or None if the sensor has no samples there."""
+    start_us, end_us = start_us - MARGIN_US, end_us + MARGIN_US + -end_us % EPOCH_US
+    received = sensor.samples.between(start_us, end_us)
+    if not len(received):
+        return None
+    periods = [each for each in sensor.periods if each.start_us < end_us and each.end_us > start_us]
+    samples = without_zeros(Samples(received.time_us, received.acc_g))
+    grid = to_grid(samples)
+    metrics = _measure(samples if len(samples) else received, grid, periods, sensor.range_g)
+    keep = metrics.usable[metrics.epoch.searchsorted(grid.epoch)]
+    if len(samples) < len(received):
+        metrics = _with_zeroed_epochs(metrics, received)
+
+    worn = np.ones(len(metrics.epoch), np.bool_)
+    stance = np.zeros((len(grid), STANCE_WIDTH), np.float32)
+    for period in periods:
+        bounds = period.start_us // EPOCH_US, period.end_us // EPOCH_US
+        rows = slice(*grid.epoch.searchsorted(bounds))
+        if period.worn:
+            _correct(grid.acc_g[rows], period, sensor.placement)
+            stance[rows] = period.stance or 0
+        else:
+            worn[slice(*metrics.epoch.searchsorted(bounds))] = keep[rows] = False
+    grid = EpochGrid(grid.epoch, grid.acc_g, stance)
+    site = Site[sensor.placement.name]
+    return Signal(sensor.placement, site, metrics, worn, grid if keep.all() else grid[keep])
+
+
+def _measure(
+    samples: Samples, grid: EpochGrid, periods: Sequence[WearPeriod], range_g: int | None
+) -> EpochMetrics:
+    raw_g = calibrated_g = np.ascontiguousarray(samples.acc_g.T)
+    corrected = [period for period in periods if period.calibrated]
+    if corrected:
+        calibrated_g = raw_g.copy()
+    for period in corrected:
+        first, end = samples.time_us.searchsorted((period.start_us, period.end_us))
+        _calibrate(calibrated_g[:, first:end], period)
+    return measure_epochs(samples.time_us, raw_g, calibrated_g, grid.epoch, range_g)
+
+
+def _calibrate(acc_g: Axes, period: WearPeriod) -> None:
+    """In place. The axes are the last dimension but one."""
+    acc_g += np.array(period.offset_g, np.float32)[:, None]
+    acc_g *= np.array(period.gain, np.float32)[:, None]
+
+
+def _correct(acc_g: Axes, period: WearPeriod, placement: Placement) -> None:
+    if period.calibrated:
+        _calibrate(acc_g, period)
+    if period.turned:
+        vectors = acc_g.swapaxes(1, 2)
+        vectors[:] = to_body_frame(vectors, period.mounting, placement)
+
+
+def _with_zeroed_epochs(metrics: EpochMetrics, received: Samples) -> EpochMetrics:
+    """Mark as frozen the epochs that readings of 0, 0, 0 have emptied or spoilt."""
+    zeroed = np.unique(received.time_us[~received.acc_g.any(axis=1)] // EPOCH_US)
+    epoch = np.union1d(metrics.epoch, zeroed)
+    rows = epoch.searchsorted(metrics.epoch)
+    enmo_mg, mad_mg = np.full((2, len(epoch)), np.nan)
+    quality, usable = np.zeros(len(epoch), np.uint8), np.zeros(len(epoch), np.bool_)
+    enmo_mg[rows], mad_mg[rows] = metrics.enmo_mg, metrics.mad_mg
+    quality[rows], usable[rows] = metrics.quality, metrics.usable
+    quality[np.isin(epoch, zeroed) & ~usable] = Quality.FROZEN
+    return EpochMetrics(epoch, enmo_mg, mad_mg, quality, usable)

@@ -1,0 +1,149 @@
+"""Analyses whole recordings as the workers would, with no services and in little memory.
+
+Each file is read once. A UTC day is analysed as soon as the reading is far enough ahead for its
+wear periods to be final, and its samples are then let go.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+
+import numpy as np
+
+from bodyhub_cloud.analysis.days import dates_with_data, profile_day
+from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.pipeline import MARGIN_US, Job, SensorData, analyse
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.rollup import roll_minutes
+from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE, summarise_minutes
+from bodyhub_cloud.analysis.tables import DAY, EPOCH, Rows, between
+from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US
+from bodyhub_cloud.analysis.wear import LOOK_AHEAD_US, WearPeriod, derive_periods
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.runs import join_runs
+from bodyhub_shared.samples import Run, Samples
+
+PIECE_US = HOUR_US
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """One sensor's recording, as runs in time order."""
+
+    placement: Placement
+    runs: Iterable[Run]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SensorHistory:
+    placement: Placement
+    minutes: Rows  # SENSOR_MINUTE
+    periods: tuple[WearPeriod, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Profile:
+    epochs: Rows
+    minutes: Rows
+    days: Rows  # those with data
+    sensors: tuple[SensorHistory, ...] = field(default=())
+
+
+def profile_recordings(
+    sources: Sequence[Source],
+    patient: PatientFacts,
+    recogniser: Recogniser,
+    on_piece: Callable[[], None] = lambda: None,
+) -> Profile:
+    """The log that the workers reach once all of these recordings have arrived."""
+    feeds = [_Feed(source) for source in sources]
+    pieces = [np.zeros(0, EPOCH)]
+    while waiting := [start for feed in feeds if (start := feed.next_piece_us()) is not None]:
+        start_us = min(waiting)
+        sensors = [sensor for feed in feeds if (sensor := feed.take(start_us))]
+        pieces += analyse([Job(start_us, start_us + PIECE_US, sensors, patient)], recogniser)
+        on_piece()
+    epochs = np.concatenate(pieces)
+    minutes = roll_minutes(epochs, patient)
+    days = [
+        profile_day(minutes, day, patient) for day in dates_with_data(minutes, patient.time_zone)
+    ]
+    return Profile(
+        epochs,
+        minutes,
+        np.concatenate([np.zeros(0, DAY), *days]),
+        tuple(feed.history() for feed in feeds),
+    )
+
+
+class _Feed:
+    """Reads one recording an hour at a time, ahead of the analysis."""
+
+    def __init__(self, source: Source) -> None:
+        self._placement = source.placement
+        self._unread = groupby(source.runs, key=lambda run: run.first_us // PIECE_US * PIECE_US)
+        self._held: dict[int, list[Run]] = {}
+        self._unsummarised: deque[int] = deque()
+        self._unanalysed: deque[int] = deque()
+        self._minutes = [np.zeros(0, SENSOR_MINUTE)]
+        self._periods: dict[int, tuple[WearPeriod, ...]] = {}
+
+    def next_piece_us(self) -> int | None:
+        if not self._unanalysed:
+            self._read_piece()
+        return self._unanalysed[0] if self._unanalysed else None
+
+    def take(self, start_us: int) -> SensorData | None:
+        """What the analysis of this piece needs. Earlier pieces cannot be asked for afterwards."""
+        self._summarise_until(start_us + PIECE_US)
+        if self._unanalysed and self._unanalysed[0] == start_us:
+            self._unanalysed.popleft()
+        for old_us in [held_us for held_us in self._held if held_us < start_us - PIECE_US]:
+            del self._held[old_us]
+        samples, range_g = self._around(start_us)
+        if not len(samples):
+            return None
+        days = sorted({int(time_us) // DAY_US * DAY_US for time_us in samples.time_us[[0, -1]]})
+        periods = tuple(chain.from_iterable(map(self._periods_of, days)))
+        return SensorData(self._placement, samples, periods, range_g)
+
+    def history(self) -> SensorHistory:
+        periods = tuple(chain.from_iterable(self._periods.values()))
+        return SensorHistory(self._placement, np.concatenate(self._minutes), periods)
+
+    def _periods_of(self, day_us: int) -> tuple[WearPeriod, ...]:
+        if day_us not in self._periods:
+            self._summarise_until(day_us + DAY_US + LOOK_AHEAD_US)
+            self._minutes = [np.concatenate(self._minutes)]
+            self._periods[day_us] = derive_periods(self._minutes[0], self._placement, day_us)
+        return self._periods[day_us]
+
+    def _summarise_until(self, end_us: int) -> None:
+        """A piece is summarised once the one after it has been read, for the margin."""
+        while self._unsummarised and self._unsummarised[0] < end_us:
+            if len(self._unsummarised) == 1:
+                self._read_piece()
+            start_us = self._unsummarised.popleft()
+            samples, range_g = self._around(start_us)
+            minutes = summarise_minutes(samples, self._placement, range_g)
+            self._minutes.append(between(minutes, start_us, start_us + PIECE_US))
+
+    def _read_piece(self) -> None:
+        for start_us, runs in self._unread:
+            self._held[start_us] = [
+                run if run.gyro_counts is None else replace(run, gyro_counts=None) for run in runs
+            ]
+            self._unsummarised.append(start_us)
+            self._unanalysed.append(start_us)
+            return
+
+    def _around(self, start_us: int) -> tuple[Samples, int | None]:
+        first_us, end_us = start_us - MARGIN_US, start_us + PIECE_US + MARGIN_US
+        runs = [
+            run
+            for piece_us in (start_us - PIECE_US, start_us, start_us + PIECE_US)
+            for run in self._held.get(piece_us, ())
+            if run.last_us >= first_us and run.first_us < end_us
+        ]
+        return join_runs(runs), runs[0].range_g if runs else None
