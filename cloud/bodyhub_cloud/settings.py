@@ -30,6 +30,16 @@ class EnvironmentSettings(BaseSettings):
                 f"The setting {name} is not valid: {first['msg']}", "See docs/configuration.md."
             ) from None
 
+    def to_environment(self) -> dict[str, str]:
+        """The variables that give a child process these settings."""
+        return {
+            _PREFIX + name.upper(): (
+                value.get_secret_value() if isinstance(value, SecretStr) else str(value)
+            )
+            for name, value in self
+            if value is not None
+        }
+
 
 def _default_data_dir() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "bodyhub"
@@ -53,9 +63,10 @@ class Settings(EnvironmentSettings):
     mqtt_ca_file: Path | None = None
     mqtt_share: bool = False  # take a share of the messages, beside other ingest processes
 
-    gateway_messages_per_s: PositiveFloat = 500
+    gateway_messages_per_s: PositiveFloat = 1000
     future_limit_s: PositiveFloat = 24 * 3600
 
+    worker_processes: PositiveInt = 2
     tasks_in_flight: PositiveInt = 3
     task_lease_s: float = Field(60, ge=5)
     analysis_delay_s: float = Field(2, ge=0)

@@ -4,16 +4,18 @@ import secrets
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime
 from functools import cache
 from typing import Any, Literal
 from zoneinfo import available_timezones
 
 from sqlalchemy import Connection, delete, insert, select, update
 
+from bodyhub_cloud.analysis.calibrations import choose_calibration
+from bodyhub_cloud.analysis.local_days import date_key_us
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.clock import FOREVER_US, now_us, to_us
+from bodyhub_cloud.clock import FOREVER_US, now_us
 from bodyhub_cloud.storage import calibrations, pending, tables
 from bodyhub_cloud.storage.database import upsert
 from bodyhub_cloud.storage.errors import InvalidError, NotFoundError
@@ -49,7 +51,7 @@ def enrol(db: Connection, *, weight: Weight | None = None, **details: Any) -> Pa
     """
     if not details.get("calibration"):
         mass_kg = weight.mass_kg if weight else None
-        details["calibration"] = calibrations.choose(mass_kg, details.get("height_cm"))
+        details["calibration"] = choose_calibration(mass_kg, details.get("height_cm"))
     patient = Patient(id=f"p{secrets.token_hex(6)}", created_us=now_us(), **details)
     _check(db, patient)
     db.execute(insert(tables.patients), asdict(patient))
@@ -136,9 +138,7 @@ def facts(db: Connection, patient_ids: Collection[str]) -> dict[str, PatientFact
 
 
 def _reprice(db: Connection, patient_id: str, day: date) -> None:
-    earlier = select(_weights.day).where(_weights.patient_id == patient_id, _weights.day < day)
-    # No zone's day starts a whole day before UTC's. The first weight may also serve earlier days.
-    start_us = to_us(datetime.combine(day, time(), UTC)) - DAY_US if db.scalar(earlier) else 0
+    start_us = date_key_us(day) - DAY_US  # no zone's day starts a whole day before UTC's
     pending.mark(db, patient_id, Stage.ROLL_UP, (start_us, FOREVER_US))
 
 

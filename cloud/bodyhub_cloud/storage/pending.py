@@ -46,6 +46,11 @@ class Work(NamedTuple):
         return self.end_us - self.start_us > 2 * DAY_US
 
     @property
+    def is_failing(self) -> bool:
+        """A single lost attempt is more likely a worker's restart than the span's fault."""
+        return self.attempts > 1
+
+    @property
     def bucket_us(self) -> int:
         whole = self.is_wide or self.stage == Stage.CLEAR
         return self.start_us if whole else self.start_us // HOUR_US * HOUR_US
@@ -173,6 +178,10 @@ def backlog(db: Connection) -> dict[Stage, Backlog]:
         oldest_us = min(oldest_us, analyse.oldest_us or oldest_us)
         found[Stage.ANALYSE] = Backlog(analyse.spans + count, oldest_us, analyse.failing)
     return found
+
+
+def is_idle(db: Connection) -> bool:
+    return not any(stage.spans for stage in backlog(db).values())
 
 
 def _take(db: Connection, condition: ColumnElement[bool]) -> list[Work]:

@@ -1,0 +1,28 @@
+"""`bodyhub serve`: one service in the foreground, with its settings from the environment."""
+
+import argparse
+import importlib
+
+from bodyhub_cloud.observability import configure_logging
+from bodyhub_cloud.settings import Settings
+
+_SERVICES = {
+    "ingest": "ingest.service",
+    "dispatcher": "workers.dispatcher_service",
+    "worker": "workers.worker_service",
+    "web": "web.server",
+    "alerts": "alerts.service",
+    "broker": "broker.embedded",
+    "monitor": "observability.monitor",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("service", choices=_SERVICES)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = Settings.load()
+    configure_logging(args.service)
+    importlib.import_module(f"bodyhub_cloud.{_SERVICES[args.service]}").serve(settings)
+    return 0

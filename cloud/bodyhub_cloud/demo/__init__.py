@@ -1,0 +1,1 @@
+"""`bodyhub demo`: a simulated clinic, or a replay of recordings, on the embedded services."""
