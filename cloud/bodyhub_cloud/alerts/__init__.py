@@ -1,0 +1,1 @@
+"""Alerts for operators and for care teams: the rules, their life cycle and their delivery."""

@@ -1,0 +1,67 @@
+"""`bodyhub serve alerts`. Each job has a thread, so a slow receiver delays nothing else."""
+
+import logging
+import signal
+import threading
+from collections.abc import Callable
+from functools import partial
+
+from bodyhub_cloud.alerts.channels import configured_channels
+from bodyhub_cloud.alerts.delivery import deliver_next
+from bodyhub_cloud.alerts.engine import Engine
+from bodyhub_cloud.alerts.settings import AlertSettings
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.observability import expose, metrics
+from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.storage.stores import Stores
+
+_DELIVERY_POLL_S = 5.0
+_PARTING_S = 2.0
+
+log = logging.getLogger(__name__)
+
+Job = Callable[[int], bool | None]  # given the time; true if there is more to do at once
+
+
+def serve(settings: Settings) -> None:
+    """Check and deliver until SIGTERM or SIGINT."""
+    own = AlertSettings.load()
+    channels = configured_channels(own)
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+    with Stores.open(settings) as stores:
+        expose("alerts", stores.database.check_schema)
+        engine = Engine(stores, own, channels)
+
+        def check_fleet(time_us: int) -> None:
+            engine.check_fleet(time_us)
+            metrics.alerts.evaluations.inc()
+
+        jobs: list[tuple[Job, float]] = [
+            (check_fleet, own.alert_interval_s),
+            (engine.check_patients, own.alert_interval_s),
+        ]
+        for destination, channel in channels.items():
+            deliver = partial(deliver_next, stores.database, destination, channel, own)
+            jobs.append((deliver, min(_DELIVERY_POLL_S, own.alert_interval_s)))
+        threads = [threading.Thread(target=_repeat, args=(*job, stop), daemon=True) for job in jobs]
+        for thread in threads:
+            thread.start()
+        log.info("Watching. Notifications go to: %s.", ", ".join(channels) or "nobody")
+        stop.wait()
+        for thread in threads:
+            thread.join(_PARTING_S)
+
+
+def _repeat(job: Job, pause_s: float, stop: threading.Event) -> None:
+    while not stop.is_set():
+        try:
+            if job(now_us()):
+                continue
+        except StoreUnavailableError as error:
+            log.warning("%s", error)
+        except Exception:
+            log.exception("An alert job failed, and will be run again.")
+        stop.wait(pause_s)
