@@ -16,6 +16,7 @@ from bodyhub_cloud.analysis.recognition.paper_features import (
 )
 
 RATE_HZ = 50.0
+BODY, GRAVITY, JERK, GYRO, GYRO_JERK = range(5)  # the rows of `derive_signals`
 _NOISE_FILTER = signal.butter(3, 20, fs=RATE_HZ, output="sos")
 _GRAVITY_FILTER = signal.butter(3, 0.3, fs=RATE_HZ, output="sos")
 _BANDS = [(start, start + width) for width in (8, 16) for start in range(0, 64, width)]
@@ -44,8 +45,8 @@ def uci_features(windows: Signal) -> NDArray[np.float32]:
     blocks = [
         _time_block(windows),
         _time_block(magnitudes),
-        _frequency_block(windows[:, [0, 2, 3]]),
-        _frequency_block(magnitudes[:, [0, 2, 3, 4]]),
+        _frequency_block(windows[:, [BODY, JERK, GYRO]]),
+        _frequency_block(magnitudes[:, [BODY, JERK, GYRO, GYRO_JERK]]),
         _angles(windows.mean(-1)),
     ]
     return np.column_stack([block.reshape(len(windows), -1) for block in blocks]).astype(np.float32)
@@ -122,7 +123,8 @@ def _frequency_block(values: Signal) -> Signal:
 def _angles(means: Signal) -> Signal:
     """Cosines of the angles that the other signals' means, then the axes, make with gravity."""
     unit = means / np.maximum(np.linalg.norm(means, axis=-1, keepdims=True), _TINY)
-    return np.column_stack([np.vecdot(unit[:, [0, 2, 3, 4]], unit[:, 1:2]), unit[:, 1]])
+    others, gravity = unit[:, [BODY, JERK, GYRO, GYRO_JERK]], unit[:, GRAVITY]
+    return np.column_stack([np.vecdot(others, gravity[:, None]), gravity])
 
 
 def _flatten_axes(values: Signal) -> Signal:
