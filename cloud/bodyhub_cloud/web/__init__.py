@@ -1,0 +1,1 @@
+"""The web application: pages for clinicians, operators and administrators, and the API."""

@@ -1,0 +1,85 @@
+"""A patient's activity log: epochs, minutes and days."""
+
+from datetime import date
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from fastapi import Query, Response
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.analysis.tables import blank
+from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.clock import FOREVER_US, to_us
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.web import rows
+from bodyhub_cloud.web.access import allow, api_router
+from bodyhub_cloud.web.context import Context, Ctx
+from bodyhub_cloud.web.inputs import Date, Moment
+from bodyhub_cloud.web.log_reading import pieces
+from bodyhub_cloud.web.paging import Page
+from bodyhub_cloud.web.rendering import address_with
+
+router = api_router("Activity")
+
+Epoch = rows.record_model(Series.EPOCHS, "Epoch", "Five seconds that have data.")
+Minute = rows.record_model(Series.MINUTES, "Minute", "A minute that has data.")
+Day = rows.record_model(Series.DAYS, "Day", "A day in the patient's zone that has data.")
+
+Start = Annotated[Moment | None, Query(description="The first time to include, with its offset.")]
+End = Annotated[Moment | None, Query(description="The first time to leave out.")]
+FirstDate = Annotated[Date | None, Query(description="The first local date to include.")]
+LastDate = Annotated[Date | None, Query(description="The last local date to include.")]
+Limit = Annotated[int, Query(ge=1, le=20_000, description="The most rows to return.")]
+
+
+@router.get("/patients/{patient_id}/epochs", response_model=Page[Epoch])  # type: ignore[valid-type]
+@allow(Scope.READ_PATIENTS)
+def read_epochs(
+    ctx: Ctx, patient_id: str, start: Start = None, end: End = None, limit: Limit = 2000
+) -> Response:
+    """The 5 s epochs that have data, oldest first. What is unknown is null."""
+    span = (to_us(start) if start else 0, to_us(end) if end else FOREVER_US)
+    return _page(ctx, Series.EPOCHS, patient_id, span, limit)
+
+
+@router.get("/patients/{patient_id}/minutes", response_model=Page[Minute])  # type: ignore[valid-type]
+@allow(Scope.READ_PATIENTS)
+def read_minutes(
+    ctx: Ctx, patient_id: str, start: Start = None, end: End = None, limit: Limit = 2000
+) -> Response:
+    """The minutes that have data, oldest first: what the timeline and the actogram draw."""
+    span = (to_us(start) if start else 0, to_us(end) if end else FOREVER_US)
+    return _page(ctx, Series.MINUTES, patient_id, span, limit)
+
+
+@router.get("/patients/{patient_id}/days", response_model=Page[Day])  # type: ignore[valid-type]
+@allow(Scope.READ_PATIENTS)
+def read_days(
+    ctx: Ctx, patient_id: str, start: FirstDate = None, end: LastDate = None, limit: Limit = 400
+) -> Response:
+    """Daily totals, oldest first. Durations are seconds. A day without data has no row."""
+    return _page(ctx, Series.DAYS, patient_id, date_span(start, end), limit)
+
+
+def date_span(first: date | None, last: date | None) -> tuple[int, int]:
+    """The span of DAY rows from one date to another, both included."""
+    origin = date(1970, 1, 1)
+    return (
+        (first - origin).days * DAY_US if first else 0,
+        ((last - origin).days + 1) * DAY_US if last else FOREVER_US,
+    )
+
+
+def _page(
+    ctx: Context, series: Series, patient_id: str, span: tuple[int, int], limit: int
+) -> Response:
+    found = blank(series.dtype, 0)
+    for piece in pieces(ctx.stores.log, series, patient_id, *span):
+        found = np.concatenate([found, piece])
+        if len(found) > limit:
+            break
+    items = rows.to_records(series, found[: limit + 1])
+    following = items.pop()[rows.field_names(series)[0]] if len(items) > limit else None
+    page = {"items": items, "next": following and address_with(ctx.request, start=following)}
+    return Response(msgspec.json.encode(page), media_type="application/json")

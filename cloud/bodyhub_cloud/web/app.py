@@ -1,0 +1,63 @@
+"""Puts the application together."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache, partial
+from importlib.metadata import version
+
+from fastapi import FastAPI
+from fastapi.routing import iter_route_contexts
+
+from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.web import service
+from bodyhub_cloud.web.access import rule_of
+from bodyhub_cloud.web.api import log
+from bodyhub_cloud.web.headers import SecurityHeaders
+from bodyhub_cloud.web.pages import login
+from bodyhub_cloud.web.problems import handle_errors
+from bodyhub_cloud.web.schema import describe
+from bodyhub_cloud.web.settings import WebSettings
+
+ROUTERS = (
+    service.router,
+    login.router,
+    log.router,
+)
+
+
+def create_app(settings: Settings, web_settings: WebSettings | None = None) -> FastAPI:
+    app = FastAPI(
+        title="bodyhub",
+        version=version("bodyhub"),
+        openapi_url=None,  # served by a route that has a rule
+        lifespan=_lifespan,
+        redirect_slashes=False,
+        telemetry={"tracing": False, "metrics": False, "logs": False},  # it would see patients
+    )
+    app.state.settings = settings
+    app.state.web_settings = web_settings or WebSettings.load()
+    app.state.stores = Stores.open(settings)
+    app.add_middleware(SecurityHeaders)
+    handle_errors(app)
+    for router in ROUTERS:
+        app.include_router(router)
+    check_rules(app)
+    app.openapi = cache(partial(describe, app))  # type: ignore[method-assign]
+    return app
+
+
+def check_rules(app: FastAPI) -> None:
+    for route in iter_route_contexts(app.routes):
+        if not rule_of(route.original_route):
+            raise TypeError(
+                f"The route {route.path} has no access rule. "
+                "Put it on an api_router() or a page_router(), and decorate it with @allow."
+            )
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    check_rules(app)
+    with app.state.stores:
+        yield

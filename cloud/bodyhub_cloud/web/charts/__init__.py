@@ -1,0 +1,1 @@
+"""Charts, drawn on the server as SVG. Their colours come from classes in static/charts.css."""

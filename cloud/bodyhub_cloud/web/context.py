@@ -1,0 +1,65 @@
+"""What a route is given: the stores, the settings and the caller."""
+
+from collections.abc import Collection
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+from sqlalchemy import Connection
+
+from bodyhub_cloud.accounts import audit
+from bodyhub_cloud.accounts.caller import Caller
+from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.storage.stores import Stores
+
+SAFE_METHODS = frozenset({"GET", "HEAD"})
+
+
+@dataclass(frozen=True)
+class Context:
+    request: Request
+    stores: Stores
+    settings: Settings
+    caller: Caller
+    action: str  # the route's name, for the audit log
+
+    def read(self) -> AbstractContextManager[Connection]:
+        return self.stores.database.read()
+
+    def write(self) -> AbstractContextManager[Connection]:
+        return self.stores.database.write()
+
+    @property
+    def act(self) -> audit.Act:
+        change = self.request.method not in SAFE_METHODS
+        ids = [str(id_) for name, id_ in self.request.path_params.items() if name != "patient_id"]
+        subject = ascii(" ".join(ids))[1:-1][:100] or None
+        username, token_id = self.caller.user.username, self.caller.token_id
+        return audit.Act(username, self.action, change, token_id, subject=subject)
+
+    def audit_reading(self, patient_ids: Collection[str], *, refused: bool = False) -> None:
+        """Record that these patients were shown. A route with {patient_id} need not call it.
+
+        Call it outside any transaction.
+        """
+        act = self.act._replace(outcome=audit.Outcome.REFUSED) if refused else self.act
+        with self.read() as db:
+            news = audit.not_lately_recorded(db, act, patient_ids)
+        if news:
+            with self.write() as db:
+                audit.record_each(db, act, news)
+
+    def audit_target(
+        self, db: Connection, *, patient_id: str | None = None, subject: str | None = None
+    ) -> None:
+        """Name what a change concerned, where its path does not, as when it creates something."""
+        audit.set_target(db, self.request.state.audit_entry_id, patient_id, subject)
+
+
+async def _context(request: Request) -> Context:
+    context: Context = request.state.context
+    return context
+
+
+Ctx = Annotated[Context, Depends(_context)]

@@ -1,0 +1,102 @@
+"""How numbers and times are written on pages. What is unknown is a dash, never a zero."""
+
+import math
+from datetime import UTC, date, datetime
+from zoneinfo import ZoneInfo
+
+from bodyhub_cloud.clock import now_us, to_datetime, to_us
+from bodyhub_shared.samples import SECOND_US
+
+UNKNOWN = "–"
+_WORDS = {"non_wear": "Not worn", "unknown": "Unrecognised", "cross_trainer": "Cross-trainer"}
+
+
+def is_known(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def number(value: float | None, digits: int = 0, unit: str = "") -> str:
+    if value is None or not is_known(value):
+        return UNKNOWN
+    text = f"{value:z,.{digits}f}".replace("-", "−")
+    return f"{text}\N{NO-BREAK SPACE}{unit}" if unit else text
+
+
+def percent(share: float | None) -> str:
+    if share is None or not is_known(share):
+        return UNKNOWN
+    return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None or not is_known(seconds):
+        return UNKNOWN
+    hours, minutes = divmod(round(seconds / 60), 60)
+    if 0 < seconds < 60:
+        text = f"{seconds:.0f} s"
+    elif hours >= 48:
+        text = f"{round(hours / 24)} days"
+    elif hours:
+        text = f"{hours} h {minutes:02} min" if minutes else f"{hours} h"
+    else:
+        text = f"{minutes} min"
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def ago(moment: int | datetime | None) -> str:
+    if moment is None:
+        return "never"
+    seconds = (now_us() - _microseconds(moment)) / SECOND_US
+    if seconds < 60:
+        return "just now"
+    if seconds < 3600:
+        return f"{seconds // 60:.0f} min ago"
+    return (
+        f"{seconds // 3600:.0f} h ago"
+        if seconds < 48 * 3600
+        else f"{seconds // 86400:.0f} days ago"
+    )
+
+
+def day(value: date | None, style: str = "medium") -> str:
+    """`short` is 3 May, `medium` 3 May 2026, `weekday` Sun 3 May, `long` Sunday 3 May 2026."""
+    if value is None:
+        return UNKNOWN
+    return {
+        "short": f"{value.day} {value:%b}",
+        "medium": f"{value.day} {value:%b %Y}",
+        "weekday": f"{value:%a} {value.day} {value:%b}",
+        "long": f"{value:%A} {value.day} {value:%B %Y}",
+    }[style]
+
+
+def clock(moment: float | datetime | None, zone: str) -> str:
+    if moment is None or not (isinstance(moment, datetime) or is_known(moment)):
+        return UNKNOWN
+    return f"{_local(moment, zone):%H:%M}"
+
+
+def timestamp(moment: int | datetime | None, zone: str | None = None) -> str:
+    """A date and time in `zone`, or in UTC, saying so."""
+    if moment is None:
+        return UNKNOWN
+    local = _local(moment, zone)
+    return f"{day(local)}, {local:%H:%M}{'' if zone else ' UTC'}"
+
+
+def words(name: object) -> str:
+    """A vocabulary's word as a label: `stairs_up` is "Stairs up"."""
+    text = str(getattr(name, "label", name))
+    return _WORDS.get(text) or text.replace("_", " ").capitalize()
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _microseconds(moment: float | datetime) -> int:
+    return to_us(moment) if isinstance(moment, datetime) else int(moment)
+
+
+def _local(moment: float | datetime, zone: str | None) -> datetime:
+    return to_datetime(_microseconds(moment)).astimezone(ZoneInfo(zone) if zone else UTC)

@@ -1,0 +1,69 @@
+"""The activity log's rows as plain values, for JSON and CSV. What is unknown becomes None."""
+
+import math
+from datetime import date, datetime
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, create_model
+
+from bodyhub_cloud.analysis.tables import CODED, Rows
+from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.storage.log import Series, columns
+
+_FLAGS = ("valid",)
+_NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": ""}
+
+
+def field_names(series: Series) -> list[str]:
+    first = "date" if series is Series.DAYS else "time"
+    return [first, *(name.removesuffix("_us") for name in columns.value_names(series.dtype))]
+
+
+def to_records(series: Series, rows: Rows) -> list[dict[str, Any]]:
+    if series is Series.DAYS:
+        times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "D")
+    else:
+        times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "s", "UTC")
+    values = [_values(rows, name) for name in columns.value_names(series.dtype)]
+    names = field_names(series)
+    return [dict(zip(names, row, strict=True)) for row in zip(times.tolist(), *values, strict=True)]
+
+
+def record_model(series: Series, name: str, description: str) -> type[BaseModel]:
+    """The schema of `to_records`."""
+    kinds = [date if series is Series.DAYS else datetime]
+    kinds += [_kind(series, column) for column in columns.value_names(series.dtype)]
+    fields: dict[str, Any] = {
+        field: (kind, ...) for field, kind in zip(field_names(series), kinds, strict=True)
+    }
+    return create_model(name, __doc__=description, **fields)
+
+
+def _values(rows: Rows, name: str) -> list[Any]:
+    values = columns.to_values(rows, name).tolist()
+    if name in _FLAGS:
+        return [bool(value) for value in values]
+    if name in _NO_VALUE:
+        return [None if value == _NO_VALUE[name] else value for value in values]
+    if name.endswith("_us"):
+        return [None if math.isnan(value) else _iso(value) for value in values]
+    if rows.dtype[name].kind == "f":
+        return [value if math.isfinite(value) else None for value in values]
+    return list(values)
+
+
+def _kind(series: Series, name: str) -> Any:
+    if name in _FLAGS:
+        return bool
+    if name.endswith("_us"):
+        return datetime | None
+    kind: Any = columns.kind(series.dtype, name)
+    if name in CODED:
+        labels = [member.label for member in CODED[name] if member.label != _NO_VALUE.get(name)]
+        kind = Literal[tuple(labels)]
+    return kind | None if name in _NO_VALUE or kind is float else kind
+
+
+def _iso(time_us: int) -> str:
+    return f"{to_datetime(time_us):%Y-%m-%dT%H:%M:%SZ}"

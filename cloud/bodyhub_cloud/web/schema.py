@@ -1,0 +1,49 @@
+"""The OpenAPI document, with each route's access rule written into it."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from fastapi.routing import iter_route_contexts
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.web.access import Anyone, rule_of
+from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
+
+_DESCRIPTION = (
+    "Send an API token as `Authorization: Bearer TOKEN`. A list is a page of `items` with the "
+    "address of the `next`. Times are ISO 8601 with an offset, and dates are the patient's local "
+    "dates. What is unknown is null. An error has a `cause` and a `remedy`."
+)
+_SCHEMES = {
+    "token": {"type": "http", "scheme": "bearer"},
+    "session": {
+        "type": "apiKey",
+        "in": "cookie",
+        "name": SESSION_COOKIE,
+        "description": f"A browser's session. A change also needs the header {CSRF_HEADER}.",
+    },
+}
+
+
+def describe(app: FastAPI) -> dict[str, Any]:
+    document = get_openapi(
+        title=app.title, version=app.version, description=_DESCRIPTION, routes=app.routes
+    )
+    document["components"]["securitySchemes"] = _SCHEMES
+    for route in iter_route_contexts(app.routes):
+        if (rule := rule_of(route.original_route)) and route.include_in_schema:
+            for method in route.methods or ():
+                operation = document["paths"][route.path_format][method.lower()]
+                operation["operationId"] = route.name
+                operation["security"] = _security(rule.needs)
+                operation["x-access"] = rule.needs.value
+    return document
+
+
+def _security(needs: Scope | Anyone) -> list[dict[str, list[str]]]:
+    if needs is Anyone.AT_ALL:
+        return []
+    if needs is Anyone.WITH_SESSION:
+        return [{"session": []}]
+    return [{"token": [needs.value] if isinstance(needs, Scope) else []}, {"session": []}]

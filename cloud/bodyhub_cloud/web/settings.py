@@ -1,0 +1,23 @@
+"""The web service's own settings. docs/configuration.md describes each."""
+
+from pathlib import Path
+
+from pydantic import Field, PositiveInt
+
+from bodyhub_cloud.accounts.sessions import Lifetime
+from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.settings import EnvironmentSettings
+
+
+class WebSettings(EnvironmentSettings):
+    web_host: str = "127.0.0.1"
+    web_port: int = Field(8000, ge=1, le=65535)
+    web_tls_cert_file: Path | None = None
+    web_tls_key_file: Path | None = None
+    web_trusted_proxies: str = "127.0.0.1"  # whose X-Forwarded-For and -Proto are believed
+    session_idle_minutes: PositiveInt = Field(30, le=100_000)
+    session_hours: PositiveInt = Field(12, le=10_000)
+
+    @property
+    def session_lifetime(self) -> Lifetime:
+        return Lifetime(self.session_idle_minutes * MINUTE_US, self.session_hours * HOUR_US)

@@ -1,0 +1,126 @@
+// Sends forms that have data-method to the API, and opens dialogs. See templates/ui.html.
+
+const csrfToken = document.querySelector("meta[name=csrf-token]").content;
+
+function valueOf(control) {
+  const chosen = control.selectedOptions?.[0] ?? control;
+  if (control.value === "") return null;
+  const numeric = control.type === "number" || "number" in chosen.dataset;
+  return numeric ? Number(control.value) : control.value;
+}
+
+// An empty field is sent as null. A dot in a name nests: "a.b" is {a: {b: ...}}.
+function toBody(form) {
+  const body = {};
+  for (const control of form.elements) {
+    if (!control.name || control.matches(":disabled")) continue;
+    if (control.type === "radio" && !control.checked) continue;
+    const names = control.name.split(".");
+    const name = names.pop();
+    const holder = names.reduce((outer, part) => (outer[part] ??= {}), body);
+    if (control.type !== "checkbox") holder[name] = valueOf(control);
+    else if (!control.hasAttribute("value")) holder[name] = control.checked;
+    else holder[name] = [...(holder[name] ?? []), ...(control.checked ? [valueOf(control)] : [])];
+  }
+  return body;
+}
+
+const fill = (pattern, values) =>
+  pattern.replace(/\{(\w+)\}/g, (_, name) => encodeURIComponent(values[name]));
+
+function showProblem(form, { cause, remedy, field }) {
+  const box = form.querySelector(".form-error");
+  box.textContent = `${cause}. ${remedy}`;
+  box.hidden = false;
+  const control = field && form.elements.namedItem(field);
+  control?.setAttribute?.("aria-invalid", "true");
+  control?.focus?.();
+}
+
+async function download(response) {
+  const link = document.createElement("a");
+  link.download = /filename="([^"]+)"/.exec(response.headers.get("Content-Disposition"))[1];
+  link.href = URL.createObjectURL(await response.blob());
+  link.click();
+}
+
+// With data-reveal="ID", the answer's fields go into that dialog's data-field elements first.
+function reveal(form, answer) {
+  const dialog = document.getElementById(form.dataset.reveal);
+  for (const slot of dialog.querySelectorAll("[data-field]")) {
+    slot.textContent = answer[slot.dataset.field];
+  }
+  form.closest("dialog")?.close();
+  dialog.showModal();
+  return new Promise((resolve) => dialog.addEventListener("close", resolve, { once: true }));
+}
+
+async function send(form) {
+  const body = toBody(form);
+  const action = form.getAttribute("action");
+  const address = fill(action, body); // a field that the address names is not sent again
+  for (const [, name] of action.matchAll(/\{(\w+)\}/g)) delete body[name];
+  const response = await fetch(address, {
+    method: form.dataset.method,
+    headers: { "Content-Type": "application/json", "X-CSRF-Token": csrfToken },
+    body: form.dataset.method === "DELETE" ? null : JSON.stringify(body),
+  });
+  if (response.status === 401) {
+    const remedy = "Copy what you typed, then reload the page and log in.";
+    return showProblem(form, { cause: "Your session has ended", remedy });
+  }
+  if (!response.ok) return showProblem(form, await response.json());
+  let answer = {};
+  if (response.headers.has("Content-Disposition")) await download(response);
+  else if (response.status !== 204) answer = await response.json();
+  if (form.dataset.reveal) await reveal(form, answer);
+  sessionStorage.setItem("toast", form.dataset.done);
+  form.reset();
+  if (form.dataset.then) location.assign(fill(form.dataset.then, { ...body, ...answer }));
+  else location.reload();
+}
+
+document.addEventListener("submit", async (event) => {
+  const form = event.target;
+  if (!form.dataset.method) return;
+  event.preventDefault();
+  if (form.ariaBusy || (form.dataset.confirm && !confirm(form.dataset.confirm))) return;
+  form.querySelector(".form-error").hidden = true;
+  for (const control of form.elements) control.removeAttribute("aria-invalid");
+  form.ariaBusy = "true";
+  try {
+    await send(form);
+  } catch {
+    const remedy = "Check the connection, and whether the change was saved, before trying again.";
+    showProblem(form, { cause: "The server did not answer", remedy });
+  } finally {
+    form.ariaBusy = null;
+  }
+});
+
+document.addEventListener("click", ({ target }) => {
+  const opener = target.closest("[data-open]");
+  if (opener) document.getElementById(opener.dataset.open).showModal();
+  if (target.closest("[data-close]")) target.closest("dialog").close();
+  if (target.closest("[data-print]")) print();
+});
+
+// A fieldset with data-when="name=value" counts only while that field has that value.
+function showRelevant() {
+  for (const fieldset of document.querySelectorAll("fieldset[data-when]")) {
+    const [name, value] = fieldset.dataset.when.split("=");
+    fieldset.hidden = fieldset.disabled = fieldset.form.elements[name].value !== value;
+  }
+}
+document.addEventListener("change", showRelevant);
+showRelevant();
+
+for (const select of document.querySelectorAll("select[data-own-zone]")) {
+  const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
+  if ([...select.options].some((option) => option.value === zone)) select.value = zone;
+}
+
+const toast = document.getElementById("toast");
+toast.textContent = sessionStorage.getItem("toast");
+sessionStorage.removeItem("toast");
+setTimeout(() => toast.replaceChildren(), 4000);

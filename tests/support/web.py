@@ -1,0 +1,100 @@
+"""The web application for tests: clients for each role, and a real server on a free port."""
+
+import socket
+import threading
+from contextlib import contextmanager
+
+import pytest
+from fastapi.testclient import TestClient
+
+from bodyhub_cloud.accounts import sessions, teams, tokens, users
+from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.storage import patients
+from bodyhub_cloud.web.app import create_app
+from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
+from bodyhub_cloud.web.server import create_server
+from bodyhub_cloud.web.settings import WebSettings
+from tests.support.servers import wait_until
+
+TEAM = "Test team"
+
+
+class Site:
+    """An application with one account per role, named as the role. The clinician is in `team`."""
+
+    def __init__(self, app):
+        self.app = app
+        self.settings = app.state.settings
+        self.stores = app.state.stores
+        with self.stores.database.write() as db:
+            self.team = teams.ensure(db, TEAM)
+            for role in Role:
+                users.create(db, role, role, password=None)
+            teams.set_memberships(db, Role.CLINICIAN, [self.team.id])
+
+    def enrol(self, name="Simulated patient", **details):
+        """A patient in the clinician's care."""
+        with self.stores.database.write() as db:
+            patient = patients.enrol(db, name=name, **details)
+            teams.place_patient(db, patient.id, self.team.id)
+        return patient
+
+    def session(self, username):
+        with self.stores.database.write() as db:
+            return sessions.start(db, username)
+
+    def token(self, username, scopes=None):
+        with self.stores.database.write() as db:
+            return tokens.create(db, username, "test", scopes)[1]
+
+    def client(self, username=None, *, token=None):
+        """A client that is logged in and sends its CSRF token, or has an API token, or nothing."""
+        client = TestClient(self.app, follow_redirects=False)
+        if username:
+            secret = self.session(username)
+            client.cookies[SESSION_COOKIE] = secret
+            client.headers[CSRF_HEADER] = sessions.csrf_token(secret)
+        if token:
+            client.headers["Authorization"] = f"Bearer {token}"
+        return client
+
+
+@contextmanager
+def open_site(settings):
+    app = create_app(settings, WebSettings())
+    with app.state.stores:
+        yield Site(app)
+
+
+@contextmanager
+def running(settings):
+    """Serve from a thread of this process, and give the address."""
+    server = create_server(settings, WebSettings())
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        try:
+            wait_until(lambda: server.started, "the web server")
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def read_all(client, address, **params):
+    """Every item of a paged list."""
+    items = []
+    while address:
+        response = client.get(address, params=params or None)
+        assert response.status_code == 200, response.text
+        page = response.json()
+        items += page["items"]
+        address, params = page["next"], None
+    return items
+
+
+@pytest.fixture
+def site(settings):
+    with open_site(settings) as opened:
+        yield opened
