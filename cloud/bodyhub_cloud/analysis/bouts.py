@@ -12,6 +12,7 @@ from bodyhub_cloud.analysis.vocabulary import MINUTE_US, STEP_ACTIVITIES, Activi
 
 SEDENTARY_BOUT_MINUTES = 30  # a sedentary bout is longer than this
 BREAK_GAIT_S = 15  # so much walking within a minute breaks it
+SESSION_PAUSE_MINUTES = 2  # a wait at a crossing does not end a walk
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +53,14 @@ def find_sedentary_bouts(minutes: Rows, rests: Sequence[Rest] = ()) -> list[Bout
         for first, end in stretches(sedentary & awake(minutes, rests), _adjoining(minutes))
         if end - first > SEDENTARY_BOUT_MINUTES
     ]
+
+
+def longest_session_s(minutes: Rows, activity: Activity) -> int:
+    """The most time in bouts of this activity that only short pauses part, pauses not counted."""
+    time_us = minutes["time_us"][minutes["activity"] == activity]
+    joined = np.diff(time_us) <= (1 + SESSION_PAUSE_MINUTES) * MINUTE_US
+    sessions = stretches(np.ones(len(time_us), np.bool_), joined)
+    return 60 * max((end - first for first, end in sessions), default=0)
 
 
 def awake(minutes: Rows, rests: Sequence[Rest]) -> Mask:

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
-from bodyhub_cloud.analysis.bouts import awake, find_sedentary_bouts
+from bodyhub_cloud.analysis.bouts import awake, find_sedentary_bouts, longest_session_s
 from bodyhub_cloud.analysis.energy import mass_on
 from bodyhub_cloud.analysis.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -14,6 +14,7 @@ from bodyhub_cloud.analysis.tables import (
     ACTIVITY_COLUMNS,
     DAY,
     DURATION_COLUMNS,
+    SESSION_COLUMNS,
     Rows,
     between,
     blank,
@@ -81,6 +82,11 @@ def _movement(minutes: Rows) -> dict[str, float]:
             round(float(counted[-PEAK_CADENCE_MINUTES:].mean()), 1) if enough else np.nan
         ),
         "sit_to_stands": int(minutes["sit_to_stands"].sum()),
+        **{
+            name: longest_session_s(minutes, kind)
+            for kind, name in SESSION_COLUMNS.items()
+            if minutes[ACTIVITY_COLUMNS[kind]].any()
+        },
     }
 
 

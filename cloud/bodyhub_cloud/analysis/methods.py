@@ -44,13 +44,13 @@ NUMBERS = {
         "ActiGraph counts",
         "Band-passed, rectified acceleration summed over 5 s, as a vector of three axes.",
         "Neishabouri et al. 2022.",
-        "The published algorithm is ActiLife's own; bodyhub's form of it is checked against ActiLife.",
+        "None published. The manual compares them with ActiLife's own.",
         "Computed only for patients whose calibration uses counts. No low-frequency extension.",
     ),
     "intensity": Explanation(
         "Intensity",
-        "The calibration's cut-points for rest and walking where it covers the placement. Otherwise "
-        "the activity's MET value: light above 1.5, moderate from 3, vigorous from 6.",
+        "The calibration's cut-points for rest and walking where it covers the placement. "
+        "Otherwise the activity's MET value: light above 1.5, moderate from 3, vigorous from 6.",
         "As for the energy method.",
         "None is claimed beyond the papers'.",
         "Quiet standing counts as sedentary. A noisy sensor, or a car ride, can turn sedentary "
@@ -126,8 +126,8 @@ NUMBERS = {
         "minutes or less are dropped, and breaks under an hour bridged.",
         "After GGIR's rule for hip sensors, and ActiPASS's for the thigh.",
         "None published; GGIR calls its rule experimental.",
-        "It is rest, not sleep. It needs the sensor worn in bed. A leg sensor may add the evening's "
-        "sitting to it, and a trunk sensor misses a night in a chair.",
+        "It is rest, not sleep. It needs the sensor worn in bed. A leg sensor may add the "
+        "evening's sitting to it, and a trunk sensor misses a night in a chair.",
     ),
     "heart_rate": Explanation(
         "Heart rate",

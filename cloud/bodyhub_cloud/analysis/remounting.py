@@ -114,8 +114,8 @@ def _append(groups: list[_Walks], group: _Walks) -> None:
 def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks, placement: Placement) -> int:
     """When, between two walks, the sensor was remounted.
 
-    When it was last put on, if it was off; else at the moment that leaves the wearer upright for longest,
-    with a pause in the data counting in its own favour.
+    When it was last put on, if it was off; else at the moment that leaves the wearer upright for
+    longest, with a pause in the data counting in its own favour.
     """
     time_us = minutes["time_us"]
     breaks = np.flatnonzero(put_on[old.last + 1 : new.first + 1])

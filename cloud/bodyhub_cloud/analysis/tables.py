@@ -29,6 +29,9 @@ INTENSITY_COLUMNS = {level: f"{level.label}_s" for level in LEVELS}
 FAULT_COLUMNS = {
     fault: f"{fault.label}_s" for fault in (Quality.CLIPPED, Quality.FROZEN, Quality.LOW_RATE)
 }
+SESSION_COLUMNS = {
+    activity: f"longest_{activity.label}_s" for activity in Activity if activity >= Activity.WALKING
+}
 DURATION_COLUMNS = (
     *ACTIVITY_COLUMNS.values(),  # together, the time with data
     *INTENSITY_COLUMNS.values(),
@@ -89,6 +92,7 @@ DAY = np.dtype(
         ("length_s", "i4"),
         ("no_data_s", "i4"),
         *((name, "i4") for name in DURATION_COLUMNS),
+        *((name, "i4") for name in SESSION_COLUMNS.values()),
         ("valid", "u1"),
         ("enmo_mg", "f8"),
         ("mad_mg", "f8"),
