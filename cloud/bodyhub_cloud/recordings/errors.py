@@ -22,3 +22,17 @@ def naming(name: str) -> Iterator[None]:
 def quoted(text: str) -> str:
     """A cell as a message shows it: short, and with control characters escaped."""
     return repr(text if len(text) <= 40 else f"{text[:40]}…")
+
+
+def epoch_counts() -> RecordingError:
+    return RecordingError(
+        "it holds epoch counts or other summaries, not raw acceleration",
+        "Raw acceleration is needed: export the raw data, or give the device's own file.",
+    )
+
+
+def gravity_removed() -> RecordingError:
+    return RecordingError(
+        "its acceleration has had gravity removed, so posture cannot be told",
+        "Record or export raw acceleration, with gravity, and not linear or user acceleration.",
+    )

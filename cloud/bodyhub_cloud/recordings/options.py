@@ -1,7 +1,6 @@
 """What a user can say about a file that the file does not say itself."""
 
 import argparse
-import math
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -26,6 +25,13 @@ class ReadOptions:
     time_unit: TimeUnit | None = None  # of a time column that holds numbers
     rate_hz: float | None = None  # of a file with no time column
     start: datetime | None = None  # of a file with no date; in `time_zone` if it is naive
+    columns: tuple[str, ...] | None = None  # names or numbers from 1: time (optional), x, y, z
+
+    def __post_init__(self) -> None:
+        if self.rate_hz is not None and not 0.001 <= self.rate_hz <= 1e6:
+            raise BodyhubError(f"--rate-hz {self.rate_hz:g} is not a rate", "Give one such as 100.")
+        if self.start is not None and not 1971 <= self.start.year < 2199:
+            raise BodyhubError(f"--start is in the year {self.start.year}", "Check the date.")
 
 
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,11 +54,12 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--rate-hz", type=float, metavar="N", help="the sample rate of a file with no time column"
     )
+    group.add_argument(
+        "--columns", metavar="TIME,X,Y,Z", help="the columns to read, by name or by number"
+    )
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    if args.rate_hz is not None and not (math.isfinite(args.rate_hz) and args.rate_hz > 0):
-        raise BodyhubError(f"--rate-hz {args.rate_hz:g} is not a rate", "Give one such as 100.")
     return ReadOptions(
         time_zone=None if args.tz is None else parse_time_zone(args.tz),
         date_order=args.date_order,
@@ -60,6 +67,7 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
         time_unit=args.time_unit,
         rate_hz=args.rate_hz,
         start=None if args.start is None else parse_start(args.start),
+        columns=None if args.columns is None else parse_columns(args.columns),
     )
 
 
@@ -85,6 +93,16 @@ def parse_start(text: str) -> datetime:
             f"{text!r} is not a date and time",
             "Write --start as 2026-03-02T09:00:00, with an offset such as +01:00 or with --tz.",
         ) from None
+
+
+def parse_columns(text: str) -> tuple[str, ...]:
+    columns = tuple(name.strip() for name in text.split(","))
+    if len(columns) not in (3, 4) or len(set(columns)) < len(columns):
+        raise BodyhubError(
+            f"{text!r} does not name the columns",
+            "Write --columns TIME,X,Y,Z, or X,Y,Z alone, with names or with numbers from 1.",
+        )
+    return columns
 
 
 def parse_sensor_argument(text: str) -> tuple[Placement, Path]:

@@ -1,54 +1,167 @@
-"""One recording, whatever its format, as runs in time order."""
+"""One recording, whatever its format, as samples and runs in time order.
 
-from collections.abc import Iterator
+A first pass decodes the file into a spool and surveys it. Every refusal comes from that pass,
+before a single run is handed over. A second pass reads the spool in time order and mends it.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
-from pyarrow import csv
 
-from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.recordings.options import ReadOptions
+from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.recordings import gravity, mending
+from bodyhub_cloud.recordings.clocks import ClockRevisedError
+from bodyhub_cloud.recordings.errors import RecordingError, naming
+from bodyhub_cloud.recordings.formats import open_reader
+from bodyhub_cloud.recordings.gravity import GravitySurvey
+from bodyhub_cloud.recordings.options import ReadOptions, Units
 from bodyhub_cloud.recordings.progress import Progress
-from bodyhub_shared.runs import RunCutter
+from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
+from bodyhub_cloud.recordings.source import Source
+from bodyhub_cloud.recordings.spool import Spool
+from bodyhub_cloud.recordings.survey import TimeSurvey
+from bodyhub_shared.runs import SLOT_US, RunCutter
 from bodyhub_shared.samples import Run, Samples
+from bodyhub_shared.wire import MAX_TIME_US
+
+_FIRST_PASS_SHARE = 0.5
+_MAX_IMPOSSIBLE_SHARE = 0.01
+_FEW_ROWS = 10
 
 
 class Recording:
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path = path
-        self.name = str(path)
-        self.format = "plain CSV"
-        self.range_g: int | None = None
-        self.warnings: list[str] = []
+    """Made by `open_recording`."""
+
+    def __init__(self, path: Path, options: ReadOptions, name: str, *, labelled: bool) -> None:
+        self.path, self.name = path, name
+        self.warnings: list[str] = []  # each names the file; complete once it has been read
+        self._options = options
+        with naming(name):
+            self._source = Source(path)
+            self._reader = open_reader(self._source, options, labelled=labelled)
+        self.format, self.range_g = self._reader.format, self._reader.range_g
 
     def runs(self, progress: Progress | None = None) -> Iterator[Run]:
+        """The whole recording in time order. If it is refused, that is before the first run."""
         cutter = RunCutter(range_g=self.range_g)
-        yield from cutter.push(_samples(_read(self.path)))
+        for rows in self._rows(progress or (lambda _: None)):
+            for samples in _by_channels(rows):
+                yield from cutter.push(samples)
         yield from cutter.flush()
 
+    def _rows(self, progress: Progress) -> Iterator[Rows]:
+        with naming(self.name):
+            while True:
+                notes = Notes()
+                with Spool() as spool, suppress(ClockRevisedError):
+                    yield from self._read(spool, notes, progress)
+                    break
+        self.warnings[:] = [f"{self.name}: {sentence}" for sentence in notes.sentences()]
+        progress(1.0)
 
-def open_recording(path: Path, options: ReadOptions | None = None) -> Recording:
-    return Recording(path, options or ReadOptions())
+    def _read(self, spool: Spool, notes: Notes, progress: Progress) -> Iterator[Rows]:
+        times, weight = TimeSurvey(notes), GravitySurvey()
+        for piece in self._reader.pieces(notes):
+            if len(rows := _measured(piece, notes)):
+                rows, rate_hz = times.add(rows)
+                weight.add(rows.values[:, :3], rate_hz)
+                spool.add(rows)
+            progress(_FIRST_PASS_SHARE * self._source.share_read)
+        notes.cut_off |= self._source.cut_off
+        if not times.rows:
+            raise RecordingError(
+                "; ".join(["it holds no measured samples", *notes.sentences()]),
+                "Check that the sensor was recording, and export it again.",
+            )
+        shared = times.settle(spool, stamps_packets=self._reader.stamps_packets)
+        units = self._settle_units(weight, times.rows, notes)
+        windows = _reporting(spool.windows(), times.rows, progress)
+        windows = _plausible(windows, gravity.PER_G[units], times.stray_days(), notes)
+        if shared is None:
+            windows = mending.without_repeats(windows, notes)
+        else:
+            windows = mending.spread_evenly(windows, shared)
+        if self._reader.idle_sleep:
+            windows = mending.without_idle_sleep(windows, notes)
+        yield from windows
+
+    def _settle_units(self, weight: GravitySurvey, total: int, notes: Notes) -> Units:
+        units: Units = "g"
+        if not self._reader.raw_by_design:
+            flag = self._options.units
+            units = weight.settle(flag or self._reader.units, by_flag=flag is not None)
+        if weight.beyond_range[units] > max(_FEW_ROWS, _MAX_IMPOSSIBLE_SHARE * total):
+            raise RecordingError(
+                f"{weight.beyond_range[units]:,} rows are beyond {gravity.MAX_G} g, as when a "
+                "spreadsheet has taken decimal marks for thousands",
+                "Give the file as it was exported.",
+            )
+        if (share := weight.weightless_share(units)) > 0.05:
+            notes.remarks.append(f"{share:.0%} of it shows no gravity; the sensor may be faulty")
+        return units
+
+
+def open_recording(
+    path: Path, options: ReadOptions | None = None, *, name: str | None = None
+) -> Recording:
+    """Recognise a recording by its content. Messages call it `name`, or else by its path."""
+    return Recording(Path(path), options or ReadOptions(), name or str(path), labelled=False)
 
 
 def read_labelled(
     path: Path, options: ReadOptions | None = None
 ) -> tuple[Samples, NDArray[np.uint8]]:
-    table = _read(path)
-    codes = [Activity[(name or "unknown").upper()] for name in table["activity"].to_pylist()]
-    return _samples(table), np.array(codes, np.uint8)
+    """A whole recording that has an `activity` column, and each sample's `Activity` code."""
+    recording = Recording(Path(path), options or ReadOptions(), str(path), labelled=True)
+    rows = Rows.concatenate(list(recording._rows(lambda _: None)))
+    return Samples.concatenate(list(_by_channels(rows))), rows.values[:, -1].astype(np.uint8)
 
 
-def _read(path: Path) -> pa.Table:
-    types = {"time": pa.timestamp("us", "UTC"), "activity": pa.string()}
-    return csv.read_csv(path, convert_options=csv.ConvertOptions(column_types=types))
+def _measured(rows: Rows, notes: Notes) -> Rows:
+    zero = gravity.peaks(rows.values[:, :3]) == 0
+    undated = ~zero & ((rows.time_us < 0) | (rows.time_us >= MAX_TIME_US))
+    notes.count(Fault.ZERO, zero.sum())
+    notes.count(Fault.STRAY, undated.sum())
+    return rows.without(zero | undated)
 
 
-def _samples(table: pa.Table) -> Samples:
-    def axes(*names: str) -> NDArray[np.float32]:
-        return np.column_stack([table[name].to_numpy() for name in names]).astype(np.float32)
+def _reporting(windows: Iterable[Rows], total: int, progress: Progress) -> Iterator[Rows]:
+    done = 0
+    for rows in windows:
+        yield rows
+        done += len(rows)
+        progress(_FIRST_PASS_SHARE + (1 - _FIRST_PASS_SHARE) * done / total)
 
-    gyro_dps = axes("gx", "gy", "gz") if "gx" in table.column_names else None
-    return Samples(table["time"].cast(pa.int64()).to_numpy(), axes("x", "y", "z"), gyro_dps)
+
+def _plausible(
+    windows: Iterable[Rows], per_g: float, stray_days: list[int], notes: Notes
+) -> Iterator[Rows]:
+    """The rows in g, without those whose time or size cannot be right."""
+    for rows in windows:
+        values = rows.values.copy()
+        values[:, :3] = values[:, :3] / np.float64(per_g)
+        stray = np.isin(rows.time_us // DAY_US, stray_days)
+        impossible = ~stray & (gravity.peaks(values[:, :3]) > gravity.MAX_G)
+        notes.count(Fault.STRAY, stray.sum())
+        notes.count(Fault.IMPOSSIBLE, impossible.sum())
+        if values.shape[1] >= 6:
+            notes.count(Fault.NO_GYRO, np.isnan(values[:, 3:6]).any(axis=1).sum())
+        if len(kept := Rows(rows.time_us, values).without(stray | impossible)):
+            yield kept
+
+
+def _by_channels(rows: Rows) -> Iterator[Samples]:
+    """The rows as samples. A slot in which any lacks the gyroscope goes without it."""
+    acc_g = np.ascontiguousarray(rows.values[:, :3])
+    if rows.values.shape[1] < 6:
+        yield Samples(rows.time_us, acc_g)
+        return
+    gyro_dps, slots = np.ascontiguousarray(rows.values[:, 3:6]), rows.time_us // SLOT_US
+    lacking = np.isin(slots, slots[np.isnan(gyro_dps[:, 0] + gyro_dps[:, 1] + gyro_dps[:, 2])])
+    for start, end in pairwise([0, *(np.flatnonzero(np.diff(lacking)) + 1), len(rows)]):
+        part = slice(start, end)
+        yield Samples(rows.time_us[part], acc_g[part], None if lacking[start] else gyro_dps[part])

@@ -1,0 +1,230 @@
+"""Reads a recording that is a table of text, whatever wrote it."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.recordings import cells, columns
+from bodyhub_cloud.recordings.cells import Block
+from bodyhub_cloud.recordings.errors import RecordingError, quoted
+from bodyhub_cloud.recordings.exports import recognise
+from bodyhub_cloud.recordings.layout import HEAD_LINES, find_layout
+from bodyhub_cloud.recordings.options import ReadOptions
+from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
+from bodyhub_cloud.recordings.selection import select_columns
+from bodyhub_cloud.recordings.source import Source
+from bodyhub_cloud.recordings.text import MAX_LINE_BYTES, line_blocks, plain_characters
+from bodyhub_cloud.recordings.time_column import find_timing
+
+MAX_UNREADABLE_SHARE = 0.1
+_FEW_ROWS = 10
+_ACTIVITIES = {activity.label.replace("_", " "): activity for activity in Activity} | {
+    "": Activity.UNKNOWN,
+    "nonwear": Activity.NON_WEAR,
+    "upstairs": Activity.STAIRS_UP,
+    "downstairs": Activity.STAIRS_DOWN,
+}
+
+
+class DelimitedReader(Reader):
+    def __init__(self, source: Source, options: ReadOptions, *, labelled: bool = False) -> None:
+        self._source = source
+        self._layout = layout = find_layout(self._head())
+        export = recognise(layout, options)
+        self._selection = selection = select_columns(layout, export, options)
+        acceleration = selection.acceleration
+        if not layout.sample:
+            raise RecordingError("it has a header, but no rows of numbers", "Export it again.")
+        self._grouping = cells.find_grouping(
+            cell for column in acceleration.columns for cell in layout.cells(column)
+        )
+        self._timing = find_timing(
+            layout,
+            selection.maybe_time,
+            export,
+            options,
+            lambda wanted: (self._split(lines, wanted) for lines in self._lines(Notes())),
+            named=selection.time_is_named,
+        )
+        self._sources = columns.find_sources(layout.names)
+        self._activity = columns.find_activity(layout.names) if labelled else None
+        if labelled and self._activity is None:
+            raise RecordingError(
+                "it has no `activity` column", "Add one, with a label in each row."
+            )
+        self.format, self.range_g = export.format, export.range_g
+        self.units = acceleration.acceleration_units or export.units
+        self.idle_sleep, self.stamps_packets = export.idle_sleep, export.stamps_packets
+
+    def pieces(self, notes: Notes) -> Iterator[Rows]:
+        selection, line = self._selection, len(self._layout.titles) + 1
+        wanted = [*selection.acceleration.columns, *self._timing.columns, *self._sources]
+        wanted += selection.gyroscope.columns if selection.gyroscope else ()
+        wanted += () if self._activity is None else (self._activity,)
+        sources: dict[int, set[str]] = {column: set() for column in self._sources}
+        notes.remarks += selection.remarks
+        self._timing.start()
+        kept = 0
+        for lines in self._lines(notes):
+            block = self._split(lines, wanted)
+            rows, unusable = self._decode(block, lines, line, notes)
+            self._check_sources(block, unusable, sources)
+            line, kept = line + len(block), kept + len(block) - int(unusable.sum())
+            if not kept and notes.counts[Fault.UNREADABLE] > HEAD_LINES * 100:
+                break
+            yield rows.without(unusable)
+        self._timing.finish(notes)
+        _refuse_if_garbled(notes, kept)
+
+    def _head(self) -> list[str]:
+        head = b""
+        for lines in line_blocks(self._source.blocks()):
+            head += lines
+            if head.count(b"\n") > HEAD_LINES or len(head) > MAX_LINE_BYTES:
+                break
+        head = head[: head.find(b"\n", MAX_LINE_BYTES) + 1 or None]
+        return [plain_characters(line.decode()) for line in head.split(b"\n", HEAD_LINES)[:-1]] or [
+            plain_characters(head.decode())
+        ]
+
+    def _lines(self, notes: Notes) -> Iterator[bytes]:
+        """Blocks of whole lines, from the first row on."""
+        skip, previous = len(self._layout.titles), b""
+        for lines in line_blocks(self._source.blocks()):
+            if not lines.endswith(b"\n"):
+                if self._source.cut_off or self._is_cut_short(lines, previous):
+                    notes.cut_off = True
+                    return
+                lines += b"\n"
+            if skip:
+                *titles, lines = lines.split(b"\n", skip)
+                skip -= len(titles)
+            if lines:
+                previous = lines
+                yield lines
+
+    def _is_cut_short(self, last: bytes, previous: bytes) -> bool:
+        """Whether a last line with no end lacks cells, or digits that every other row has."""
+        *others, own = (
+            cells.split_line(line.decode(errors="replace"), self._layout.separator)
+            for line in (*previous.rsplit(b"\n", 51)[1:-1], last)
+        )
+        if not others or not re.search(r"\d", own[0]):
+            return False
+        if len(own) < min(map(len, others)):
+            return True
+        if not cells.is_number(own[-1]):
+            return all(cells.is_number(row[-1]) for row in others)
+        return _decimals(own[-1]) < min(_decimals(row[-1]) for row in others)
+
+    def _split(self, lines: bytes, wanted: Sequence[int]) -> Block:
+        return cells.split_block(lines, self._layout.separator, self._layout.width, wanted)
+
+    def _decode(
+        self, block: Block, lines: bytes, line: int, notes: Notes
+    ) -> tuple[Rows, NDArray[np.bool_]]:
+        """Every row of a block that starts at `line`, and which of them cannot be used."""
+        values = self._values(block)
+        lacking = ~np.isfinite(values[:, 0] + values[:, 1] + values[:, 2]) | block.overfull
+        blank = self._blank(block, lacking)
+        time_us = self._timing.read(block, blank)
+        unusable = lacking | (time_us == NO_TIME)
+        if unusable.any():
+            empty = lacking & ~block.overfull & (time_us != NO_TIME)
+            for axis, column in enumerate(self._selection.acceleration.columns):
+                empty &= np.isfinite(values[:, axis]) | cells.missing(block.columns[column])
+            unreadable = np.flatnonzero(unusable & ~blank & ~empty)
+            notes.count(Fault.EMPTY, empty.sum(), f"line {line + empty.argmax():,}")
+            if len(unreadable):
+                texts = lines.decode().split("\n")
+                where = f"line {line + unreadable[0]:,}: {quoted(texts[unreadable[0]])}"
+                notes.count(Fault.UNREADABLE, len(unreadable), where)
+                for row in unreadable[:100]:
+                    self._check_second_header(texts[row], line + int(row))
+        if self._activity is not None:
+            codes = _activity_codes(block.columns[self._activity], unusable, line)
+            values = np.column_stack([values, codes])
+        return Rows(time_us, values), unusable
+
+    def _values(self, block: Block) -> NDArray[np.float32]:
+        gyroscope = self._selection.gyroscope
+        values = np.empty((len(block), 6 if gyroscope else 3), np.float32)
+        with np.errstate(over="ignore"):
+            for axis, column in enumerate(self._selection.acceleration.columns):
+                values[:, axis] = cells.to_numbers(block.columns[column], self._grouping)
+            for axis, column in enumerate(gyroscope.columns if gyroscope else (), 3):
+                scale = math.degrees(1) if gyroscope and gyroscope.unit == "rad/s" else 1
+                values[:, axis] = cells.to_numbers(block.columns[column]) * scale
+        values[~(abs(values) < 1e30)] = np.nan
+        return values
+
+    def _blank(self, block: Block, lacking: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Lines that are not rows. Many in a row, in a file with no times, are a pause."""
+        blank = lacking & ~block.overfull
+        if blank.any():
+            for column in block.columns.values():
+                blank &= cells.matches(column, "^$")
+        if not self._timing.columns and blank.sum() > _FEW_ROWS:
+            edges = np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2)
+            for start, end in edges[edges[:, 1] - edges[:, 0] > _FEW_ROWS]:
+                blank[start:end] = False
+        return blank
+
+    def _check_second_header(self, text: str, line: int) -> None:
+        """Files joined end to end must have the same columns, and times in their rows."""
+        names = cells.split_line(plain_characters(text), self._layout.separator)
+        found = [axes.columns for axes in columns.find_axes(names)]
+        starts_again = bool(found) or text.lstrip('"').startswith("Start Date")
+        moved = bool(found) and self._selection.acceleration.columns not in found
+        if moved or (starts_again and not self._timing.columns):
+            raise RecordingError(
+                f"a second recording starts at line {line:,}", "Give each as a file of its own."
+            )
+
+    def _check_sources(
+        self, block: Block, unusable: NDArray[np.bool_], seen: dict[int, set[str]]
+    ) -> None:
+        for column, names in seen.items():
+            labels, index = cells.distinct(block.columns[column])
+            names |= {labels[i].strip() for i in np.unique(index[~unusable])} - {""}
+            if len(names) > 1:
+                raise RecordingError(
+                    f"its column {quoted(self._layout.names[column])} has more than one value, so "
+                    "it holds more than one recording",
+                    "Give each as a file of its own.",
+                )
+
+
+def _decimals(cell: str) -> int:
+    return len(match[1]) if (match := re.search(r"[.,](\d*)$", cell)) else 0
+
+
+def _refuse_if_garbled(notes: Notes, kept: int) -> None:
+    unreadable = notes.counts[Fault.UNREADABLE]
+    if unreadable > (max(_FEW_ROWS, MAX_UNREADABLE_SHARE * (kept + unreadable)) if kept else 0):
+        raise RecordingError(
+            f"{unreadable:,} rows cannot be read, the first at {notes.first_seen[Fault.UNREADABLE]}",
+            "Check their times and numbers, and any --date-order, or export the file again.",
+        )
+
+
+def _activity_codes(column: pa.Array, unusable: NDArray[np.bool_], line: int) -> NDArray[np.uint8]:
+    labels, index = cells.distinct(column)
+    known = [
+        Activity.UNKNOWN
+        if cells.is_missing(label.strip())
+        else _ACTIVITIES.get(columns.words(label), -1)
+        for label in labels
+    ]
+    codes = np.array(known)[index]
+    if len(wrong := np.flatnonzero((codes < 0) & ~unusable)):
+        raise RecordingError(
+            f"{quoted(labels[index[wrong[0]]])} at line {line + wrong[0]:,} is not an activity",
+            f"Leave it empty, or use one of: {', '.join(a.label for a in Activity)}.",
+        )
+    return np.asarray(codes.clip(0), np.uint8)

@@ -1,0 +1,78 @@
+"""Uses gravity as a yardstick: it shows the unit of acceleration, and whether it is raw at all."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bodyhub_cloud.recordings.errors import RecordingError, gravity_removed
+from bodyhub_cloud.recordings.options import Units
+
+PER_G: dict[Units, float] = {"g": 1.0, "m/s2": 9.80665, "mg": 1000.0}
+MAX_G = 32  # no wearable's range is wider
+WINDOW_S = 2
+
+# The mean of a window is 1 g at rest. A swinging leg adds to it, and a turn takes from it.
+_AT_REST_G = (0.8, 1.25)
+_MOVING_G = (0.7, 2.2)
+_STILL = 0.995  # of the mean's length to the root mean square: a wobble of a tenth
+_STEADY = 0.35
+_FEW_WINDOWS = 3
+
+
+class GravitySurvey:
+    def __init__(self) -> None:
+        self._windows: list[NDArray[np.float32]] = []
+        self.beyond_range = dict.fromkeys(PER_G, 0)
+
+    def add(self, acc: NDArray[np.float32], rate_hz: float) -> None:
+        size = min(max(round(WINDOW_S * rate_hz), 10), len(acc))
+        windows = acc[: len(acc) // size * size].reshape(-1, size, 3).astype(np.float64)
+        mean = np.linalg.norm(np.einsum("wnk->wk", windows), axis=1) / size
+        root_mean_square = np.sqrt(np.einsum("wnk,wnk->w", windows, windows) / size)
+        steadiness = mean / np.maximum(root_mean_square, 1e-30)
+        self._windows.append(np.array([mean, steadiness], np.float32))
+        peak = peaks(acc)
+        for units, per_g in PER_G.items():
+            self.beyond_range[units] += int((peak > MAX_G * per_g).sum())
+
+    def settle(self, stated: Units | None, by_flag: bool) -> Units:
+        """The unit, which must agree with the one that is `stated`."""
+        mean, steadiness = np.concatenate(self._windows, axis=1)
+        shares = {units: self._fits(units).mean() for units in PER_G}
+        found = max(shares, key=shares.__getitem__)
+        second = sorted(shares.values())[-2]
+        if second >= max(_FEW_WINDOWS / len(mean), 0.02) and shares[found] + second > 0.8:
+            raise RecordingError(
+                "its unit of acceleration changes part of the way through",
+                "Write it all in one unit, or give each part as a file of its own.",
+            )
+        if shares[found] < 0.5:
+            typical = float(np.median(mean))
+            if np.median(steadiness) < 0.9 or typical < 0.3 * PER_G[stated or "g"]:
+                raise gravity_removed()
+            raise RecordingError(
+                f"its acceleration at rest is {typical:.4g}, which is not gravity in g, mg or m/s²",
+                "Raw acceleration is needed: convert a sensor's counts to g, and check that "
+                "x, y and z are the right columns (--columns).",
+            )
+        if stated not in (None, found):
+            raise RecordingError(
+                f"{'--units' if by_flag else 'it'} says {stated}, but its acceleration at rest is "
+                f"{np.median(mean):.4g}, which is gravity in {found}",
+                f"If that is the unit, give --units {found}.",
+            )
+        return found
+
+    def weightless_share(self, units: Units) -> float:
+        mean, steadiness = np.concatenate(self._windows, axis=1)
+        return float((mean < 0.5 * PER_G[units] * steadiness).mean())
+
+    def _fits(self, units: Units) -> NDArray[np.bool_]:
+        mean, steadiness = np.concatenate(self._windows, axis=1)
+        low, high = np.where(steadiness[:, None] > _STILL, _AT_REST_G, _MOVING_G).T * PER_G[units]
+        return np.asarray((mean > low) & (mean < high) & (steadiness > _STEADY))
+
+
+def peaks(acc: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The largest magnitude on any axis, for each row."""
+    size = np.abs(acc)
+    return np.asarray(np.maximum(np.maximum(size[:, 0], size[:, 1]), size[:, 2]))

@@ -1,0 +1,101 @@
+"""Turns text in any common encoding, with any line ends, into blocks of whole UTF-8 lines."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from bodyhub_cloud.recordings.errors import RecordingError
+
+MAX_LINE_BYTES = 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+# What text in another script looks like when it is read as Windows-1252.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3,}|[^\0-\x7f][¡-¿ƒ†‡‰]|[¡-¿ƒ†‡‰][^\0-\x7f]")
+_SAVE_AS_CSV = "Save the sheet as CSV."
+_UNPACK = "Unpack it first; gzip and zip are read as they are."
+_OTHER_KINDS = (
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook", _SAVE_AS_CSV),
+    (b"SQLite format 3", "a database, such as ActiLife's .agd of epoch counts", ""),
+    (b"BZh", "a bzip2 archive", _UNPACK),
+    (b"\xfd7zXZ", "an xz archive", _UNPACK),
+    (b"7z\xbc\xaf", "a 7-Zip archive", _UNPACK),
+    (b"Rar!", "a RAR archive", _UNPACK),
+    (b"\x1f\x8b", "an archive inside an archive", _UNPACK),
+    (b"PK\x03\x04", "an archive inside an archive", _UNPACK),
+    (b"%PDF", "a PDF document", ""),
+)
+FORMATS_REMEDY = "Raw acceleration is needed: give a CSV, .gt3x, .cwa or GENEActiv .bin file."
+
+
+def line_blocks(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Every line ends in LF, except that the file's last comes alone if it has no end."""
+    rest = b""
+    for block in _in_single_bytes(iter(blocks)):
+        text = rest + block.replace(b"\0", b"").replace(b"\x1a", b"")
+        held = b"\r" if text.endswith(b"\r") else b""  # its LF may be in the next block
+        if b"\r" in text:
+            text = text.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        end = text.rfind(b"\n") + 1
+        rest = text[end:] + held
+        if len(rest) > MAX_LINE_BYTES:
+            raise RecordingError(
+                f"a line is longer than the limit of {MAX_LINE_BYTES // 2**20} MiB",
+                "Give a table with one row to a line.",
+            )
+        if end:
+            yield _as_utf8(text[:end])
+    if rest:
+        yield _as_utf8(rest.replace(b"\r", b"\n"))
+
+
+def plain_characters(text: str) -> str:
+    """Full-width digits, typographic minus signs and unusual spaces as their ASCII fellows."""
+    return unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+
+
+def _in_single_bytes(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    first = next(blocks, b"")
+    encoding = _wide_encoding(first[:1024])
+    if encoding is None:
+        _refuse_binary(first[:4096])
+        yield from chain([first], blocks)
+    else:
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
+        yield from (decoder.decode(block).encode() for block in chain([first], blocks))
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _refuse_binary(head: bytes) -> None:
+    for signature, kind, remedy in _OTHER_KINDS:
+        if head.startswith(signature):
+            raise RecordingError(f"this is {kind}", remedy or FORMATS_REMEDY)
+    if len(_CONTROL.findall(head)) > 0.02 * len(head) or (head and not head.strip(b"\0\xff")):
+        raise RecordingError("this is binary data in no known format", FORMATS_REMEDY)
+
+
+def _as_utf8(lines: bytes) -> bytes:
+    if lines.isascii():
+        return lines
+    try:
+        text = lines.decode()
+    except UnicodeDecodeError:
+        # Digits, separators and the names that we look for are the same in every code page.
+        text = _NOT_WESTERN.sub("\ufffd", lines.decode("cp1252", "replace"))
+    return text.replace("\ufeff", "").replace("\u200b", "").encode()
