@@ -8,8 +8,9 @@ from pathlib import Path
 from bodyhub_cloud.training.bmi_groups import group_by_placement_anova
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_cloud.training.report import anova_table, summary_table, write_report
-from bodyhub_cloud.training.studies import free_living, gym
+from bodyhub_cloud.training.studies import free_living, gym, imbalance
 from bodyhub_cloud.training.studies.common import Outcome
+from bodyhub_cloud.training.studies.hapt_windows import EXPERIMENTS
 from bodyhub_shared.errors import BodyhubError
 
 _STUDIES = {
@@ -42,6 +43,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
             study.add_argument(
                 "--full", action="store_true", help="use the paper's settings unreduced: hours"
             )
+    for flag, choices in (("--methods", imbalance.METHODS), ("--experiments", tuple(EXPERIMENTS))):
+        studies["imbalance"].add_argument(
+            flag,
+            nargs="+",
+            choices=choices,
+            default=choices,
+            metavar="NAME",
+            help=f"any of {', '.join(choices)} (default: all)",
+        )
     studies["free-living"].add_argument(
         "--windows",
         type=int,
@@ -70,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
         tables=outcome.tables,
         credit=outcome.credit,
     )
-    tables = [*outcome.tables, summary_table(outcome.results)]
+    tables = [*outcome.tables, *([summary_table(outcome.results)] if outcome.results else [])]
     compared = [outcome.results[name] for name in outcome.placements]
     if anova := group_by_placement_anova(compared, outcome.people):
         tables.append(anova_table(anova))
@@ -80,6 +90,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _run_study(args: argparse.Namespace) -> Outcome:
+    if args.study == "imbalance":
+        return imbalance.run(
+            load_public("hapt", args.data),
+            methods=args.methods,
+            experiments=sorted(set(args.experiments)),
+            full=args.full,
+            seed=args.seed,
+        )
     if args.study == "free-living":
         harth = load_public("harth", args.data)
         windows_s = sorted(set(args.windows))

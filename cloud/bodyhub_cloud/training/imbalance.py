@@ -13,6 +13,7 @@ from imblearn.under_sampling import RandomUnderSampler
 from numpy.typing import NDArray
 from scipy.special import softmax
 from sklearn.base import clone
+from sklearn.ensemble import AdaBoostClassifier
 from sklearn.utils.validation import has_fit_parameter
 
 from bodyhub_cloud.training.classifiers import Estimator
@@ -72,7 +73,7 @@ def fit(
     """Fit a copy of `estimator`. "range" scales each feature to [-1, 1].
 
     Class weights and equal priors stand in for each other where a classifier has only one:
-    LDA takes no weights, and an SVM has no probabilities.
+    LDA takes no weights, and the scores of an SVM or AdaBoost are not probabilities.
     """
     treatment = Treatment(treatment)
     classes, indices = np.unique(labels, return_inverse=True)
@@ -142,7 +143,8 @@ def _new_rows(
 
 
 def _uses_weights(estimator: Estimator, treatment: Treatment) -> bool:
-    wanted = treatment is Treatment.CLASS_WEIGHTS or not hasattr(estimator, "predict_proba")
+    calibrated = hasattr(estimator, "predict_proba") and type(estimator) is not AdaBoostClassifier
+    wanted = treatment is Treatment.CLASS_WEIGHTS or not calibrated
     return wanted and bool(has_fit_parameter(estimator, "sample_weight"))
 
 

@@ -32,7 +32,7 @@ __all__ = [
     "load_public",
 ]
 
-_READER_VERSION = 1  # raise it when a reader's output changes, so that caches are rebuilt
+_READER_VERSION = 2  # raise it when a reader's output changes, so that caches are rebuilt
 
 
 class PublicSet(NamedTuple):

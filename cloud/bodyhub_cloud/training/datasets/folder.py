@@ -5,6 +5,7 @@ P01/hip.csv             a plain recording with an `activity` column, named for i
 P02/monday/thigh.csv    files in one folder were worn at the same time
 """
 
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,13 +62,17 @@ def read_people(path: Path, options: ReadOptions, dataset: str) -> dict[str, Per
     people: dict[str, Person] = {}
     for row in table.rows:
         name = row.text(*_ID)
-        if not name or name.casefold() in people:
+        if not name or _key(name) in people:
             cause = f"{name!r} is listed twice" if name else "the person has no name"
             raise row.error(cause, "Give each person one row, named like their folder.")
         height_cm = _measure(row, _HEIGHT, 100, 250, "centimetres")
         mass_kg = _measure(row, _MASS, 20, 500, "kilograms")
-        people[name.casefold()] = Person(f"{dataset}/{name}", height_cm, mass_kg)
+        people[_key(name)] = Person(f"{dataset}/{name}", height_cm, mass_kg)
     return people
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _measure(row: Row, names: tuple[str, ...], low: int, high: int, unit: str) -> float | None:
@@ -84,7 +89,7 @@ def _read(
 ) -> Iterator[Recording]:
     visits: dict[Path, dict[Placement, Path]] = {}
     for file in files:  # check every name before the slow part
-        if file.parts[0].casefold() not in people:
+        if _key(file.parts[0]) not in people:
             raise DatasetError(
                 f"{folder / 'people.csv'} has no row for the folder {file.parts[0]!r}",
                 "Add the person, even if their height and mass are unknown.",
@@ -97,7 +102,7 @@ def _read(
             raise DatasetError(f"{folder / file.parent} has two files for {placement}", _LAYOUT)
     for visit, sensors in visits.items():
         tracks = tuple(_track(folder / file, at, options) for at, file in sensors.items())
-        yield Recording(people[visit.parts[0].casefold()], visit.as_posix(), tracks)
+        yield Recording(people[_key(visit.parts[0])], visit.as_posix(), tracks)
 
 
 def _track(path: Path, placement: Placement, options: ReadOptions) -> Track:

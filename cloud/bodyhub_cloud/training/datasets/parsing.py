@@ -45,9 +45,16 @@ def make_track(
     rate_hz: float,
     left: bool = False,
 ) -> Track:
-    """Label samples by the publisher's numbers: one for each sample, or one for all."""
+    """Label samples by the publisher's numbers: one for each sample, or one for all.
+
+    Rows of three zeros are a logger's padding, not free fall, and are left out.
+    """
     if not np.all((np.asarray(labels) >= 0) & (np.asarray(labels) <= 255)):
         raise ValueError("it holds a label outside 0 to 255")
-    source_label = np.broadcast_to(labels, len(samples)).astype(np.uint8)
+    measured = np.flatnonzero(samples.acc_g.any(1))
+    samples, source_label = (
+        samples[measured],
+        np.broadcast_to(labels, len(samples))[measured].astype(np.uint8),
+    )
     lookup = np.array([meanings.get(code, Activity.UNKNOWN) for code in range(256)], np.uint8)
     return Track(placement, samples, lookup[source_label], source_label, rate_hz, left)

@@ -49,7 +49,9 @@ def write_report(
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         title=title,
         notes=[*notes, *([_NO_ANOVA] if len(placements) > 1 and not anova else [])],
-        tables=[*tables, summary_table(results), *([anova_table(anova)] if anova else [])],
+        tables=filter(
+            None, [*tables, results and summary_table(results), anova and anova_table(anova)]
+        ),
         sections=[_section(name, scores, people) for name, scores in results.items()],
         credits=credit,
     )

@@ -43,7 +43,8 @@ def decimal(value: float) -> str:
 def with_interval(estimate: Estimate) -> str:
     if math.isnan(estimate.low):
         return percent(estimate.mean)
-    return f"{percent(estimate.mean)} ({percent(estimate.low)}–{percent(estimate.high)})"
+    low, high = (percent(end).replace("100.0", "100") for end in (estimate.low, estimate.high))
+    return f"{percent(estimate.mean)} ({low}–{high})"
 
 
 def summary_table(results: Mapping[str, Scores], title: str = "Summary") -> Table:
