@@ -19,6 +19,7 @@ from bodyhub_shared.samples import SECOND_US, Samples
 GRID_RATE_HZ = 25
 EPOCH_SAMPLES = GRID_RATE_HZ * EPOCH_S
 RESAMPLE_CONTEXT_US = 300_000
+STANCE_WIDTH = 6
 
 # An epoch is well covered if it has this many samples (12.5 Hz, less a fifth), if no pause in it is
 # longer than MAX_GAP_US, and if its pauses add up to no more than MAX_MISSING_US.
@@ -42,21 +43,30 @@ class EpochGrid:
 
     epoch: NDArray[np.int64]  # time_us // EPOCH_US, ascending
     acc_g: NDArray[np.float32]  # (n, 3, EPOCH_SAMPLES)
+    # (n, STANCE_WIDTH): the stance of each epoch's wear period; zeros, or None, where it has none.
+    stance: NDArray[np.float32] | None = None
 
     def __len__(self) -> int:
         return len(self.epoch)
 
     def __getitem__(self, index: slice | NDArray[np.bool_] | NDArray[np.intp]) -> Self:
-        return type(self)(self.epoch[index], self.acc_g[index])
+        stance = None if self.stance is None else self.stance[index]
+        return type(self)(self.epoch[index], self.acc_g[index], stance)
+
+    def stance_or_zeros(self) -> NDArray[np.float32]:
+        if self.stance is None:
+            return np.zeros((len(self), STANCE_WIDTH), np.float32)
+        return self.stance
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        """Join grids that follow each other."""
+        """Join grids in the order given."""
         if not parts:
             return cls(np.empty(0, np.int64), np.empty((0, 3, EPOCH_SAMPLES), np.float32))
         return cls(
             np.concatenate([part.epoch for part in parts]),
             np.concatenate([part.acc_g for part in parts]),
+            np.concatenate([part.stance_or_zeros() for part in parts]),
         )
 
 

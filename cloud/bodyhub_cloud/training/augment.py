@@ -1,0 +1,161 @@
+"""Makes a stretch of recording look as if another person wore another sensor another way."""
+
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from bodyhub_cloud.analysis.recognition.mounting import Stance
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.samples import SECOND_US, Samples
+
+Array: TypeAlias = NDArray[np.float32]
+Matrix: TypeAlias = NDArray[np.float64]
+
+# How far a sensor may sit from the body frame: SD of its tilt, and of its turn about the vertical,
+# in degrees. A belt or an ankle strap may have any turn.
+_ANY_TURN = 1000.0
+_FIT_DEG = {
+    Placement.HIP: (7.0, _ANY_TURN),
+    Placement.LOWER_BACK: (6.0, 12.0),
+    Placement.CHEST: (8.0, 15.0),
+    Placement.THIGH: (5.0, 15.0),
+    Placement.ANKLE: (7.0, _ANY_TURN),
+}
+# How a trunk sensor leans back in walking, mean and SD, for recordings borrowed from elsewhere.
+_LEAN_DEG = {Placement.HIP: (0, 8), Placement.LOWER_BACK: (-13, 10), Placement.CHEST: (12, 10)}
+_LOW_RATES_HZ = (12.5, 15.0, 20.0, 25.0, 25.0, 25.0, 30.0)
+_LOW_RATE_SHARE = 0.45
+_PACE = (-0.04, 0.13)  # mean and SD of the logarithm; patients tend to be slower than volunteers
+_VIGOUR = (-0.04, 0.17)
+_GAIN_SD = 0.025
+_OFFSET_SD_G = 0.025
+_NOISE_G = 0.012
+_CLIPPED_SHARE = 0.15
+_ROLLED_SHARE = 0.4
+_ASKEW_SHARE = 0.05
+_KNEE_DEG = (70, 18)  # mean and SD of the bend, sitting
+_NO_STANCE_SHARE = 0.4
+_STANCE_SD = (0.04, 0.2)  # of its two vectors: straps shift, and the estimate is short
+
+
+@dataclass(frozen=True, slots=True)
+class Manner:
+    """What one person's sensors have in common."""
+
+    pace: float
+    vigour: float
+    mirrored: bool
+    roll_rad: float  # about the body's long axis, for a person who is lying
+    pitch_rad: float  # for gait with a sensor that is loose, or not yet known to be upside down
+    has_stance: bool
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, *, lying: bool, gait: bool) -> Self:
+        askew = gait and rng.random() < _ASKEW_SHARE
+        rolled = askew or (lying and rng.random() < _ROLLED_SHARE)
+        return cls(
+            pace=float(np.exp(rng.normal(*_PACE))),
+            vigour=float(np.exp(rng.normal(*_VIGOUR))),
+            mirrored=bool(rng.random() < 0.5),
+            roll_rad=rng.uniform(-np.pi, np.pi) if rolled else 0,
+            pitch_rad=rng.uniform(-np.pi, np.pi) if askew else 0,
+            has_stance=bool(rng.random() > _NO_STANCE_SHARE),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Stretch:
+    """Some seconds of one sensor, with times from the stretch's start."""
+
+    samples: Samples
+    rate_hz: float
+    placement: Placement
+    stance: Stance | None
+    sitting: bool
+
+
+def vary(
+    stretch: Stretch, target: Placement, manner: Manner, rng: np.random.Generator
+) -> tuple[Samples, Stance | None]:
+    """The stretch as another sensor might have measured it at `target`, and its stance there."""
+    moved = _moved_to(target, stretch, rng)
+    tilt_rad, turn_rad = np.radians(_FIT_DEG[target])
+    fit = (
+        np.diag(rng.normal(1, _GAIN_SD, 3))
+        @ rotation(1, rng.normal(0, tilt_rad))
+        @ rotation(2, rng.normal(0, tilt_rad))
+        @ rotation(0, rng.normal(0, turn_rad))
+        @ np.diag([1, -1 if manner.mirrored else 1, 1])
+    )
+    offset_g = rng.normal(0, _OFFSET_SD_G, 3).astype(np.float32)
+    acc_g = _move(stretch.samples.acc_g, stretch.rate_hz, manner.vigour, rng)
+    pose = rotation(0, manner.roll_rad) @ rotation(1, manner.pitch_rad)
+    acc_g = acc_g @ (fit @ pose @ moved).T.astype(np.float32) + offset_g
+    time_us = (stretch.samples.time_us / manner.pace).astype(np.int64)
+    samples = _measure(time_us, acc_g, stretch.rate_hz * manner.pace, rng)
+    if stretch.stance is None or not manner.has_stance or target not in _LEAN_DEG:
+        return samples, None
+    ways = np.reshape(stretch.stance, (2, 3)) @ (fit @ moved).T
+    ways += rng.normal(0, _STANCE_SD, (3, 2)).T
+    return samples, tuple(_frame(ways[0] + offset_g, ways[1])[::2].ravel().tolist())
+
+
+def rotation(axis: int, angle_rad: float) -> Matrix:
+    first, second = (axis + 1) % 3, (axis + 2) % 3
+    matrix = np.eye(3)
+    matrix[first, first] = matrix[second, second] = np.cos(angle_rad)
+    matrix[second, first] = np.sin(angle_rad)
+    matrix[first, second] = -matrix[second, first]
+    return matrix
+
+
+def _moved_to(target: Placement, stretch: Stretch, rng: np.random.Generator) -> Matrix:
+    """Lean a borrowed sensor as one at the target would lean."""
+    if target is Placement.ANKLE and stretch.placement is Placement.THIGH and stretch.sitting:
+        return rotation(1, np.radians(rng.normal(*_KNEE_DEG)))
+    if stretch.placement is target or stretch.stance is None or target not in _LEAN_DEG:
+        return np.eye(3)
+    levelled = _frame(*np.reshape(stretch.stance, (2, 3)))
+    return rotation(1, -np.radians(rng.normal(*_LEAN_DEG[target]))) @ levelled
+
+
+def _frame(up: Matrix, ahead: Matrix) -> Matrix:
+    """Unit rows at right angles: up, right, ahead."""
+    up = up / np.sqrt(up @ up)
+    ahead = ahead - up * (ahead @ up)
+    ahead /= np.sqrt(ahead @ ahead)
+    right = ahead[[1, 2, 0]] * up[[2, 0, 1]] - ahead[[2, 0, 1]] * up[[1, 2, 0]]
+    return np.array([up, right, ahead])
+
+
+def _move(acc_g: Array, rate_hz: float, vigour: float, rng: np.random.Generator) -> Array:
+    """Scale each axis's movement, and let soft tissue damp or sharpen its fast part."""
+    posture_g, slow_g = moving_mean(acc_g, 2 * rate_hz), moving_mean(acc_g, rate_hz / 8)
+    scale = (vigour * np.exp(rng.normal(0, 0.1, 3))).astype(np.float32)
+    sharpness = np.exp(rng.normal(0, 0.3, 3)).astype(np.float32)
+    return np.asarray(posture_g + scale * (slow_g - posture_g + sharpness * (acc_g - slow_g)))
+
+
+def _measure(
+    time_us: NDArray[np.int64], acc_g: Array, rate_hz: float, rng: np.random.Generator
+) -> Samples:
+    """Sample again: often at a low rate, with noise, and now and then within ±2 g."""
+    new_rate_hz = _LOW_RATES_HZ[rng.integers(len(_LOW_RATES_HZ))]
+    if rng.random() < _LOW_RATE_SHARE and new_rate_hz < rate_hz:
+        if rng.random() < 0.5:  # only some sensors filter first
+            acc_g = moving_mean(acc_g, rate_hz / new_rate_hz)
+        at = np.arange(0, len(time_us) - 1.001, rate_hz / new_rate_hz)
+        before = at.astype(np.intp)
+        share = (at - before).astype(np.float32)[:, None]
+        acc_g = acc_g[before] * (1 - share) + acc_g[before + 1] * share
+        time_us = time_us[before] + ((at - before) * SECOND_US / rate_hz).astype(np.int64)
+    noise_g = np.float32(_NOISE_G * rng.random() ** 2)
+    acc_g = acc_g + rng.standard_normal(acc_g.shape, np.float32) * noise_g
+    return Samples(time_us, acc_g.clip(-2, 2) if rng.random() < _CLIPPED_SHARE else acc_g)
+
+
+def moving_mean(acc_g: Array, samples: float) -> Array:
+    return np.asarray(uniform_filter1d(acc_g, round(samples) | 1, axis=0))

@@ -1,0 +1,55 @@
+"""Simulated signals for what no recording shows. They teach a model, and never score one."""
+
+import numpy as np
+
+from bodyhub_cloud.training.augment import moving_mean
+from bodyhub_shared.samples import SECOND_US, Samples
+
+PEDALLING_RATE_HZ = 50.0
+_GRAVITY_M_S2 = 9.81
+
+
+def nonsense(rng: np.random.Generator, duration_s: float) -> Samples:
+    """What no body does: loud noise, a sensor tumbling in a bag, or gravity far from 1 g."""
+    rate_hz = rng.choice((12.5, 25.0, 50.0))
+    count = round(duration_s * rate_hz)
+    up = rng.normal((rng.choice((0, 4)), 0, 0))
+    up /= np.sqrt(up @ up)
+    noise = rng.standard_normal((count, 3), np.float32)
+    kind = rng.integers(4)
+    if kind == 0:
+        tumble = moving_mean(moving_mean(noise, rate_hz * rng.uniform(0.2, 1)), rate_hz / 4)
+        acc_g = tumble / np.linalg.norm(tumble, axis=1, keepdims=True) + noise * rng.uniform(0, 0.4)
+    elif kind == 1:
+        length_g = rng.uniform(*((0, 0.45), (1.8, 4))[rng.integers(2)])
+        acc_g = up * length_g + noise * 10 ** rng.uniform(-2.3, 0.3)
+    else:
+        acc_g = up + noise * 10 ** rng.uniform(-0.5, 0.5)
+    time_us = (np.arange(count) * SECOND_US / rate_hz).astype(np.int64)
+    return Samples(time_us, acc_g.astype(np.float32))
+
+
+def pedalling(rng: np.random.Generator, duration_s: float) -> Samples:
+    """An ankle that goes round with a pedal, below a shin that rocks once a turn."""
+    time_s = np.arange(round(duration_s * PEDALLING_RATE_HZ)) / PEDALLING_RATE_HZ
+    wander = 1 + 0.04 * np.sin(time_s * rng.uniform(0.2, 1) + rng.uniform(0, 7))
+    crank = np.cumsum(2 * np.pi * rng.uniform(0.7, 1.6) * wander) / PEDALLING_RATE_HZ  # 0 on top
+    crank += rng.uniform(0, 7) + rng.uniform(0, 0.04) * np.sin(2 * crank + rng.uniform(0, 7))
+    # The foot flexes, so the sensor's path is a smaller ellipse than the pedal's.
+    height_m = rng.uniform(0.11, 0.17) * np.cos(crank + rng.normal(0, 0.15))
+    ahead_m = rng.uniform(0.11, 0.18) * np.sin(crank)
+    up_g, ahead_g = (
+        np.gradient(np.gradient(path_m, time_s), time_s) / _GRAVITY_M_S2
+        for path_m in (height_m, ahead_m)
+    )
+    knee_ahead = np.radians(
+        rng.normal(25, 15) - rng.uniform(15, 28) * np.sin(crank + rng.normal(0.1, 0.25))
+    )
+    sin, cos = np.sin(knee_ahead), np.cos(knee_ahead)
+    aside_g = rng.uniform(0, 0.12) * np.sin(crank * rng.integers(1, 3) + rng.uniform(0, 7))
+    acc_g = np.column_stack(
+        [(1 + up_g) * cos + ahead_g * sin, aside_g, ahead_g * cos - (1 + up_g) * sin]
+    )
+    road_g = moving_mean(rng.standard_normal(acc_g.shape, np.float32), rng.integers(1, 6))
+    acc_g += road_g * rng.uniform(0.02, 0.3)
+    return Samples((time_s * SECOND_US).astype(np.int64), acc_g.astype(np.float32))
