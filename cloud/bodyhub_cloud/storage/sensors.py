@@ -32,6 +32,11 @@ class Assignment(NamedTuple):
     def span(self) -> spans.Span:
         return self.start_us, self.end_us
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the patient still has the sensor. One that stands for files is never held."""
+        return self.end_us == FOREVER_US and self.gateway_id != IMPORT_GATEWAY
+
 
 def ensure_sensor(db: Connection, gateway_id: str, name: str) -> int:
     """The id of a gateway's sensor, which is registered if it is new."""

@@ -86,7 +86,7 @@ class Dispatcher:
 
 
 def _fill(due: Sequence[Work], max_data_us: int) -> list[Work]:
-    """The first spans that fit in a task. One that keeps failing goes alone, to hold up no other."""
+    """The first spans that fit in a task. One that keeps failing goes alone."""
     if due[0].is_failing:
         return [due[0]]
     works, data_us = [], 0

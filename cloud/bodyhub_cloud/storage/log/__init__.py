@@ -40,6 +40,9 @@ class ActivityLog(Protocol):
     ) -> Rows:
         """A patient's rows in time order."""
 
+    def first(self, series: Series, patient_id: str, start_us: int, end_us: int) -> Rows:
+        """The patient's first row in a span, if there is one."""
+
     def latest(self, series: Series, patient_id: str, count: int) -> Rows:
         """A patient's last rows in time order."""
 

@@ -89,6 +89,10 @@ class InfluxLog:
     ) -> Rows:
         return self._select(series, _IN_SPAN, _span_parameters(patient_id, start_us, end_us))
 
+    def first(self, series: Series, patient_id: str, start_us: int, end_us: int) -> Rows:
+        parameters = _span_parameters(patient_id, start_us, end_us)
+        return self._select(series, f"{_IN_SPAN} LIMIT 1", parameters)
+
     def latest(self, series: Series, patient_id: str, count: int) -> Rows:
         clause = f"{_IN_SPAN} ORDER BY time DESC LIMIT {count:d}"
         return self._select(series, clause, _span_parameters(patient_id, 0, FOREVER_US))[
@@ -118,10 +122,9 @@ class InfluxLog:
         (result,) = msgspec.json.decode(response)["results"]
         if "error" in result:  # a statement can fail inside a successful response
             raise _refusal(result["error"])
-        series = result.get("series", [{}])[0]
-        if result.get("partial") or series.get("partial"):
+        if result.get("partial"):  # a series' own `partial` only says that it came in chunks
             raise _refusal("it cut the answer short; set max-row-limit to 0")
-        rows: list[list[Any]] = series.get("values", [])
+        rows: list[list[Any]] = result.get("series", [{}])[0].get("values", [])
         return rows
 
     def _version(self) -> int:

@@ -55,6 +55,10 @@ class SqliteLog:
         span = (int(start_us), int(end_us))
         return self._select(series, f"{_IN_SPAN} ORDER BY time_us", patient_id, *span)
 
+    def first(self, series: Series, patient_id: str, start_us: int, end_us: int) -> Rows:
+        span = (int(start_us), int(end_us))
+        return self._select(series, f"{_IN_SPAN} ORDER BY time_us LIMIT 1", patient_id, *span)
+
     def latest(self, series: Series, patient_id: str, count: int) -> Rows:
         clause = "WHERE patient = ? ORDER BY time_us DESC LIMIT ?"
         return self._select(series, clause, patient_id, count)[::-1].copy()

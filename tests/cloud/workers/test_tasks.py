@@ -1,0 +1,126 @@
+"""A span stays pending until its results are written, whatever happens to its task."""
+
+import pytest
+from sqlalchemy import update
+
+from bodyhub_cloud.analysis.vocabulary import HOUR_US, Activity
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.storage import pending, tables
+from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.pending import Stage
+from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.workers.dispatcher import Dispatcher
+from bodyhub_cloud.workers.tasks import Worker, work_off
+from tests.support.pipeline import (
+    assert_log_is_that_of_files,
+    enrol,
+    ingest,
+    messages,
+    settle,
+    shipped_models,
+    simulated_runs,
+)
+from tests.support.servers import free_port
+
+START_US = 1_767_268_800_000_000
+AT_ONCE = Settings(analysis_delay_s=0, review_delay_s=0)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return simulated_runs(START_US, [(Activity.SITTING, 1), (Activity.WALKING, 1)])
+
+
+def dispatch(stores):
+    sent = []
+    Dispatcher(stores.database, AT_ONCE, sent.append).tick()
+    return sent
+
+
+def let_time_pass(stores):
+    with stores.database.write() as db:
+        db.execute(update(tables.pending_spans).values(due_us=0))
+
+
+def arrive(stores, runs, gateways=("kit",)):
+    patient_ids = [enrol(stores, gateway_id) for gateway_id in gateways]
+    settle(stores)
+    ingest(stores, [message for gateway_id in gateways for message in messages(runs, gateway_id)])
+    return patient_ids
+
+
+def test_many_patients_share_a_task_and_none_is_in_two(any_stores, runs):
+    patient_ids = arrive(any_stores, runs[:6], ["a", "b", "c"])
+    (task,) = dispatch(any_stores)
+    ingest(any_stores, [message for name in "abc" for message in messages(runs, name)])
+    assert dispatch(any_stores) == []
+    Worker(any_stores, shipped_models(), AT_ONCE).run(task)
+    with any_stores.database.read() as db:
+        assert pending.backlog(db)[Stage.ANALYSE].spans == 3, "what came meanwhile still waits"
+    settle(any_stores)
+    for patient_id in patient_ids:
+        assert_log_is_that_of_files(any_stores, patient_id, hip=runs)
+
+
+def test_a_lost_task_is_sent_again_and_does_nothing_if_it_turns_up(any_stores, runs):
+    (patient_id,) = arrive(any_stores, runs)
+    (lost,) = dispatch(any_stores)
+    let_time_pass(any_stores)
+    (again,) = dispatch(any_stores)
+    worker = Worker(any_stores, shipped_models(), AT_ONCE)
+    worker.run(lost)
+    assert not len(any_stores.log.read(Series.EPOCHS, patient_id))
+    worker.run(again)
+    settle(any_stores)
+    assert_log_is_that_of_files(any_stores, patient_id, hip=runs)
+
+
+def test_outages_of_the_queue_and_the_log_lose_nothing_and_blame_nobody(stores, settings, runs):
+    (patient_id,) = arrive(stores, runs)
+
+    def refuse(_task):
+        raise StoreUnavailableError("Redis is down")
+
+    with pytest.raises(StoreUnavailableError):
+        Dispatcher(stores.database, AT_ONCE, refuse).tick()
+    no_log = settings.model_copy(update={"influx_url": f"http://127.0.0.1:{free_port()}"})
+    with Stores.open(no_log) as broken:
+        for _ in range(3):
+            assert work_off(broken, shipped_models(), AT_ONCE) == []
+            let_time_pass(stores)
+    with stores.database.read() as db:
+        backlog = pending.backlog(db)[Stage.ANALYSE]
+    assert (backlog.spans, backlog.failing) == (1, 0)
+    settle(stores)
+    assert_log_is_that_of_files(stores, patient_id, hip=runs)
+
+
+def test_a_patient_who_always_fails_holds_up_no_other(stores, runs):
+    first, broken, last = arrive(stores, runs, ["a", "b", "c"])
+    own = update(tables.patients).where(tables.patients.c.id == broken)
+    with stores.database.write() as db:
+        db.execute(own.values(calibration="gone"))
+    for _ in range(2):
+        failed = work_off(stores, shipped_models(), AT_ONCE)
+        assert {work.patient_id for work in failed} == {broken}
+        let_time_pass(stores)
+    for patient_id in (first, last):
+        assert_log_is_that_of_files(stores, patient_id, hip=runs)
+    with stores.database.write() as db:
+        assert pending.backlog(db)[Stage.ANALYSE].failing == 1
+        db.execute(own.values(calibration="general"))
+    settle(stores)
+    assert_log_is_that_of_files(stores, broken, hip=runs)
+
+
+def test_live_data_does_not_queue_behind_a_backlog(stores):
+    with stores.database.write() as db:
+        for number in range(30):
+            pending.mark(db, f"late{number}", Stage.ANALYSE, (START_US, START_US + 24 * HOUR_US))
+        pending.mark(db, "live", Stage.ANALYSE, (now_us() - 1_000_000, now_us()))
+    first, *others = dispatch(stores)
+    with stores.database.write() as db:
+        assert {work.patient_id for work in pending.finish(db, first)} == {"live"}
+    assert others
