@@ -76,14 +76,14 @@ def fit(
     LDA takes no weights, and the scores of an SVM or AdaBoost are not probabilities.
     """
     treatment = Treatment(treatment)
-    classes, indices = np.unique(labels, return_inverse=True)
+    classes, given = np.unique(labels, return_inverse=True)
     if len(classes) < 2:
         raise BodyhubError(
             "The training people have fewer than two activities between them",
             "Add labelled recordings of other activities, from at least two people.",
         )
     centre, scale = _scaling(features, scaling)
-    scaled, indices = resample((features - centre) / scale, indices, treatment, seed)
+    scaled, indices = resample((features - centre) / scale, given, treatment, seed)
     fitted = clone(estimator)
     balance = len(indices) / len(classes) / np.bincount(indices)
     log_offset = np.zeros(len(classes))

@@ -86,12 +86,13 @@ def test_harth_with_an_index_column_another_rate_and_a_clock_that_restarts(tmp_p
     assert second.tracks[0].activity.tolist() == [Activity.CYCLING] * 2
 
 
-def test_hugadb_with_all_its_columns(tmp_path):
+@pytest.mark.parametrize("version", ["v1_going_up", "v2_various"])
+def test_hugadb_with_all_its_columns(tmp_path, version):
     sites = ("rf", "rs", "rt", "lf", "ls", "lt")
     names = [f"{kind}_{site}_{a}" for site in sites for kind in ("acc", "gyro") for a in "xyz"]
     row = "\t".join(str(1024 * (i // 3 + 1) + i % 3) for i in range(36)) + "\t127\t127\t3\r\n"
     header = "#Activity\tgoing_up\r\n#ActivityID\t3\r\n#Date 01\r\n" + "\t".join(names)
-    write(tmp_path / "HuGaDB_v2_various_03_00.txt", f"{header}\tEMG_r\tEMG_l\tact\r\n{row * 2}")
+    write(tmp_path / f"HuGaDB_{version}_03_00.txt", f"{header}\tEMG_r\tEMG_l\tact\r\n{row * 2}")
     shin, thigh, left_shin = load_public("hugadb", tmp_path).recordings[0].tracks
     assert (shin.samples.acc_g[0] * 16384).tolist() == [-3072, -3073, 3074]
     assert (thigh.samples.acc_g[0, 0], left_shin.samples.acc_g[0, 0]) == (-5 / 16, -9 / 16)

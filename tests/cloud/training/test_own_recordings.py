@@ -38,9 +38,9 @@ def test_people_visits_and_placements_come_from_the_layout(tmp_path):
 
 
 def test_a_spreadsheet_table_and_a_decomposed_folder_name(tmp_path):
-    people = "\ufeffParticipant;Height (cm);Weight (kg)\r\nSit\u00e9 1;170;115,6\r\n;;\r\n"
+    people = "\ufeffParticipant;Height (cm);Weight (kg)\r\nSit\u00e9\xa01;170;115,6\r\n;;\r\n"
     dataset = load_folder(clinic(tmp_path, people, ["Site\u0301 1/hip.csv"]))
-    assert list(dataset.people.values()) == [Person("clinic/Sit\u00e9 1", 170, 115.6)]
+    assert list(dataset.people.values()) == [Person("clinic/Sit\u00e9\xa01", 170, 115.6)]
 
 
 def test_an_edited_table_is_read_again(tmp_path):

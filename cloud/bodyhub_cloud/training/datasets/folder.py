@@ -72,7 +72,7 @@ def read_people(path: Path, options: ReadOptions, dataset: str) -> dict[str, Per
 
 
 def _key(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def _measure(row: Row, names: tuple[str, ...], low: int, high: int, unit: str) -> float | None:

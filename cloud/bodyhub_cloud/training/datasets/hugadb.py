@@ -13,9 +13,9 @@ from bodyhub_shared.samples import Samples
 CREDIT = Credit(
     "HuGaDB",
     "Chereshnev and Kertész-Farkas 2018, doi:10.1007/978-3-319-73013-4_12",
-    "none stated",
+    "none seen",
 )
-FILES = r"HuGaDB_v2_(\w+)_(\d+)_(\d+)\.txt"
+FILES = r"HuGaDB_v[12]_(\w+)_(\d+)_(\d+)\.txt"
 _RATE_HZ = 59.0
 _COUNTS_PER_G = 16384
 _SENSORS = {
@@ -23,18 +23,20 @@ _SENSORS = {
     "rt": (Placement.THIGH, False),
     "ls": (Placement.ANKLE, True),
 }
-_MEANINGS = {  # 6 and 7 are changes of posture; 10 and 11 are in a lift
+_MEANINGS = {  # 6 and 7 are changes of posture; 10 and 11 are in a lift, and 12 in a car
     1: Activity.WALKING,
     2: Activity.RUNNING,
     3: Activity.STAIRS_UP,
     4: Activity.STAIRS_DOWN,
     5: Activity.SITTING,
     8: Activity.STANDING,
+    9: Activity.CYCLING,
 }
 
 
 def read(source: Source) -> Iterator[Recording]:
-    for match in source.find(FILES):
+    """The second version repeats the first one's recordings, so it is read alone if present."""
+    for match in source.find(FILES.replace("[12]", "2")) or source.find(FILES):
         with source.reading(match.string) as text:
             tracks = tuple(_parse(text))
         yield Recording(Person(f"hugadb/{int(match[2]):02}"), f"{match[1]}_{match[3]}", tracks)

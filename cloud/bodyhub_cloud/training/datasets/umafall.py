@@ -55,7 +55,8 @@ def _tracks(table: NDArray[np.float64], label: int) -> Iterator[Track]:
         if len(rows) < _RATE_HZ:
             continue
         # The file's times are those of arrival by radio, in bursts. The sensor sampled evenly.
-        time_us = START_US + np.linspace(*rows[[0, -1], 0] * 1000, len(rows)).astype(np.int64)
+        first_us, last_us = rows[[0, -1], 0] * 1000
+        time_us = START_US + np.linspace(first_us, last_us, len(rows)).astype(np.int64)
         # Every movement is upright, so gravity along -x means the sensor was upside down.
         acc_g = to_body(rows[:, 2:5], "x y z" if rows[:, 2].mean() >= 0 else "-x -y z")
         yield make_track(placement, Samples(time_us, acc_g), label, _MEANINGS, _RATE_HZ)

@@ -12,7 +12,7 @@ from bodyhub_cloud.training.datasets.source import Source
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
 
-CREDIT = Credit("USC-HAD", "Zhang and Sawchuk 2012", "none stated")
+CREDIT = Credit("USC-HAD", "Zhang and Sawchuk 2012", "none seen")
 FILES = r"Subject(\d+)/a(\d+)t(\d+)\.mat"
 _RATE_HZ = 100.0
 _AXES = "x -z y"
