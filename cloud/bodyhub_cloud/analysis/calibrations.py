@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.tables import Floats
+from bodyhub_cloud.analysis.tables import Floats, Ints
 from bodyhub_cloud.analysis.vocabulary import Method, Site
 from bodyhub_shared.errors import BodyhubError
 
@@ -42,6 +42,11 @@ class Equation:
             turn = -b / (2 * c)
             metric = np.minimum(metric, turn) if c < 0 else np.maximum(metric, turn)
         return a + b * metric + c * metric**2 + d * mass_kg + e * metric * mass_kg
+
+    def level(self, metric: Floats) -> Ints:
+        """Intensity codes."""
+        light, moderate = metric > self.sedentary_up_to, metric >= self.moderate_from
+        return 1 + light + moderate + (metric >= self.vigorous_from)
 
 
 @dataclass(frozen=True, slots=True)

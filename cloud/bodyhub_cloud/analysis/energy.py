@@ -77,8 +77,7 @@ def price(epochs: Rows, patient: PatientFacts) -> Rows:
     quiet = QUIET_MET * KCAL_PER_MET_MINUTE_KG * mass_kg
     for equation, rows in _equations_in_use(epochs, calibration):
         metric = epochs[equation.metric]
-        level = 1 + (metric > equation.sedentary_up_to) + (metric >= equation.moderate_from)
-        level += metric >= equation.vigorous_from
+        level = equation.level(metric)
         fitted = equation.kcal_per_minute(metric, mass_kg)
         if not calibration.covers_rest:
             fitted = np.where(level == Intensity.SEDENTARY, quiet, np.maximum(fitted, quiet))

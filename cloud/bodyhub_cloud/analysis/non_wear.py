@@ -1,7 +1,7 @@
 """Tells a sensor that lies on furniture from one on a patient who lies still.
 
-Both can be still for an hour, which is all that the usual rules ask. But a sleeper breathes, and
-turns from one lying posture to another, while a night stand does neither.
+Both can be still for an hour, which is all that the usual rules ask. But a sleeper turns from one
+lying posture to another and, where the sensor can feel it, breathes. A night stand does neither.
 """
 
 from typing import NamedTuple
@@ -15,10 +15,10 @@ from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_shared.placements import Placement
 
 TRUNK_STILL_MINUTES = 60  # GGIR's window
-LEG_STILL_MINUTES = 90  # as actipy and acti-motus; breathing hardly reaches a leg
+LEG_STILL_MINUTES = 90  # as actipy and acti-motus
 TURN_ALLOWANCE_MINUTES = 45  # more, for each side on which a turn in bed bounds the stillness
-SLEEP_POSTURE_MINUTES = range(10, 150)
-TURN_MINUTES = 5
+IN_BED_MINUTES = 15  # how long the wearer must be seen lying on that side
+LYING_X_G = 0.6  # the body's long axis within 37 degrees of level
 BREATHING_SHARE = 0.25  # of a stretch's minutes
 TILT_G = 0.02  # a change of orientation, from one minute to the next
 HANDLING_MINUTES = 3  # movement this short, between two stretches of non-wear, is not wear
@@ -33,6 +33,10 @@ class _Stillness(NamedTuple):
     end_us: int
     breathing: bool
 
+    @property
+    def minutes(self) -> int:
+        return self.end - self.first
+
 
 def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
     """For each of a sensor's minutes, in time order, whether it was off the body."""
@@ -41,15 +45,19 @@ def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
     still = _stillnesses(minutes, direction_g, known)
     on_leg = placement in (Placement.THIGH, Placement.ANKLE)
     needed = LEG_STILL_MINUTES if on_leg else TRUNK_STILL_MINUTES
-    for index, stretch in enumerate(still):
-        if stretch.end - stretch.first < needed or stretch.breathing:
-            continue
-        sides = still[index - 1 :: -1] if index else [], still[index + 1 :]
-        turns = sum(_turned_in_bed(stretch, side, direction_g) for side in sides)
-        if stretch.end - stretch.first >= needed + turns * TURN_ALLOWANCE_MINUTES:
+    suspects = [
+        index
+        for index, stretch in enumerate(still)
+        if stretch.minutes >= needed and not stretch.breathing
+    ]
+    # The longest first, so that one spell on a table is not taken for the bed beside another.
+    for index in sorted(suspects, key=lambda index: -still[index].minutes):
+        stretch = still[index]
+        turns = _sides_in_bed(stretch, minutes, direction_g, off)
+        if stretch.minutes >= needed + turns * TURN_ALLOWANCE_MINUTES:
             off[stretch.first : stretch.end] = True
-            for side in sides:
-                _spread_over_bumps(off, stretch, side, direction_g)
+            _spread_over_bumps(off, stretch, still[:index][::-1], direction_g)
+            _spread_over_bumps(off, stretch, still[index + 1 :], direction_g)
     for first, end in stretches(~off):
         if first > 0 and end < len(off) and end - first <= HANDLING_MINUTES:
             off[first:end] = True
@@ -97,15 +105,23 @@ def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Still
     ]
 
 
-def _turned_in_bed(stretch: _Stillness, side: list[_Stillness], direction_g: Floats) -> bool:
-    """Whether another still posture, of a sleeper's length, adjoins this one by a brief turn."""
-    for other in side:
-        if _minutes_apart(stretch, other) > TURN_MINUTES:
-            break
-        if other.end - other.first in SLEEP_POSTURE_MINUTES:
-            horizontal = max(abs(direction_g[part.first, 0]) for part in (stretch, other)) < 0.6
-            return horizontal and not _lies_the_same(stretch, other, direction_g)
-    return False
+def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: Mask) -> int:
+    """On how many sides of a stillness the wearer was lying down too, in another posture."""
+    if abs(direction_g[stretch.first, 0]) > LYING_X_G:
+        return 0
+    reach_us = IN_BED_MINUTES * MINUTE_US
+    before, after = minutes["time_us"].searchsorted(
+        (stretch.start_us - reach_us, stretch.end_us + reach_us)
+    )
+    sides = 0
+    for rows, edge in (
+        (np.arange(before, stretch.first - HANDLING_MINUTES), stretch.first),
+        (np.arange(stretch.end + HANDLING_MINUTES, after), stretch.end - 1),
+    ):
+        if 2 * len(rows) >= IN_BED_MINUTES and not off[rows].any():
+            lying = np.abs(direction_g[rows, 0]).max() <= LYING_X_G
+            sides += bool(lying and np.abs(direction_g[rows] - direction_g[edge]).max() >= TILT_G)
+    return sides
 
 
 def _spread_over_bumps(

@@ -2,7 +2,8 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cache
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_shared.placements import Placement
 
 # With no break in the wear, so many votes in a row are needed before a new mounting is believed.
-VOTES_TO_CHANGE = 2
+VOTES_TO_TURN = 2
+VOTES_TO_FACE_ABOUT = 10  # which way is ahead is far less plain than which is up
 BREAK_US = 30 * MINUTE_US  # after so long without data, the sensor may have been off and on again
 
 
@@ -36,6 +38,7 @@ class Fit(NamedTuple):
 class _Walks:
     """Minute rows, first to last, whose walking agrees on a mounting."""
 
+    period: int
     first: int
     last: int
     mounting: Mounting
@@ -57,8 +60,8 @@ def find_fits(minutes: Rows, off: Mask, placement: Placement) -> list[tuple[int,
     put_on = np.ones(len(minutes), np.bool_)
     put_on[1:] = (off[:-1] & ~off[1:]) | (np.diff(time_us) > BREAK_US)
     evidence = np.where(off[:, None], np.float32(0), minutes["evidence"])
-    wear_period = put_on.cumsum()
-    groups = _believed(_votes(evidence, wear_period, placement), wear_period)
+    by_period = groupby(_votes(evidence, put_on.cumsum(), placement), lambda walks: walks.period)
+    groups = [walks for _, own in by_period for walks in _believed(list(own), placement)]
     changes_us = [_change_us(minutes, put_on, *pair, placement) for pair in pairwise(groups)]
 
     fits: list[tuple[int, Fit]] = []
@@ -85,30 +88,40 @@ def _votes(evidence: NDArray[np.float32], wear_period: Ints, placement: Placemen
         total += evidence[row]
         mounting = estimate_mounting(total, placement)
         if mounting != Mounting.UNKNOWN:
-            _append(groups, _Walks(first, row, mounting, total))
-            first = -1
+            vote, first = _Walks(int(wear_period[row]), first, row, mounting, total), -1
+            if groups and (groups[-1].period, groups[-1].mounting) == (vote.period, mounting):
+                groups[-1].absorb(vote)
+            else:
+                groups.append(vote)
     return groups
 
 
-def _believed(groups: list[_Walks], wear_period: Ints) -> list[_Walks]:
-    """Drop a lone vote that a neighbour in the same wear period outweighs."""
+def _believed(groups: list[_Walks], placement: Placement) -> list[_Walks]:
+    """Of one wear period's groups, drop lone votes, and pool those that waver about the facing."""
     kept: list[_Walks] = []
-    for index, group in enumerate(groups):
-        before = index > 0 and wear_period[groups[index - 1].last] == wear_period[group.first]
-        after = (
-            index + 1 < len(groups)
-            and wear_period[groups[index + 1].first] == wear_period[group.last]
-        )
-        if group.votes >= VOTES_TO_CHANGE or not (before or after):
-            _append(kept, group)
-    return kept or groups[:1]
+    for group in groups:
+        if kept and kept[-1].votes < VOTES_TO_TURN and not _pools(kept[-1], group, placement):
+            kept.pop()
+        if kept and _pools(kept[-1], group, placement):
+            last = kept[-1]
+            last.absorb(group)
+            last.mounting = estimate_mounting(last.evidence, placement) or last.mounting
+        else:
+            kept.append(group)
+    return kept[:-1] if len(kept) > 1 and kept[-1].votes < VOTES_TO_TURN else kept
 
 
-def _append(groups: list[_Walks], group: _Walks) -> None:
-    if groups and groups[-1].mounting == group.mounting:
-        groups[-1].absorb(group)
-    else:
-        groups.append(group)
+def _pools(one: _Walks, other: _Walks, placement: Placement) -> bool:
+    return one.mounting == other.mounting or (
+        _vertical(one.mounting, placement) == _vertical(other.mounting, placement)
+        and min(one.votes, other.votes) < VOTES_TO_FACE_ABOUT
+    )
+
+
+@cache
+def _vertical(mounting: Mounting, placement: Placement) -> tuple[float, ...]:
+    """The sensor's axis that points up."""
+    return tuple(to_body_frame(np.eye(3, dtype=np.float32), mounting, placement)[:, 0].tolist())
 
 
 def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks, placement: Placement) -> int:

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     sensors = [parse_sensor_argument(text) for text in args.sensor]
     recordings = [open_recording(path, options) for _, path in sensors]
     if args.epochs:
-        _check_output(args.epochs, [path for _, path in sensors])
+        check_output(args.epochs, [path for _, path in sensors])
     recogniser = Recogniser.load(args.models)
     profile = _analyse(sensors, recordings, patient, recogniser)
 
@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _check_output(path: Path, inputs: Sequence[Path]) -> None:
+def check_output(path: Path, inputs: Sequence[Path]) -> None:
     """Fail before the long work, and never write over a recording."""
     if path.is_dir() or not path.parent.is_dir():
         cause = "this is a folder" if path.is_dir() else "its folder does not exist"
