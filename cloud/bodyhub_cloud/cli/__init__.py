@@ -6,6 +6,7 @@ imported, so the command starts quickly, and can say what is missing in a gatewa
 
 import argparse
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -39,6 +40,8 @@ _EXTRA_MODULES = {"cloud": ("scipy", "sqlalchemy"), "train": ("statsmodels", "im
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name may hold letters that the locale lacks
     parser = argparse.ArgumentParser(
         prog="bodyhub",
         description="Physical activity monitoring at home.",

@@ -3,12 +3,11 @@
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
-from zoneinfo import ZoneInfo
+from datetime import date, timedelta
 
 from bodyhub_cloud import spans
+from bodyhub_cloud.analysis.local_days import day_bounds_us, local_date
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
-from bodyhub_cloud.clock import to_datetime, to_us
 from bodyhub_cloud.demo.wearer import Stretch
 
 SLOW, BRISK = 0.55, 1.0
@@ -19,8 +18,8 @@ _Step = tuple[Activity | None, int, float]  # None: out of the gateway's range; 
 @dataclass(frozen=True, kw_only=True)
 class Routine:
     seed: int
-    time_zone: str
-    today: date
+    time_zone: str = "UTC"
+    today: date = date(2026, 1, 1)
     exercise_minutes: float  # a day, as of today
     weekly_change_minutes: float = 0
     exercise: Activity = Activity.WALKING
@@ -30,13 +29,10 @@ class Routine:
 
     def plan(self, span: spans.Span) -> list[Stretch]:
         """The activities in a span. A day's plan is the same whichever span asks for it."""
-        zone = ZoneInfo(self.time_zone)
-        first, last = (to_datetime(time_us).astimezone(zone).date() for time_us in span)
+        first, last = (local_date(time_us, self.time_zone) for time_us in span)
         plan = []
         for day in (first + timedelta(days) for days in range((last - first).days + 1)):
-            start_us, end_us = (
-                to_us(datetime.combine(day + timedelta(days), time(), zone)) for days in (0, 1)
-            )
+            start_us, end_us = day_bounds_us(day, self.time_zone)
             for activity, minutes, pace in self._day(day):
                 step = (start_us, min(start_us + minutes * MINUTE_US, end_us))
                 if activity is not None and (part := spans.overlap(step, span)):

@@ -86,6 +86,7 @@ def _move(
     phase = 2 * np.pi * motion.stride_hz * pace**0.4 * (time_s + 0.1 * np.sin(time_s / 3))
     acc_g = _gravity(motion, shift_deg + 0.4 * breath + motion.swing_deg * np.sin(phase))
     acc_g[:, 1] += 0.004 * breath
+    acc_g[:, 0] += 0.2 * np.sin(5 * time_s) * (time_s < 2.5)  # getting into position
     for axis, multiple, amplitude_g, offset in motion.harmonics:
         acc_g[:, axis] += pace * amplitude_g * np.cos(multiple * phase + offset)
     if motion.harmonics:

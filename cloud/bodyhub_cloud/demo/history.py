@@ -1,0 +1,76 @@
+"""Gives a simulated patient a past.
+
+Classifying every second of two weeks would hold the demo up for minutes. Instead the real analysis
+classifies a clip of each activity, and the clip's epochs are laid along the patient's days.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bodyhub_cloud.analysis.days import dates_with_data, profile_day
+from bodyhub_cloud.analysis.energy import price
+from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.rollup import roll_minutes
+from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US, Activity
+from bodyhub_cloud.demo.wearer import Stretch, simulate
+from bodyhub_cloud.offline import Source, profile_recordings
+from bodyhub_cloud.storage import patients, summaries
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.workers.rolling_up import refresh_summary
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.runs import cut_runs
+
+RATE_HZ = 25
+_CLIP_US = 12 * MINUTE_US
+_NON_WEAR_CLIP_US = 150 * MINUTE_US  # long enough for the non-wear rule to see it
+_Kind = tuple[Activity, float]
+
+
+def write_history(
+    stores: Stores,
+    recogniser: Recogniser,
+    patient_id: str,
+    placements: Sequence[Placement],
+    plan: Sequence[Stretch],
+) -> None:
+    with stores.database.read() as db:
+        facts = patients.facts(db, [patient_id])[patient_id]
+    clips = _classify_clips({(s.activity, s.pace) for s in plan}, placements, facts, recogniser)
+    epochs = price(np.concatenate([_lay(clips[s.activity, s.pace], s) for s in plan]), facts)
+    minutes = roll_minutes(epochs, facts)
+    days = [profile_day(minutes, day, facts) for day in dates_with_data(minutes, facts.time_zone)]
+    for series, rows in zip(Series, (epochs, minutes, np.concatenate(days)), strict=True):
+        stores.log.write(series, {patient_id: rows})
+    refresh_summary(stores, patient_id)
+    with stores.database.write() as db:
+        summaries.advance_last_data(db, {patient_id: plan[-1].end_us})
+
+
+def _classify_clips(
+    kinds: set[_Kind], placements: Sequence[Placement], facts: PatientFacts, recogniser: Recogniser
+) -> dict[_Kind, Rows]:
+    plan, start_us = [], 0
+    # Walking comes first, as it shows the analysis how the sensor sits.
+    for activity, pace in sorted(kinds, key=lambda kind: (kind[0] != Activity.WALKING, -kind[0])):
+        length_us = _NON_WEAR_CLIP_US if activity == Activity.NON_WEAR else _CLIP_US
+        plan.append(Stretch(start_us, start_us + length_us, activity, pace))
+        start_us += length_us
+    sources = [
+        Source(placement, cut_runs(simulate(plan, placement, rate_hz=RATE_HZ)))
+        for placement in placements
+    ]
+    epochs = profile_recordings(sources, facts, recogniser).epochs
+    return {(s.activity, s.pace): between(epochs, s.start_us, s.end_us) for s in plan}
+
+
+def _lay(clip: Rows, stretch: Stretch) -> Rows:
+    """The clip's start, then its middle third over and over."""
+    time_us = np.arange(stretch.start_us, stretch.end_us, EPOCH_US)
+    index, third = np.arange(len(time_us)), len(clip) // 3
+    epochs = clip[np.where(index < third, index, third + index % third)]
+    epochs["time_us"] = time_us
+    return epochs
