@@ -42,11 +42,11 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(_ACCOUNTED.sub(r"-\1\2", cell)) is not None
+    return bool(_NUMBER.fullmatch(cell) or _ACCOUNTED.match(cell))
 
 
 def is_missing(cell: str) -> bool:
-    return re.match(_MISSING, cell) is not None
+    return not cell[-1:].isdigit() and re.match(_MISSING, cell) is not None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -132,7 +132,7 @@ def missing(cells: pa.Array) -> NDArray[np.bool_]:
 
 def find_grouping(cells: Iterable[str]) -> str:
     """The marks that group thousands among these cells: whether 1,023 is above a thousand."""
-    numbers = [_ACCOUNTED.sub(r"-\1\2", cell) for cell in cells if is_number(cell)]
+    numbers = [cell.strip("()-") for cell in cells if is_number(cell)]
     decimal = {
         mark
         for mark in ".,"

@@ -22,7 +22,9 @@ from bodyhub_cloud.recordings.text import MAX_LINE_BYTES, line_blocks, plain_cha
 from bodyhub_cloud.recordings.time_column import find_timing
 
 MAX_UNREADABLE_SHARE = 0.1
+MAX_IDLE_LINES = 2_000_000  # a spreadsheet may add a million
 _FEW_ROWS = 10
+_QUOTED_LINE = re.compile(r'"[^"]*"[;,]*')
 _ACTIVITIES = {activity.label.replace("_", " "): activity for activity in Activity} | {
     "": Activity.UNKNOWN,
     "nonwear": Activity.NON_WEAR,
@@ -34,7 +36,11 @@ _ACTIVITIES = {activity.label.replace("_", " "): activity for activity in Activi
 class DelimitedReader(Reader):
     def __init__(self, source: Source, options: ReadOptions, *, labelled: bool = False) -> None:
         self._source = source
-        self._layout = layout = find_layout(self._head())
+        head = self._head()
+        # A spreadsheet that opened the file in a single column saves each line in quotes.
+        self._lines_quoted = sum(map(bool, map(_QUOTED_LINE.fullmatch, head))) > len(head) / 2
+        head = [line.replace('"', "") for line in head] if self._lines_quoted else head
+        self._layout = layout = find_layout(head)
         export = recognise(layout, options)
         self._selection = selection = select_columns(layout, export, options)
         acceleration = selection.acceleration
@@ -77,6 +83,11 @@ class DelimitedReader(Reader):
             line, kept = line + len(block), kept + len(block) - int(unusable.sum())
             if not kept and notes.counts[Fault.UNREADABLE] > HEAD_LINES * 100:
                 break
+            if line - notes.counts[Fault.EMPTY] > MAX_IDLE_LINES + 4 * kept:
+                raise RecordingError(
+                    f"it has more than the limit of {MAX_IDLE_LINES:,} lines that are not rows",
+                    "Remove the empty lines.",
+                )
             yield rows.without(unusable)
         self._timing.finish(notes)
         _refuse_if_garbled(notes, kept)
@@ -96,6 +107,7 @@ class DelimitedReader(Reader):
         """Blocks of whole lines, from the first row on."""
         skip, previous = len(self._layout.titles), b""
         for lines in line_blocks(self._source.blocks()):
+            lines = lines.replace(b'"', b"") if self._lines_quoted else lines
             if not lines.endswith(b"\n"):
                 if self._source.cut_off or self._is_cut_short(lines, previous):
                     notes.cut_off = True
@@ -207,8 +219,9 @@ def _decimals(cell: str) -> int:
 def _refuse_if_garbled(notes: Notes, kept: int) -> None:
     unreadable = notes.counts[Fault.UNREADABLE]
     if unreadable > (max(_FEW_ROWS, MAX_UNREADABLE_SHARE * (kept + unreadable)) if kept else 0):
+        where = notes.first_seen[Fault.UNREADABLE]
         raise RecordingError(
-            f"{unreadable:,} rows cannot be read, the first at {notes.first_seen[Fault.UNREADABLE]}",
+            f"{unreadable:,} of its rows cannot be read, the first at {where}",
             "Check their times and numbers, and any --date-order, or export the file again.",
         )
 

@@ -24,7 +24,7 @@ _PAGE = re.compile(
     rb"([0-9A-Fa-f]{12,3600})(.*)"
 )
 _MAX_PAGE_BYTES = 8192
-_SAMPLE_DIGITS = 12
+_SAMPLE_DIGITS, _PAGE_DIGITS = 12, 3600
 _CALIBRATION = [f"{axis} {part}" for axis in "xyz" for part in ("gain", "offset")]
 _HEADER_LINES = 59
 # The library reads by line number and knows only decimal points, whereas notes may take several
@@ -61,7 +61,7 @@ class GeneactivReader(Reader):
 
     def pieces(self, notes: Notes) -> Iterator[Rows]:
         total = 0
-        for pages in self._pages():
+        for pages in self._pages(notes):
             total += len(pages)
             found = [match for page in pages if (match := _PAGE.match(page))]
             stamps = strings([match[1].decode() for match in found])
@@ -82,7 +82,7 @@ class GeneactivReader(Reader):
         notes.cut_off |= total < self._expected_pages
         self._clock.finish(notes)
 
-    def _pages(self) -> Iterator[list[bytes]]:
+    def _pages(self, notes: Notes) -> Iterator[list[bytes]]:
         rest, in_header = b"", True
         for lines in line_blocks(self._source.blocks()):
             *pages, rest = (rest + lines).split(_PAGE_MARK)
@@ -90,6 +90,7 @@ class GeneactivReader(Reader):
             yield pages[1:] if in_header else pages
             in_header = in_header and not pages
         if not in_header:
+            notes.cut_off |= len(rest.rstrip().rpartition(b"\n")[2]) < _PAGE_DIGITS
             yield [rest]
 
     def _decode(self, digits: list[bytes], time_us: NDArray[np.int64]) -> Rows:

@@ -39,6 +39,7 @@ class Recording:
     def __init__(self, path: Path, options: ReadOptions, name: str, *, labelled: bool) -> None:
         self.path, self.name = path, name
         self.warnings: list[str] = []  # each names the file; complete once it has been read
+        self.last_us = 0  # the time of its last sample, known from the first run on
         self._options = options
         with naming(name):
             self._source = Source(path)
@@ -79,6 +80,7 @@ class Recording:
             )
         shared = times.settle(spool, stamps_packets=self._reader.stamps_packets)
         units = self._settle_units(weight, times.rows, notes)
+        self.last_us = times.last_us()
         windows = _reporting(spool.windows(), times.rows, progress)
         windows = _plausible(windows, gravity.PER_G[units], times.stray_days(), notes)
         if shared is None:

@@ -49,8 +49,11 @@ class TimeSurvey:
     def __init__(self, notes: Notes) -> None:
         self.rows = 0
         self._notes = notes
-        self._last_us: int | None = None
+        self._last_us: int | None = None  # in the file's order
+        self._latest_us: int | None = None  # of the last piece, once sorted
+        self._last_move = np.empty(0, np.intp)  # the row at which the time last moved on
         self._days: Counter[int] = Counter()
+        self._day_ends_us: dict[int, int] = {}
         self._stretches: list[_Stretch] = []
         self._paces: list[_Pace] = []
         self._sharing = self._brisk = self._steps = 0
@@ -70,6 +73,10 @@ class TimeSurvey:
         days, starts = np.unique(rows.time_us // DAY_US, return_index=True)
         sizes = np.diff(starts, append=len(rows))
         self._days.update(dict(zip(days.tolist(), sizes.tolist(), strict=True)))
+        for day, end_us in zip(
+            days.tolist(), rows.time_us[starts + sizes - 1].tolist(), strict=True
+        ):
+            self._day_ends_us[day] = max(end_us, self._day_ends_us.get(day, 0))
         acc = rows.values[:1000, :3]
         self._like_counts &= bool(((acc >= 0) & (acc % 1 == 0)).all())
         return rows, self._note_pace(rows)
@@ -82,14 +89,18 @@ class TimeSurvey:
             self._stretches.append(_Stretch(int(first_us[i]), int(last_us[i]), rate_hz))
 
     def _note_pace(self, rows: Rows) -> float:
-        step_us = np.diff(rows.time_us)
+        follows = self._latest_us is not None and self._latest_us <= rows.time_us[0]
+        step_us = np.diff(rows.time_us, prepend=self._latest_us if follows else rows.time_us[0])
+        self._latest_us = int(rows.time_us[-1])
         moves = np.flatnonzero(step_us)
-        self._sharing += int(((step_us == 0) & rows.changes()).sum())
+        self._sharing += int(((step_us[1:] == 0) & rows.changes()).sum())
         self._steps += len(moves)
         self._brisk += int((step_us[moves] <= SECOND_US / MIN_RATE_HZ).sum())
-        if not len(moves):
+        positions = self.rows - len(rows) + moves
+        sizes = np.diff(np.append(self._last_move, positions))
+        self._last_move = positions[-1:] if len(moves) else self._last_move
+        if not len(sizes):
             return MIN_RATE_HZ
-        sizes = np.diff(moves) if len(moves) > 1 else np.array([moves[0] + 1])
         usual = np.median(sizes)
         pace = _Pace(
             len(rows),
@@ -104,8 +115,10 @@ class TimeSurvey:
         """Refuse times that cannot be used. Say so if several samples share each."""
         if not self._paces:
             raise RecordingError(
-                "all its rows have the same time" if self.rows > 1 else "it holds only one sample",
-                "Export it again with times to the millisecond.",
+                "it holds too few samples"
+                if self.rows < 3
+                else "its rows all have the same time, or nearly, as if they had been rounded",
+                "Export it again, with times to the millisecond.",
             )
         paces = sorted(self._paces, key=lambda pace: pace.step_us)
         pace = paces[
@@ -124,11 +137,6 @@ class TimeSurvey:
             )
         if pace.rows_per_time < 1.05:  # only a part of the file repeats its times
             return None
-        if self._steps < 2:
-            raise RecordingError(
-                "its times are rounded too far to show the sample rate",
-                "Export it again with times to the millisecond.",
-            )
         shared = SharedTimes(pace.step_us, pace.step_us / pace.rows_per_time)
         rate_hz = SECOND_US / shared.period_us
         self._check_rate(rate_hz, usable=rate_hz >= MIN_RATE_HZ)
@@ -166,6 +174,9 @@ class TimeSurvey:
                         f"{show_time(later.first_us)} UTC on, as when a clock is put back",
                         "Check --tz, or give each stretch as a file of its own.",
                     )
+
+    def last_us(self) -> int:
+        return self._day_ends_us[max(self._days.keys() - self.stray_days())]
 
     def stray_days(self) -> list[int]:
         """Days that, with their neighbours, hold just a few rows, in a file that holds more."""

@@ -80,7 +80,8 @@ def find_timing(
         dated or candidates, key=lambda c: (len(set(c.cells)) < most / 2, c.form), default=None
     )
     rate_hz = export.rate_hz or options.rate_hz
-    if best is None or (not dated and rate_hz):
+    rounded = export.start_local_us is not None and most < len(layout.sample) / 2
+    if best is None or (rate_hz and (rounded or not dated)):
         return _by_position(layout, columns, export, options)
     if not dated:
         return _from_start(best, options)

@@ -1,0 +1,135 @@
+"""`bodyhub import`, on real stores."""
+
+import gzip
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+from sqlalchemy import select
+
+from bodyhub_cloud.analysis.vocabulary import HOUR_US
+from bodyhub_cloud.cli import main
+from bodyhub_cloud.recordings import open_recording
+from bodyhub_cloud.storage import erasure, imports, pending, tables
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.stores import Stores
+from bodyhub_shared.runs import cut_runs
+from tests.support import pipeline
+from tests.support.recording_files import START, micros, signal, table
+
+SIGNAL = signal(150, 25)
+
+
+@pytest.fixture
+def clinic(request, monkeypatch, tmp_path, capsys):
+    """A patient in Berlin, and the command for them."""
+    settings = request.getfixturevalue(getattr(request, "param", "settings"))
+    for name, value in settings.to_environment().items():
+        monkeypatch.setenv(name, value)
+
+    class Clinic:
+        def command(self, *arguments, content=None):
+            if content is not None:
+                self.path.write_bytes(content.encode() if isinstance(content, str) else content)
+                arguments += ("--sensor", f"waist={self.path}")
+            status = main(["import", "--patient", self.patient_id, *arguments])
+            return status, "".join(capsys.readouterr())
+
+        def contents(self):
+            with self.stores.database.read() as db:
+                every = tables.metadata.sorted_tables
+                return {one.name: db.execute(select(one)).all() for one in every}
+
+    with Stores.open(settings) as stores:
+        made = Clinic()
+        made.stores, made.path = stores, tmp_path / "monday.csv"
+        made.patient_id = pipeline.enrol(stores, placements=(), time_zone="Europe/Berlin")
+        yield made
+
+
+@pytest.mark.parametrize("clinic", ["settings", "production_settings"], indirect=True)
+def test_an_import_gives_the_log_of_classify_and_a_second_changes_nothing(clinic):
+    status, said = clinic.command(content=table(SIGNAL))
+    assert status == 0
+    assert "2026-03-17 10:00 to 2026-03-17 10:02 Europe/Berlin, 3,750 samples" in said
+    pipeline.settle(clinic.stores)
+    runs = list(open_recording(clinic.path).runs())
+    pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=runs)
+
+    before = clinic.contents()
+    local = table(
+        SIGNAL, "Time;X;Y;Z", "%d.%m.%Y %H:%M:%S.%f", zone=ZoneInfo("Europe/Berlin"), separator=";"
+    )
+    for again in (table(SIGNAL), gzip.compress(local.encode("utf-16"))):
+        assert clinic.command(content=again) == (
+            0,
+            "monday.csv was imported already; nothing changed.\n",
+        )
+    assert clinic.contents() == before
+
+
+def test_the_whole_file_completes_a_cut_off_copy(clinic):
+    text = table(SIGNAL)
+    assert "cut off" in clinic.command(content=text[: text.index("09:01:13.400")])[1]
+    status, said = clinic.command(content=text)
+    assert (status, "53% of them new" in said, "warning" in said) == (0, True, False)
+    pipeline.settle(clinic.stores)
+    pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=cut_runs(SIGNAL))
+
+
+@pytest.mark.parametrize(
+    ("later", "cause"),
+    [
+        (
+            table(signal(60, 25, START + timedelta(hours=1)), None, scale=1000),
+            "unit of acceleration",
+        ),
+        (table(signal(5, 25, datetime.now(UTC) + timedelta(days=9)), None), "ends in the future"),
+    ],
+    ids=["unit", "future"],
+)
+def test_a_file_that_is_refused_for_its_end_stores_nothing(clinic, later, cause):
+    status, said = clinic.command(content=table(SIGNAL) + later)
+    assert (status, "monday.csv" in said, cause in said) == (2, True, True)
+    assert clinic.contents()["raw_batches"] == []
+    assert cause in clinic.command("--list")[1]
+    with clinic.stores.database.read() as db:
+        assert pending.is_idle(db)
+
+
+def test_another_person_s_file_is_noticed_and_can_be_undone(clinic):
+    clinic.command(content=table(SIGNAL))
+    other = signal(600, 25, START - timedelta(seconds=203), seed=1)
+    assert "an earlier import holds other samples" in clinic.command(content=table(other))[1]
+    pipeline.settle(clinic.stores)
+    assert clinic.command("--undo", "2")[0] == 0
+    pipeline.settle(clinic.stores)
+    pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=cut_runs(SIGNAL))
+
+    assert clinic.command("--undo", "1")[0] == 0
+    pipeline.settle(clinic.stores)
+    assert [len(clinic.stores.log.read(series, clinic.patient_id)) for series in Series] == [0] * 3
+    assert clinic.command("--list") == (0, "No imports.\n")
+    assert clinic.command("--undo", "1")[0] == 2
+
+
+def test_the_flag_outranks_the_patient_s_zone(clinic):
+    clinic.command("--tz", "Asia/Tokyo", content=table(SIGNAL, stamp="%Y-%m-%d %H:%M:%S.%f"))
+    assert clinic.contents()["imports"][0].first_us == micros(START) - 9 * HOUR_US
+
+
+def test_an_import_that_fell_silent_is_shown_as_interrupted(clinic, monkeypatch):
+    with clinic.stores.database.write() as db:
+        imports.start(db, clinic.patient_id, "hip", "a\nb.csv")
+    assert clinic.command("--list")[1] == "Import 1, ab.csv (hip): 0% read\n"
+    assert "still being read" in clinic.command("--undo", "1")[1]
+    monkeypatch.setattr(imports, "SILENCE_US", -1)
+    assert "interrupted" in clinic.command("--list")[1]
+
+
+def test_erasing_the_patient_leaves_nothing_of_an_import(clinic):
+    clinic.command(content=table(SIGNAL))
+    with clinic.stores.database.write() as db:
+        erasure.erase_patient(db, clinic.patient_id)
+    assert clinic.contents()["imports"] == clinic.contents()["raw_batches"] == []
+    assert "no such patient" in clinic.command(content=table(SIGNAL))[1]
