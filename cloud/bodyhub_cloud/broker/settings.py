@@ -20,7 +20,6 @@ class BrokerSettings(EnvironmentSettings):
     broker_ca_file: Path | None = None  # None: `mqtt_ca_file`
     broker_admin_password: SecretStr | None = None  # set for Mosquitto's dynamic security
     broker_monitor_password: SecretStr | None = None
-    broker_identities_file: Path | None = None
 
 
 class LanListener(msgspec.Struct, frozen=True, kw_only=True):

@@ -24,6 +24,11 @@ class Gateway:
     revoked_us: int | None
 
 
+def check_id(gateway_id: str) -> None:
+    if not is_id(gateway_id):
+        raise InvalidError("That cannot be a gateway's id", f"Use {ID_RULE}.")
+
+
 def add(
     db: Connection, gateway_id: str, label: str, password_hash: str, *, replace: bool = False
 ) -> None:
@@ -31,8 +36,7 @@ def add(
 
     An empty label keeps the one that the gateway had.
     """
-    if not is_id(gateway_id):
-        raise InvalidError("That cannot be a gateway's id", f"Use {ID_RULE}.")
+    check_id(gateway_id)
     if len(label) > MAX_LABEL_CHARACTERS or not label.isprintable():
         raise InvalidError(
             "The gateway's label is too long or holds a control character",
