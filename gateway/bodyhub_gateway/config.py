@@ -24,6 +24,7 @@ DEFAULT_PATH = Path("/etc/bodyhub-gateway/gateway.toml")
 DEFAULT_DATA_DIR = "/var/lib/bodyhub-gateway"
 MAKES = ("polar", "movesense", "metamotion", "witmotion")
 MAX_SENSORS = 16
+ADAPTER_PATTERN = "hci[0-9]{1,2}"
 _MAX_CHARACTERS = 256 * 1024
 _SEE_REFERENCE = "See docs/gateway-reference.md."
 # Values that mean the same in any letter case.
@@ -40,6 +41,7 @@ class ReplayConfig(Struct, frozen=True, kw_only=True):
     file: str
     speed: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
     keep_times: bool = True
+    range_g: Annotated[int, Meta(ge=1, le=255)] | None = None
 
 
 class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -51,21 +53,24 @@ class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
     gyroscope: bool = False
     heart_rate: bool = True
     axes: str = "x,y,z"
-    adapter: Annotated[str, Meta(pattern=r"^hci\d{1,2}\Z")] = "hci0"
+    adapter: Annotated[str, Meta(pattern=rf"^{ADAPTER_PATTERN}\Z")] = "hci0"
 
 
-class Config(Struct, frozen=True, kw_only=True):
+class _Settings(Struct, frozen=True, kw_only=True):
     version: int = VERSION
     data_dir: str = DEFAULT_DATA_DIR
     spool_limit_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 4000.0
     clock: Literal["ntp", "trusted"] = "ntp"
+
+
+class Config(_Settings, frozen=True, kw_only=True):
     broker: Enrolment
     sensors: tuple[ReplayConfig | WearableConfig, ...] = ()
 
 
 def load_config(path: Path) -> Config:
     """Read and check a configuration. Relative paths in it start from its own folder."""
-    if path == DEFAULT_PATH and not path.parent.exists():
+    if path == DEFAULT_PATH and _is_missing(path):
         raise ConfigError(
             f"This gateway is not set up: there is no {path}",
             "Run `sudo bodyhub-gateway setup ENROLMENT_FILE`, or give --config.",
@@ -90,13 +95,9 @@ def parse_config(table: _Table, folder: Path) -> Config:
     broker = _convert(_tidy(table.pop("broker"), "[broker]"), Enrolment, "[broker]")
     check_broker(broker)
     sensors = _parse_sensors(table.pop("sensors", []), folder)
-    config = _convert({**table, "broker": broker}, _TopLevel, "the file")
-    data_dir = _resolve(config.data_dir, folder)
-    return Config(**msgspec.structs.asdict(config) | {"data_dir": data_dir, "sensors": sensors})
-
-
-class _TopLevel(Config, frozen=True, kw_only=True):
-    sensors: tuple[()] = ()
+    settings = msgspec.structs.asdict(_convert(table, _Settings, "the file"))
+    settings["data_dir"] = _resolve(settings["data_dir"], folder)
+    return Config(**settings, broker=broker, sensors=sensors)
 
 
 def check_broker(broker: Enrolment) -> None:
@@ -227,6 +228,13 @@ def _check_unique(key: str, values: list[str]) -> None:
 
 def _resolve(path: str, folder: Path) -> str:
     return str(Path.home() / path[2:] if path.startswith("~/") else folder / path)
+
+
+def _is_missing(path: Path) -> bool:
+    try:
+        return not path.exists()
+    except PermissionError:
+        return False
 
 
 def _is_host(host: str) -> bool:

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from bodyhub_gateway import systemd
@@ -18,7 +18,7 @@ from bodyhub_gateway.status import Status, status_path, write_status
 from bodyhub_gateway.uplink.sender import Uplink
 from bodyhub_shared.messages import Health
 
-_TICK_S = 2.0
+TICK_S = 2.0
 _DONE_POLL_S = 0.05
 
 
@@ -29,8 +29,20 @@ def host_clock(config: Config) -> HostClock:
     return HostClock(boot_id(), is_synchronised=lambda: True)
 
 
-def build_sensors(config: Config, clock: HostClock) -> list[Sensor]:
-    return [ReplaySensor(sensor) for sensor in config.sensors if isinstance(sensor, ReplayConfig)]
+@contextmanager
+def open_sensors(config: Config, clock: HostClock) -> Iterator[list[Sensor]]:
+    sensors: list[Sensor] = [ReplaySensor(s) for s in config.sensors if isinstance(s, ReplayConfig)]
+    wearables = [sensor for sensor in config.sensors if isinstance(sensor, WearableConfig)]
+    with ExitStack() as stack:
+        if wearables:
+            # Imported here so that replays also run where there is no BlueZ.
+            from bodyhub_gateway.ble.radio import Radio
+            from bodyhub_gateway.sensors.wearable import Wearable
+
+            adapters = {sensor.adapter for sensor in wearables}
+            radios = {name: stack.enter_context(closing(Radio(name))) for name in adapters}
+            sensors += [Wearable(sensor, radios[sensor.adapter], clock) for sensor in wearables]
+        yield sensors
 
 
 class Gateway:
@@ -93,7 +105,7 @@ class Gateway:
             )
             write_status(self._status_path, status)
             systemd.notify("WATCHDOG=1")
-            await asyncio.sleep(_TICK_S)
+            await asyncio.sleep(TICK_S)
 
 
 async def _cancel(tasks: Sequence[asyncio.Task[object]]) -> None:

@@ -3,11 +3,12 @@
 import argparse
 import importlib
 import logging
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from bodyhub_gateway.config import DEFAULT_PATH
+from bodyhub_gateway.config import ADAPTER_PATTERN, DEFAULT_PATH
 from bodyhub_gateway.health import SOFTWARE
 from bodyhub_shared.errors import BodyhubError
 
@@ -41,4 +42,36 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="exit when every replay has ended and the cloud has confirmed every batch",
     )
+
+    radio = argparse.ArgumentParser(add_help=False)
+    radio.add_argument(
+        "--seconds", type=_seconds, default=10.0, metavar="N", help="how long to scan; default: 10"
+    )
+    radio.add_argument("--adapter", type=_adapter, default="hci0", help="default: %(default)s")
+    commands.add_parser("scan", parents=[radio], help="list the wearables nearby")
+
+    setup = commands.add_parser(
+        "setup", parents=[config, radio], help="write the configuration, choosing sensors"
+    )
+    setup.add_argument("enrolment", type=Path, help="the enrolment file that the cloud issued")
+    setup.add_argument(
+        "--sensor",
+        action="append",
+        metavar="PLACEMENT=ADDRESS",
+        help="use this sensor without asking; add ,MAKE to the address to do without a scan",
+    )
+
+    commands.add_parser("status", parents=[config], help="say what works, and what to do if not")
     return parser
+
+
+def _seconds(text: str) -> float:
+    if not re.fullmatch(r"\d{1,3}(\.\d+)?", text):
+        raise argparse.ArgumentTypeError("give a number of seconds under 1000")
+    return float(text)
+
+
+def _adapter(text: str) -> str:
+    if not re.fullmatch(ADAPTER_PATTERN, text):
+        raise argparse.ArgumentTypeError("give an adapter's name, such as hci1")
+    return text

@@ -7,7 +7,7 @@ import signal
 
 from bodyhub_gateway.config import Config, WearableConfig, load_config
 from bodyhub_gateway.errors import ConfigError
-from bodyhub_gateway.service import Gateway, build_sensors, host_clock
+from bodyhub_gateway.service import Gateway, host_clock, open_sensors
 
 
 def run(args: argparse.Namespace) -> int:
@@ -23,5 +23,6 @@ async def _serve(config: Config, until_done: bool) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     clock = host_clock(config)
-    await Gateway(config, clock, build_sensors(config, clock)).run(stop, until_done=until_done)
+    with open_sensors(config, clock) as sensors:
+        await Gateway(config, clock, sensors).run(stop, until_done=until_done)
     return 1 if until_done and stop.is_set() else 0

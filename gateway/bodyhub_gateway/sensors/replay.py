@@ -80,7 +80,7 @@ class ReplaySensor:
         return system_us() - self._first_us - lead_us
 
     def _runs(self, shift_us: int) -> Iterator[Run]:
-        cutter = RunCutter()
+        cutter = RunCutter(range_g=self._config.range_g)
         for piece in self._file:
             yield from cutter.push(Samples(piece.time_us + shift_us, piece.acc_g, piece.gyro_dps))
         yield from cutter.flush()

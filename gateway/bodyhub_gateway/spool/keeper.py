@@ -169,15 +169,15 @@ class SpoolKeeper:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._lock = self._lock or _lock(self._folder)
         try:
-            spool = SpoolDatabase(self._folder / FILE_NAME)
+            return SpoolDatabase(self._folder / FILE_NAME)
         except _FAILURES as error:
             if _is_disk_fault(error):
                 raise
-            spool = self._replace_damaged(error)
-        return spool
+            return self._replace_damaged(error)
 
     def _take_over(self, error: Exception, *, try_disk: bool) -> None:
-        self._spool.close()
+        if self._disk_error is None:
+            self._leave_disk(self._spool)
         if try_disk and self._disk_error is None and not _is_disk_fault(error):
             try:
                 self._spool = self._replace_damaged(error)
@@ -185,6 +185,11 @@ class SpoolKeeper:
             except _FAILURES as second_error:
                 error = second_error
         self._use_memory(error)
+
+    def _leave_disk(self, spool: SpoolDatabase) -> None:
+        with suppress(*_FAILURES):
+            self._on_disk = spool.depth()
+        spool.close()
 
     def _replace_damaged(self, error: Exception) -> SpoolDatabase:
         names = (self._folder / f"damaged-{number:03}.sqlite" for number in count(1))
@@ -223,7 +228,7 @@ class SpoolKeeper:
             self._bookmarks = disk.bookmarks() | self._bookmarks
             self._hand_over(disk, self._spool.depth())
         except _FAILURES as error:
-            disk.close()
+            self._leave_disk(disk)
             if not _is_disk_fault(error):
                 with suppress(*_FAILURES):
                     self._replace_damaged(error).close()

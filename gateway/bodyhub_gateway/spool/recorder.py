@@ -59,7 +59,7 @@ class Recorder:
         while True:
             self._added.clear()
             await self.flush()
-            await self._mend(GROUP_WAIT_S)
+            self._mending = await self._mend(GROUP_WAIT_S)
             with suppress(TimeoutError):
                 async with asyncio.timeout(0 if self._mending else DISK_RETRY_S):
                     await self._added.wait()
@@ -81,9 +81,9 @@ class Recorder:
     async def follow_clock(self) -> None:
         """Keep the clock up to date, and the time of this boot in the spool."""
         clock = self._clock
-        if clock.offset_us is None:
-            clock.offset_us = await self._use(lambda spool: spool.boot_offset_us(clock.boot))
         clock.update()
+        if clock.offset_us is None:  # an earlier run in this boot may have known it
+            clock.offset_us = await self._use(lambda spool: spool.boot_offset_us(clock.boot))
         if not self.placed and (offset_us := clock.offset_us) is not None:
             await self.call(lambda keeper: keeper.place(clock.boot, offset_us))
             self.placed = True
@@ -111,10 +111,11 @@ class Recorder:
     async def _use(self, action: Callable[[SpoolDatabase], _Result]) -> _Result:
         return await self.call(lambda keeper: keeper.use(action))
 
-    async def _mend(self, for_s: float) -> None:
+    async def _mend(self, for_s: float) -> bool:
+        """Mend for a while; True if there is more to do."""
         deadline = time.monotonic() + for_s
-        while time.monotonic() < deadline:
-            self._mending = await self.call(SpoolKeeper.mend)
-            if not self._mending:
-                return
+        while await self.call(SpoolKeeper.mend):
             self.changed.set()
+            if time.monotonic() > deadline:
+                return True
+        return False

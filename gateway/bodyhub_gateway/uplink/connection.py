@@ -139,7 +139,7 @@ class Connection:
 
     def _on_message(self, message: MQTTMessage) -> None:
         try:
-            self.receipts.append(decode_message(message.payload, Receipt))
+            self.receipts.append(decode_message(bytes(message.payload), Receipt))
         except WireError as error:
             log.warning("Ignored a receipt. %s", error)
         self._in_loop(self._changed.set)

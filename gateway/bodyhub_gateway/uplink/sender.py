@@ -20,7 +20,7 @@ HEARTBEAT_S = 60.0
 # A change of state is reported at once, but no more often than this.
 MIN_HEARTBEAT_S = 5.0
 NO_RECEIPT_S = 60.0
-_RECONNECT_S = (0.5, 20.0)
+RECONNECT_S = (0.5, 20.0)
 _STABLE_S = 30.0
 _CONGESTED_POLL_S = 0.05
 
@@ -38,7 +38,7 @@ class Uplink:
         self._health = health
         self._error: str | None = None
         self._unanswered_since_s: float | None = None
-        self._backoff = Backoff(*_RECONNECT_S)
+        self._backoff = Backoff(*RECONNECT_S)
         self._spool_id = b""
         self._placed = False
         self._window = Window()

@@ -1,0 +1,139 @@
+"""Movesense, through its GATT SensorData Protocol (GSP)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bodyhub_gateway.ble.link import Link
+from bodyhub_gateway.config import WearableConfig
+from bodyhub_gateway.errors import FrameError, SensorError
+from bodyhub_gateway.sensors.driver import (
+    Driver,
+    Format,
+    Frame,
+    NoAnswerError,
+    Stream,
+    Values,
+    checked,
+    nearest,
+    percent,
+)
+
+SERVICE = "34802252-7185-4d5d-b431-630e7050e8f0"
+NOTIFICATIONS = "34800002-7185-4d5d-b431-630e7050e8f0"
+RATES_HZ = (13, 26, 52, 104, 208)
+STANDARD_GRAVITY_MS2 = 9.80665
+
+_HELLO, _SUBSCRIBE, _UNSUBSCRIBE, _GET, _SYSTEM_MODE = 0, 1, 2, 4, 7
+_ANSWER, _DATA, _REST = 1, 2, 3
+_STREAM_REF, _HELLO_REF, _GET_REF = 99, 100, 101
+_REBOOT = 5
+_SUCCESS, _OUT_OF_SLOTS = (200, 202), 429
+_WRAP_US = 2**32 * 1000
+
+
+def is_whole(body: bytes, arrays: int) -> bool:
+    return len(body) > 4 and (len(body) - 4) % (12 * arrays) == 0
+
+
+def decode_body(body: bytes, arrays: int) -> tuple[int, Values]:
+    """The first sample's time in ms, and the values as (array, sample, axis), in wire units."""
+    if not is_whole(body, arrays):
+        raise FrameError("A packet ends within a sample")
+    values = np.frombuffer(body, "<f4", offset=4).reshape(arrays, -1, 3)
+    return int.from_bytes(body[:4], "little"), values
+
+
+def decode_frame(body: bytes, arrays: int, rate_hz: float) -> Frame:
+    first_ms, (acc_ms2, *gyro_dps) = decode_body(body, arrays)
+    last_us = first_ms * 1000 + round((len(acc_ms2) - 1) * 1e6 / rate_hz)
+    with np.errstate(all="ignore"):
+        values = acc_ms2 / np.float32(STANDARD_GRAVITY_MS2)
+        stream: Stream = "both" if gyro_dps else "acc"
+        values = np.hstack([values, *gyro_dps]) if gyro_dps else values
+        return Frame(stream, checked(stream, values), last_us)
+
+
+class Joiner:
+    """Joins the two parts in which a long body is sent."""
+
+    def __init__(self, arrays: int, on_orphan: Callable[[], None]) -> None:
+        self._arrays = arrays
+        self._on_orphan = on_orphan
+        self._held: bytes | None = None
+
+    def push(self, kind: int, part: bytes) -> bytes | None:
+        """Return a body once it is complete."""
+        held, self._held = self._held, None
+        if kind == _REST:
+            if held is None:
+                raise FrameError("The second part of a packet came without the first")
+            return held + part
+        if held is not None:
+            self._on_orphan()
+        if is_whole(part, self._arrays):
+            return part
+        self._held = part
+        return None
+
+
+class Movesense(Driver):
+    COMMANDS = "34800001-7185-4d5d-b431-630e7050e8f0"
+    WRITE_WITH_RESPONSE = True
+
+    def __init__(self, link: Link, config: WearableConfig, emit: Callable[[Frame], None]) -> None:
+        super().__init__(link, config, emit)
+        self._rate_hz = nearest(RATES_HZ, config.rate_hz)
+        self._arrays = 2 if config.gyroscope else 1
+        self._joiner = Joiner(self._arrays, link.on_bad_frame)
+        # Known only for stock firmware. Others give the codes from 3 up meanings such as "erase".
+        self._stock_version: str | None = None
+
+    @staticmethod
+    def recognises(name: str, service_uuids: tuple[str, ...]) -> bool:
+        return name.startswith("Movesense") or SERVICE in service_uuids
+
+    async def start(self) -> Format:
+        await self.link.subscribe(NOTIFICATIONS, self._on_notification)
+        fields = (await self.ask(bytes([_HELLO, _HELLO_REF]), _HELLO_REF))[1:].split(b"\0")
+        if len(fields) >= 5:
+            self._stock_version = fields[4].decode(errors="replace")
+        path = f"/Meas/{'IMU6' if self.config.gyroscope else 'Acc'}/{self._rate_hz}"
+        answer = await self.ask(bytes([_SUBSCRIBE, _STREAM_REF]) + path.encode(), _STREAM_REF)
+        status = int.from_bytes(answer[:2], "little")
+        if status == _OUT_OF_SLOTS and self._stock_version is not None:
+            await self.send(bytes([_SYSTEM_MODE, _GET_REF, _REBOOT]))
+            raise SensorError("It had run out of request slots, and was told to restart")
+        if status not in _SUCCESS:
+            raise SensorError(
+                f"It refused to stream {path} (status {status})", "Take its battery out and in."
+            )
+        return Format(self._rate_hz, range_g=None, wrap_us=_WRAP_US)
+
+    async def stop(self) -> None:
+        await self.send(bytes([_UNSUBSCRIBE, _STREAM_REF]))
+
+    async def battery_percent(self) -> int | None:
+        level = await super().battery_percent()
+        if level is not None or self._stock_version is None:
+            return level
+        try:
+            answer = await self.ask(bytes([_GET, _GET_REF]) + b"/System/Energy/Level\0", _GET_REF)
+        except NoAnswerError:
+            self._stock_version = None  # each unanswered request uses up a slot
+            return None
+        return percent(answer[2:]) if int.from_bytes(answer[:2], "little") in _SUCCESS else None
+
+    async def firmware(self) -> str | None:
+        return self._stock_version or await super().firmware()
+
+    def _on_notification(self, data: bytes) -> None:
+        if len(data) > 2 and data[0] == _ANSWER:
+            self.answer(data[1], data[2:])
+        elif len(data) > 2 and data[0] in (_DATA, _REST) and data[1] == _STREAM_REF:
+            # Old firmware acknowledges a subscription only by sending data.
+            self.answer(_STREAM_REF, _SUCCESS[0].to_bytes(2, "little"))
+            if body := self._joiner.push(data[0], data[2:]):
+                self.emit(decode_frame(body, self._arrays, self._rate_hz))
+        else:
+            raise FrameError("A notification is of an unknown kind")

@@ -1,0 +1,113 @@
+"""A Pi that boots without knowing the time."""
+
+import numpy as np
+
+from bodyhub_gateway.sensors.driver import Format, Frame
+from bodyhub_gateway.sensors.stream import Stream, Totals
+from bodyhub_gateway.sensors.wearable import TICK_S
+from bodyhub_gateway.spool.recorder import GROUP_WAIT_S
+from bodyhub_shared.samples import HeartRates
+from tests.support.bluez import FakeBlueZ
+from tests.support.gateway import (
+    Feed,
+    entry,
+    eventually,
+    health_when,
+    running,
+    wearing,
+    write_config,
+)
+from tests.support.home import MONDAY_US, Home, ListSink, Time, assert_all_arrived, configure
+from tests.support.receiver import Receiver
+from tests.support.servers import free_port
+from tests.support.wearables import Polar
+
+
+async def test_samples_from_before_the_time_was_known_land_at_their_true_time(
+    tmp_path, bus, broker, now
+):
+    now = Time(synchronised=False)
+    device = Polar(now, bpm=70)
+    config = write_config(tmp_path, broker.port, wearing(hip=device))
+    with Receiver(broker.port) as cloud:
+        async with FakeBlueZ(bus.address, [device]) as bluez:
+            home = Home(now, bluez)
+            async with running(config, clock=now.clock) as gateway:
+                await home.until(lambda: len(device.sent) > 60)
+                health = await health_when(gateway, lambda health: health.spool_batches > 3)
+                await eventually(lambda: cloud.reports)
+                assert (health.clock, health.time_us, cloud.arrivals) == ("unknown", None, [])
+                assert "does not know the time" in health.problems[0]
+                now.synchronised = True
+                await home.until(lambda: cloud.batches)
+                await home.run_for(20)
+        async with running(write_config(tmp_path, broker.port), clock=now.clock) as gateway:
+            await health_when(gateway, lambda health: not health.spool_batches)
+    assert_all_arrived(cloud.samples("hip"), device, now)
+    batches = cloud.batches.values()
+    assert all(batch.placed and batch.content.first_us > MONDAY_US for batch in batches)
+    assert any(isinstance(batch.content, HeartRates) for batch in batches)
+
+
+async def test_a_boot_that_never_knew_the_time_is_marked_and_one_that_did_is_not(
+    tmp_path, broker, now
+):
+    async def record(boot, *, learns):
+        """Two runs of the gateway in one boot, of which the first may learn the time."""
+        for synchronised in (learns, False):
+            clock = Time(synchronised=synchronised, boot=boot).clock
+            feed = Feed([] if synchronised else [entry(0, boot, origin_us=0, boot=boot)])
+            async with running(offline, feed, clock=clock) as gateway:
+                await eventually(feed.queue.empty)
+                assert (await gateway.health()).clock == ("synchronised" if learns else "unknown")
+
+    offline = write_config(tmp_path, free_port())
+    await record("never", learns=False)
+    await record("once", learns=True)
+    later = Time(boot="third", boot_utc_us=MONDAY_US + 5 * 86_400_000_000)
+    with Receiver(broker.port) as cloud:
+        async with running(write_config(tmp_path, broker.port), clock=later.clock):
+            await eventually(lambda: len(cloud.batches) == 3)
+    found = {(b.sensor_id, b.placed, b.content.first_us) for b in cloud.batches.values()}
+    assert found == {("never", False, 0), ("once", True, MONDAY_US)}
+
+
+def test_a_correction_backwards_is_slewed_so_that_no_time_comes_twice():
+    now = Time()
+    now.boot_utc_us -= 20_000_000
+    times_us = []
+    for _ in range(10_100):
+        now.boot_us += 1_000_000
+        now.clock.update()
+        times_us.append(now.clock.utc_us())
+    assert np.diff(times_us).min() >= 998_000
+    assert now.clock.offset_us == now.boot_utc_us
+
+
+def test_a_step_is_followed_only_while_ntp_vouches_for_it():
+    now = Time()
+    now.synchronised = False  # which also sets the system clock back by three days
+    now.clock.update()
+    assert now.clock.offset_us == MONDAY_US
+    now.synchronised, now.boot_utc_us = True, MONDAY_US + 40_000_000
+    now.clock.update()
+    assert now.clock.offset_us == MONDAY_US + 40_000_000
+
+
+def test_a_power_cut_costs_at_most_20_seconds():
+    """The slowest case: no clock, a gyroscope that never comes, and a sensor that falls silent."""
+    now, sink, waited_us = Time(), ListSink(), 0
+    stream = Stream(configure("hip", Polar(now)), now.clock, sink, Totals())
+    stream.begin(Format(50, 8, gyro_rate_hz=50))
+    for step in range(1000):
+        now.boot_us += 100_000
+        if step < 630:
+            stream.add(Frame("acc", np.ones((5, 3), np.float32)))
+        if step % round(10 * TICK_S) == 9:
+            stream.tick()
+        for run in sink.contents("hip"):
+            waited_us = max(waited_us, now.clock.utc_us() - run.first_us)
+        sink.entries.clear()
+    stream.tick(last=True)
+    assert not sink.entries
+    assert 10 < waited_us / 1e6 + GROUP_WAIT_S <= 20

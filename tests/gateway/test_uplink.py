@@ -1,0 +1,212 @@
+"""Delivery through a real broker, and what can go wrong on the way."""
+
+import asyncio
+import getpass
+import signal
+
+import psutil
+import pytest
+
+from bodyhub_gateway.backoff import Backoff
+from bodyhub_gateway.clock import system_us
+from bodyhub_gateway.uplink import connection, sender, window
+from bodyhub_gateway.uplink.window import Window
+from bodyhub_shared.messages import Receipt
+from tests.support.gateway import Feed, entry, eventually, health_when, running, write_config
+from tests.support.receiver import Receiver
+from tests.support.servers import free_port, mosquitto
+
+pytestmark = pytest.mark.usefixtures("now")
+
+
+@pytest.fixture
+def cloud(broker):
+    with Receiver(broker.port) as cloud:
+        yield cloud
+
+
+@pytest.fixture
+def config(tmp_path, broker):
+    return write_config(tmp_path, broker.port)
+
+
+def backlog(count, first=0):
+    return [entry(number) for number in range(first, first + count)]
+
+
+async def delivered(gateway, cloud, count):
+    await eventually(lambda: len(cloud.batches) >= count)
+    await health_when(gateway, lambda health: not health.spool_batches)
+    assert sorted(key.sequence for key in cloud.batches) == list(range(1, count + 1))
+
+
+class BlackHole:
+    """A link to the broker. Connections that it swallows stay open, and carry nothing."""
+
+    def __init__(self, port):
+        self.swallowing = False
+        self.swallowed = 0
+        self._port = port
+
+    async def carry(self, reader, writer):
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._port)
+        await asyncio.gather(self._pipe(reader, far_writer), self._pipe(far_reader, writer))
+
+    async def _pipe(self, reader, writer):
+        dead = False
+        while data := await reader.read(65536):
+            dead |= self.swallowing
+            if dead:
+                self.swallowed += len(data)
+            else:
+                writer.write(data)
+        writer.close()
+
+
+async def test_a_link_that_silently_drops_traffic_loses_nothing(
+    tmp_path, broker, cloud, monkeypatch
+):
+    monkeypatch.setattr(connection, "KEEPALIVE_S", 1)
+    link, feed = BlackHole(broker.port), Feed(backlog(3))
+    server = await asyncio.start_server(link.carry, "127.0.0.1", 0)
+    config = write_config(tmp_path, server.sockets[0].getsockname()[1])
+    async with server, running(config, feed) as gateway:
+        await delivered(gateway, cloud, 3)
+        link.swallowing = True
+        feed.add(*backlog(6, 3))
+        await eventually(lambda: link.swallowed > 10_000)
+        assert ((await gateway.health()).spool_batches, len(cloud.batches)) == (6, 3)
+        link.swallowing = False
+        await delivered(gateway, cloud, 9)
+
+
+async def test_a_killed_broker_loses_nothing(config, broker, cloud):
+    cloud.verdict = lambda key: "stored" if key.sequence <= 100 else None
+    async with running(config, Feed(backlog(300))) as gateway:
+        await eventually(lambda: 101 in cloud.arrivals)
+        broker.kill()
+        await health_when(gateway, lambda health: "cannot be reached" in str(health.problems))
+        cloud.verdict = lambda key: "stored"
+        broker.start()
+        await delivered(gateway, cloud, 300)
+        assert (await gateway.health()).problems == ()
+
+
+async def test_batches_stay_while_the_cloud_stores_nothing(config, cloud, monkeypatch):
+    monkeypatch.setattr(sender, "NO_RECEIPT_S", 0)
+    cloud.verdict = lambda key: None
+    async with running(config, Feed(backlog(200))) as gateway:
+        await eventually(lambda: cloud.arrivals.count(1) >= 3)
+        health = await gateway.health()
+        assert (health.spool_batches, max(cloud.arrivals)) == (200, window.FIRST_BATCHES)
+        assert "the cloud confirms no data" in health.problems[0]
+        cloud.verdict = lambda key: "stored"
+        await delivered(gateway, cloud, 200)
+
+
+async def test_a_publish_that_the_broker_refuses_stays_queued(tmp_path):
+    rules = tmp_path / "acl"
+    rules.write_text("topic read #\ntopic write bodyhub/+/receipt\nuser home\ntopic read #\n")
+    settings = f"user {getpass.getuser()}\nacl_file {rules}\nlog_type all\n"
+    with mosquitto(tmp_path, settings) as broker, Receiver(broker.port) as cloud:
+        async with running(write_config(tmp_path, broker.port), Feed(backlog(5))) as gateway:
+            await eventually(lambda: broker.log.read_text().count("Denied PUBLISH") > 10)
+            assert ((await gateway.health()).spool_batches, cloud.arrivals) == (5, [])
+            rules.write_text(rules.read_text() + "topic write bodyhub/home/+\n")
+            broker.child.send_signal(signal.SIGHUP)
+            await delivered(gateway, cloud, 5)
+
+
+async def test_a_backlog_survives_new_settings_and_live_data_overtakes_it(tmp_path, broker, cloud):
+    async with running(write_config(tmp_path, free_port()), Feed(backlog(400))) as gateway:
+        await health_when(gateway, lambda health: health.spool_batches == 400)
+    cloud.verdict = lambda key: "stored" if key.sequence > 400 else None
+    feed = Feed()
+    async with running(write_config(tmp_path, broker.port, spool_limit_mb=50), feed) as gateway:
+        await eventually(lambda: cloud.arrivals)
+        feed.add(entry(0, origin_us=system_us() - 10_000_000))
+        await eventually(lambda: cloud.batches)
+        assert sorted(set(cloud.arrivals))[-2] < 100
+        cloud.verdict = lambda key: "stored"
+        await delivered(gateway, cloud, 401)
+
+
+async def test_an_outage_longer_than_the_spool_drops_the_oldest_and_reports_it(tmp_path, broker):
+    broker.kill()
+    config, feed = write_config(tmp_path, broker.port, spool_limit_mb=0.1), Feed()
+    async with running(config, feed) as gateway:
+        await gateway.health()
+        feed.add(*backlog(100))
+        health = await health_when(gateway, lambda h: h.spool_batches + h.dropped_batches == 100)
+        assert "drops its oldest data" in str(health.problems)
+        broker.start()
+        with Receiver(broker.port) as cloud:
+            await eventually(lambda: len(cloud.batches) == health.spool_batches)
+    assert min(cloud.arrivals) - 1 == health.dropped_batches > 0
+
+
+async def test_rejected_batches_are_counted_and_bad_receipts_ignored(config, cloud):
+    cloud.verdict = lambda key: None
+    async with running(config, Feed(backlog(3))) as gateway:
+        await eventually(lambda: cloud.arrivals)
+        other_spool = b'{"spool": "0000000000000000", "stored": [[0, 4294967295]]}'
+        for payload in (b"\xff", b"[" * 9000, b" " * 99_000, other_spool):
+            cloud.send("home", payload)
+        cloud.verdict = lambda key: {1: "rejected", 2: "stored"}.get(key.sequence)
+        health = await health_when(gateway, lambda health: health.spool_batches < 2)
+    assert (health.spool_batches, health.rejected_batches) == (1, 1)
+
+
+async def test_a_heartbeat_and_a_goodbye_carry_the_gateways_state(config, cloud, monkeypatch):
+    monkeypatch.setattr(sender, "HEARTBEAT_S", 0)
+    cloud.verdict = lambda key: None
+    async with running(config, Feed([entry(0, origin_us=system_us() - 3_600_000_000)])):
+        beat = await eventually(lambda: next((r for r in cloud.reports if r.spool_batches), None))
+    await eventually(lambda: not cloud.reports[-1].online)
+    assert (beat.online, beat.clock, beat.sensors[0].id) == (True, "synchronised", "hip")
+    assert 3600 <= beat.spool_age_s < 3900
+    assert min(beat.disk_free_bytes, beat.spool_bytes, beat.time_us) > 0
+    assert [r.spool_batches for r in cloud.reports if not r.online] == [1]
+
+
+async def test_failed_connections_leak_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(sender, "RECONNECT_S", (0, 0))
+    in_use = []
+
+    async def hang_up(reader, writer):
+        await reader.read(1)
+        in_use.append(psutil.Process().num_fds())
+        writer.close()
+
+    server = await asyncio.start_server(hang_up, "127.0.0.1", 0)
+    async with server, running(write_config(tmp_path, server.sockets[0].getsockname()[1])):
+        await eventually(lambda: len(in_use) > 40)
+    assert min(in_use[30:]) <= max(in_use[:10])
+
+
+async def test_wrong_credentials_are_named(tmp_path):
+    with mosquitto(tmp_path, "allow_anonymous false\n") as broker:
+        async with running(write_config(tmp_path, broker.port)) as gateway:
+            health = await health_when(gateway, lambda health: "broker" in str(health.problems))
+    assert "refused this gateway's credentials" in health.problems[0]
+
+
+def test_the_window_grows_with_quick_receipts_and_is_bounded():
+    flight, sizes, sent = Window(), [], 0
+    for delay_s in [0.2] * 6 + [3.0] * 2:
+        sizes.append(room := flight.room())
+        for sequence in range(sent, sent := sent + room):
+            flight.sent(sequence, 0)
+        assert (flight.room(), flight.take_overdue(0.1)) == (0, [])
+        flight.confirmed(Receipt(spool="0" * 16, stored=((0, 2**32 - 1),)), delay_s)
+    assert sizes == [32, 64, 128, 256, 512, 512, 512, 256]
+
+
+def test_pauses_double_up_to_a_limit_and_differ():
+    backoff = Backoff(1, 8)
+    pauses = [backoff.next_s() for _ in range(9)]
+    for pause, ceiling in zip(pauses, [1, 2, 4, 8, 8, 8, 8, 8, 8], strict=True):
+        assert ceiling / 2 <= pause <= ceiling
+    assert len(set(pauses)) == 9
+    backoff.reset()
+    assert backoff.next_s() <= 1
