@@ -104,6 +104,16 @@ def upsert(db: Connection, table: Table) -> Any:
     return sqlite.insert(table) if db.dialect.name == "sqlite" else postgresql.insert(table)
 
 
+def overwrite(db: Connection, table: Table, rows: list[dict[str, Any]], *columns: str) -> None:
+    """Insert rows; of one whose key exists, change only these columns."""
+    if rows:
+        insert = upsert(db, table)
+        changed = {name: insert.excluded[name] for name in columns}
+        db.execute(
+            insert.on_conflict_do_update(index_elements=table.primary_key, set_=changed), rows
+        )
+
+
 def take_lock(db: Connection, name: str, *, shared: bool = False) -> None:
     """Hold a named lock until the transaction ends. SQLite's writers already take turns."""
     if db.dialect.name == "postgresql":

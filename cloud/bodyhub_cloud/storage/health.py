@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clock import now_us
-from bodyhub_cloud.storage.database import upsert
+from bodyhub_cloud.storage.database import overwrite, upsert
 from bodyhub_cloud.storage.tables import gateway_history, gateway_status, ingest_minutes
 from bodyhub_shared.messages import Health, encode_message
 
@@ -49,9 +49,7 @@ def record(db: Connection, reports: Mapping[str, Health], seen_us: int | None = 
                 "report": report,
             }
         )
-    insert = upsert(db, gateway_status)
-    newer = {name: insert.excluded[name] for name in ("seen_us", "online", "report")}
-    db.execute(insert.on_conflict_do_update(index_elements=["gateway_id"], set_=newer), rows)
+    overwrite(db, gateway_status, rows, "seen_us", "online", "report")
     slot_us = seen_us // HISTORY_SLOT_US * HISTORY_SLOT_US
     db.execute(
         upsert(db, gateway_history).on_conflict_do_nothing(),

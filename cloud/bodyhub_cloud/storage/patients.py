@@ -17,7 +17,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts, Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clock import FOREVER_US, now_us
 from bodyhub_cloud.storage import calibrations, pending, tables
-from bodyhub_cloud.storage.database import upsert
+from bodyhub_cloud.storage.database import overwrite
 from bodyhub_cloud.storage.errors import InvalidError, NotFoundError
 from bodyhub_cloud.storage.pending import Stage
 
@@ -102,12 +102,7 @@ def set_weight(db: Connection, patient_id: str, weight: Weight) -> None:
     get(db, patient_id)
     _check_range("The weight", weight.mass_kg, MASS_KG, "kg")
     _check_range("The weight's year", weight.day.year, (1970, 2199))
-    statement = upsert(db, tables.weights).values(patient_id=patient_id, **weight._asdict())
-    db.execute(
-        statement.on_conflict_do_update(
-            index_elements=tables.weights.primary_key, set_={"mass_kg": weight.mass_kg}
-        )
-    )
+    overwrite(db, tables.weights, [{"patient_id": patient_id, **weight._asdict()}], "mass_kg")
     _reprice(db, patient_id, weight.day)
 
 

@@ -4,11 +4,12 @@ A span waits, merged with its neighbours of the same hour, until the dispatcher 
 What arrives meanwhile starts a new waiting span. A patient is in at most one task at a time.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, case, delete, func, select, tuple_, update
+from sqlalchemy import ColumnElement, Connection, case, delete, func, select, update
 
 from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US
@@ -128,16 +129,17 @@ def due(
 
 def lease(db: Connection, works: Sequence[Work], task: str, lease_us: int) -> None:
     """Put waiting spans in a task."""
-    keys = [(work.patient_id, work.stage, work.bucket_us) for work in works]
-    db.execute(
-        update(pending_spans)
-        .where(
-            _column.task == _WAITING,
-            _column.patient_id.in_({work.patient_id for work in works}),
-            tuple_(_column.patient_id, _column.stage, _column.bucket_us).in_(keys),
+    groups = defaultdict(list)
+    for work in works:
+        groups[work.stage, work.bucket_us].append(work.patient_id)
+    waiting = update(pending_spans).where(_column.task == _WAITING)
+    for (stage, bucket_us), patient_ids in groups.items():
+        own = waiting.where(
+            _column.patient_id.in_(patient_ids),
+            _column.stage == stage,
+            _column.bucket_us == bucket_us,
         )
-        .values(task=task, due_us=now_us() + lease_us)
-    )
+        db.execute(own.values(task=task, due_us=now_us() + lease_us))
 
 
 def start(db: Connection, task: str, lease_us: int) -> list[Work]:

@@ -7,7 +7,7 @@ from sqlalchemy import delete, exists, select
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.analysis.wear import LOOK_BACK_US
 from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage import tables
+from bodyhub_cloud.storage import minute_cache, tables
 from bodyhub_cloud.storage.pending import Stage
 from bodyhub_cloud.storage.stores import Stores
 
@@ -28,6 +28,7 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
             (tables.ingest_minutes.c.minute_us, health_before_us),
         ):
             db.execute(delete(column.table).where(column < before_us))
+        minute_cache.expire(db, now_us)
         sensor_ids = db.scalars(select(tables.sensors.c.id)).all()
     for sensor_id in sensor_ids:
         yield

@@ -184,6 +184,14 @@ sensor_days = Table(
     Column("minutes", LargeBinary),
 )
 
+minute_cache = Table(
+    "minute_cache",
+    metadata,
+    patient_column(primary_key=True),
+    Column("day_us", BigInteger, primary_key=True),
+    required("minutes", LargeBinary),
+)
+
 gateway_status = Table(
     "gateway_status",
     metadata,

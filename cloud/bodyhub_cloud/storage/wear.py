@@ -3,7 +3,7 @@
 The stored periods are the ones that the log was computed with, unless their span is pending.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.wear import WearPeriod
 from bodyhub_cloud.storage import arrays
-from bodyhub_cloud.storage.database import upsert
+from bodyhub_cloud.storage.database import overwrite
 from bodyhub_cloud.storage.tables import sensor_days
 
 Periods = tuple[WearPeriod, ...]
@@ -63,26 +63,16 @@ def load_minutes(db: Connection, assignment_id: int, span: spans.Span) -> dict[i
 
 
 def save_periods(db: Connection, periods: Mapping[DayKey, Periods]) -> None:
-    rows = ({**key._asdict(), "periods": _encode(own)} for key, own in periods.items())
-    _save(db, "periods", rows)
+    rows = [{**key._asdict(), "periods": _encode(own)} for key, own in periods.items()]
+    overwrite(db, sensor_days, rows, "periods")
 
 
 def save_minutes(db: Connection, minutes: Mapping[DayKey, Rows]) -> None:
-    rows = (
+    rows = [
         {**key._asdict(), "periods": "[]", "minutes": arrays.pack(own)}
         for key, own in minutes.items()
-    )
-    _save(db, "minutes", rows)
-
-
-def _save(db: Connection, column: str, rows: Iterable[dict[str, object]]) -> None:
-    if listed := list(rows):
-        insert = upsert(db, sensor_days)
-        changed = {column: insert.excluded[column]}
-        db.execute(
-            insert.on_conflict_do_update(index_elements=sensor_days.primary_key, set_=changed),
-            listed,
-        )
+    ]
+    overwrite(db, sensor_days, rows, "minutes")
 
 
 def _encode(periods: Periods) -> str:

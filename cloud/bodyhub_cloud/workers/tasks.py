@@ -10,7 +10,7 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US
 from bodyhub_cloud.clock import now_us
 from bodyhub_cloud.observability import metrics
 from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage import patients, pending, summaries
+from bodyhub_cloud.storage import minute_cache, patients, pending, summaries
 from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.pending import Stage, Work
@@ -114,6 +114,7 @@ class Worker:
         log.delete(Series.MINUTES, patient_id, *spans.widen(work.span, unit_us=MINUTE_US))
         last_us = log.latest(Series.EPOCHS, patient_id, 1)["time_us"].tolist()
         with self._stores.database.write() as db:
+            minute_cache.forget(db, patient_id)
             summaries.set_last_data(db, patient_id, last_us[0] + EPOCH_US if last_us else None)
         around = spans.widen(work.span, MINUTE_US)
         stages = (Stage.ANALYSE, Stage.ROLL_UP)

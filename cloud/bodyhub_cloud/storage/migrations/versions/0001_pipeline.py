@@ -190,6 +190,19 @@ def upgrade() -> None:
         op.f("ix_erased_periods_sensor_id"), "erased_periods", ["sensor_id"], unique=False
     )
     op.create_table(
+        "minute_cache",
+        sa.Column("patient_id", sa.Text(), nullable=False),
+        sa.Column("day_us", sa.BigInteger(), nullable=False),
+        sa.Column("minutes", sa.LargeBinary(), nullable=False),
+        sa.ForeignKeyConstraint(
+            ["patient_id"],
+            ["patients.id"],
+            name=op.f("fk_minute_cache_patient_id"),
+            ondelete="CASCADE",
+        ),
+        sa.PrimaryKeyConstraint("patient_id", "day_us", name=op.f("pk_minute_cache")),
+    )
+    op.create_table(
         "sensor_days",
         sa.Column("assignment_id", sa.Integer(), nullable=False),
         sa.Column("day_us", sa.BigInteger(), nullable=False),
