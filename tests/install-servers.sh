@@ -6,7 +6,8 @@ for folder in /usr/lib/postgresql/*/bin; do PATH="$PATH:$folder"; done
 
 missing=""
 for pair in mosquitto:mosquitto influxd:influxdb redis-server:redis-server initdb:postgresql \
-    dbus-daemon:dbus chromium:chromium promtool:prometheus systemd-analyze:systemd git:git; do
+    dbus-daemon:dbus chromium:chromium promtool:prometheus systemd-analyze:systemd git:git \
+    nginx:nginx mosquitto_sub:mosquitto-clients curl:curl wget:wget; do
     command -v "${pair%%:*}" >/dev/null || missing="$missing ${pair#*:}"
 done
 [ -n "$missing" ] || exit 0

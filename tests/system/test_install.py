@@ -1,0 +1,98 @@
+"""The package as users get it: built, and installed outside the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.recordings import write_plain
+from tests.support.pipeline import simulated_runs
+from tests.support.servers import Process, free_port, wait_until
+
+ROOT = Path(__file__).parents[2]
+UV = [sys.executable, "-m", "uv", "--quiet"]
+
+
+def run(*command, status=0, **options):
+    environment = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")}
+    result = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, env=environment, **options
+    )
+    assert result.returncode == status, result.stderr
+    return result
+
+
+def install(folder, requirement):
+    run(*UV, "venv", "--python", sys.executable, folder / "venv")
+    python = folder / "venv/bin/python"
+    run(*UV, "pip", "install", "--python", python, "-c", ROOT / "requirements.txt", requirement)
+    return python.parent
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """A repository of the working tree as it is now, without what git ignores."""
+    copy = tmp_path_factory.mktemp("repository")
+    listed = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
+    for name in filter(None, listed.stdout.split("\0")):
+        if (ROOT / name).is_file():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, copy / name)
+    author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    for step in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Copy"]):
+        run("git", *step, cwd=copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    run(*UV, "build", "--out-dir", folder, repository)  # by way of the source distribution
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture
+def walk(tmp_path):
+    write_plain(
+        simulated_runs(1_767_268_800_000_000, [(Activity.WALKING, 2)]), tmp_path / "walk.csv"
+    )
+    return "hip=walk.csv"
+
+
+@pytest.mark.parametrize("source", ["wheel", "repository"])
+def test_classify_and_demo_run_with_the_cloud_extra_alone(source, request, tmp_path, walk):
+    path = request.getfixturevalue(source)
+    url = path.as_uri() if source == "wheel" else f"git+{path.as_uri()}"
+    bodyhub = install(tmp_path, f"bodyhub[cloud] @ {url}") / "bodyhub"
+
+    result = run(bodyhub, "classify", "--sensor", walk, "--json", "--epochs", "a.csv", cwd=tmp_path)
+    assert json.loads(result.stdout)["days"][0]["no_data_minutes"] == 1438
+    port = free_port()
+    command = [bodyhub, "demo", "--sensor", walk, "--epochs", "b.csv", "--port", port]
+    with Process(command, tmp_path / "log", cwd=tmp_path) as demo:
+        wait_until(lambda: demo.check() and "Ctrl-C" in demo.log.read_text(), "the demo", 240)
+        for page in ("/healthz", "/openapi.json", "/login", "/static/base.css"):
+            assert httpx.get(f"http://127.0.0.1:{port}{page}", timeout=60).status_code == 200
+    assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
+    assert "bodyhub[train]" in run(bodyhub, "train", status=2).stderr
+
+
+def test_the_base_install_is_only_the_gateway(wheel, tmp_path):
+    scripts = install(tmp_path, str(wheel))
+    heavy = "[name for name in ('scipy', 'sklearn', 'pandas') if importlib.util.find_spec(name)]"
+    assert run(scripts / "python", "-c", f"import importlib.util; print({heavy})").stdout == "[]\n"
+    assert "scan" in run(scripts / "bodyhub-gateway", "--help").stdout
+    refusal = run(
+        scripts / "bodyhub-gateway", "run", "--config", tmp_path / "absent.toml", status=2
+    )
+    assert "absent.toml" in refusal.stderr
+    for arguments in (["classify", "--sensor", "hip=x.csv"], ["demo"], []):
+        said = run(scripts / "bodyhub", *arguments, status=2).stderr
+        assert "bodyhub[cloud]" in said
+        assert "Traceback" not in said
