@@ -10,8 +10,11 @@ from bodyhub_cloud.alerts import lifecycle, operator_rules
 from bodyhub_cloud.alerts.delivery import GIVE_UP_US
 from bodyhub_cloud.alerts.patient_rules import PatientRules, load_cases
 from bodyhub_cloud.alerts.settings import AlertSettings
+from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.observability import metrics
 from bodyhub_cloud.storage import alerts, outbox, tables, thresholds
+from bodyhub_cloud.storage.database import Database
 from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.outbox import Destination, ServiceState
 from bodyhub_cloud.storage.stores import Stores
@@ -23,30 +26,31 @@ PATIENTS_PER_CHECK = 250
 log = logging.getLogger(__name__)
 
 
-class Engine:
-    def __init__(
-        self, stores: Stores, settings: AlertSettings, destinations: Collection[Destination] = ()
-    ) -> None:
+def check_fleet(
+    database: Database, settings: AlertSettings, destinations: Collection[Destination], time_us: int
+) -> None:
+    """Apply the operator's rules, clear out what has expired, and leave a sign of life."""
+    with database.read() as db:
+        findings = operator_rules.find(db, settings, time_us)
+    with database.write() as db:
+        lifecycle.apply(db, findings, settings, time_us)
+        alerts.expire(db, time_us - settings.alert_retention_days * DAY_US)
+        if lost := outbox.drop(db, keep=destinations, older_than_us=time_us - GIVE_UP_US):
+            log.error("Gave up on %d notifications after three days.", lost)
+        interval_us = round(settings.alert_interval_s * SECOND_US)
+        outbox.record_service(db, ServiceState(time_us, interval_us, tuple(destinations)))
+    metrics.alerts.evaluations.inc()
+
+
+class PatientRound:
+    def __init__(self, stores: Stores, settings: AlertSettings, recogniser: Recogniser) -> None:
         self._database = stores.database
         self._settings = settings
-        self._destinations = tuple(destinations)
-        self._patient_rules = PatientRules(stores.log)
+        self._patient_rules = PatientRules(stores.log, recogniser)
         self._turns: deque[str] = deque()
         self._checked_us: int | None = None
 
-    def check_fleet(self, time_us: int) -> None:
-        settings = self._settings
-        with self._database.read() as db:
-            findings = operator_rules.find(db, settings, time_us)
-        with self._database.write() as db:
-            lifecycle.apply(db, findings, settings, time_us)
-            alerts.expire(db, time_us - settings.alert_retention_days * DAY_US)
-            if lost := outbox.drop(db, keep=self._destinations, older_than_us=time_us - GIVE_UP_US):
-                log.error("Gave up on %d notifications after three days.", lost)
-            interval_us = round(settings.alert_interval_s * SECOND_US)
-            outbox.record_service(db, ServiceState(time_us, interval_us, self._destinations))
-
-    def check_patients(self, time_us: int) -> None:
+    def check(self, time_us: int) -> None:
         """Judge the patients whose turn it is, and any whose thresholds have just been changed."""
         with self._database.read() as db:
             if not self._turns:

@@ -38,7 +38,7 @@ def apply(
     scope = (
         _timer.patient_id.is_(None) if patient_ids is None else _timer.patient_id.in_(patient_ids)
     )
-    timers = dict(db.execute(select(_timer.key, _timer.since_us).where(scope)).tuples().all())
+    timers = dict(db.execute(select(_timer.key, _timer.since_us).where(scope)).all())
     running: dict[str, str | None] = {}
 
     def has_waited(key: str, patient_id: str | None, wait_s: float) -> bool:

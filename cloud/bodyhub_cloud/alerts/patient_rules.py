@@ -1,5 +1,6 @@
 """Which patients need a look. The rules judge whole local days, from the summaries in SQL."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from datetime import date, timedelta
@@ -14,7 +15,11 @@ from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.low_activity import Baseline
 from bodyhub_cloud.alerts.words import plural
 from bodyhub_cloud.analysis.local_days import date_key_us, day_bounds_us, local_date
+from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.care import adherence, goals
+from bodyhub_cloud.care.adherence import Verdict
+from bodyhub_cloud.care.goals import Goal
 from bodyhub_cloud.storage import alerts, patients, sensors, summaries, thresholds
 from bodyhub_cloud.storage.alerts import Alert, Finding, Subject
 from bodyhub_cloud.storage.errors import StoreUnavailableError
@@ -24,12 +29,15 @@ from bodyhub_cloud.storage.thresholds import Thresholds
 
 _DISCHARGED_DAYS = 14  # without a kit or data for this long, a patient is no longer watched
 
+log = logging.getLogger(__name__)
+
 
 class Case(NamedTuple):
     patient: Patient
     limits: Thresholds
     today: date
     days: Rows
+    goals: list[Goal]
     kit_since_us: int | None  # None: has no sensor now
     active: dict[Kind, Alert]
 
@@ -48,6 +56,7 @@ def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> li
     limits = thresholds.load(db, patient_ids)
     recent = summaries.load(db, patient_ids)
     active = alerts.open_for_patients(db, patient_ids)
+    prescribed = goals.load(db, patient_ids)
     issued = defaultdict(list)
     for use in sensors.find_assignments(db, patient_ids=patient_ids):
         if use.start_us <= time_us < use.end_us and use.gateway_id != sensors.IMPORT_GATEWAY:
@@ -58,6 +67,7 @@ def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> li
             limits[patient.id],
             local_date(time_us, patient.time_zone),
             recent[patient.id].days,
+            prescribed[patient.id],
             min(issued[patient.id], default=None),
             {alert.kind: alert for alert in active[patient.id]},
         )
@@ -67,8 +77,9 @@ def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> li
 
 
 class PatientRules:
-    def __init__(self, log: ActivityLog) -> None:
-        self._log = log
+    def __init__(self, activity_log: ActivityLog, recogniser: Recogniser) -> None:
+        self._recogniser = recogniser
+        self._log = activity_log
         # Confirming reads weeks of minutes, so a verdict is kept until the days behind it change.
         self._verdicts: dict[str, tuple[int, bool]] = {}
 
@@ -79,6 +90,31 @@ class PatientRules:
             yield from self._low_activity(case)
         if case.limits.not_worn:
             yield from _not_worn(case)
+        if case.limits.goal_missed:
+            yield from self._goal_missed(case)
+
+    def _goal_missed(self, case: Case) -> Iterator[Finding]:
+        """Last week's, until the goal is met this week, changed, or another week is over."""
+        monday = case.today - timedelta(case.today.weekday())
+        missed = []
+        for goal in case.goals:
+            assess = partial(
+                adherence.assess, goal, case.days, today=case.today, recogniser=self._recogniser
+            )
+            if not goal.holds_on(case.today):
+                continue
+            last = assess(monday - timedelta(7))
+            short = (
+                last.verdict is Verdict.MISSED
+                and 100 * (last.share or 0) < case.limits.goal_percent
+            )
+            if short and assess(monday).verdict is not Verdict.MET:
+                missed.append(
+                    f"{goal.title}: {last.achieved or 0:,.0f} in the week from {last.first}, "
+                    f"with {plural(last.valid_days, 'valid day')}."
+                )
+        if missed:
+            yield case.finding(Kind.GOAL_MISSED, " ".join(missed))
 
     def _low_activity(self, case: Case) -> Iterator[Finding]:
         patient = case.patient
@@ -95,7 +131,8 @@ class PatientRules:
             read = partial(self._log.read, Series.MINUTES, patient.id)
             try:
                 is_low = low_activity.confirm(suspicion, patient.time_zone, read)
-            except StoreUnavailableError:
+            except StoreUnavailableError as error:
+                log.warning("%s", error)
                 yield case.finding(Kind.LOW_ACTIVITY)
                 return
             last_verdict = (suspicion.fingerprint, is_low)

@@ -8,10 +8,11 @@ from functools import partial
 
 from bodyhub_cloud.alerts.channels import configured_channels
 from bodyhub_cloud.alerts.delivery import deliver_next
-from bodyhub_cloud.alerts.engine import Engine
+from bodyhub_cloud.alerts.engine import PatientRound, check_fleet
 from bodyhub_cloud.alerts.settings import AlertSettings
+from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clock import now_us
-from bodyhub_cloud.observability import expose, metrics
+from bodyhub_cloud.observability import expose
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
@@ -33,15 +34,10 @@ def serve(settings: Settings) -> None:
         signal.signal(number, lambda *_: stop.set())
     with Stores.open(settings) as stores:
         expose("alerts", stores.database.check_schema)
-        engine = Engine(stores, own, channels)
-
-        def check_fleet(time_us: int) -> None:
-            engine.check_fleet(time_us)
-            metrics.alerts.evaluations.inc()
-
+        patients = PatientRound(stores, own, Recogniser.load(settings.models_dir))
         jobs: list[tuple[Job, float]] = [
-            (check_fleet, own.alert_interval_s),
-            (engine.check_patients, own.alert_interval_s),
+            (partial(check_fleet, stores.database, own, list(channels)), own.alert_interval_s),
+            (patients.check, own.alert_interval_s),
         ]
         for destination, channel in channels.items():
             deliver = partial(deliver_next, stores.database, destination, channel, own)

@@ -2,9 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from sqlalchemy import ColumnElement, Connection, bindparam, case, delete, func, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Select,
+    bindparam,
+    case,
+    delete,
+    func,
+    select,
+    update,
+)
 
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.clock import now_us
@@ -13,6 +23,7 @@ from bodyhub_cloud.storage.alert_tables import alerts
 from bodyhub_cloud.storage.database import upsert
 from bodyhub_cloud.storage.errors import NotFoundError
 
+PatientIds: TypeAlias = Collection[str] | Select[str]
 _column = alerts.c
 _IS_OPEN = _column.closed_us.is_(None)
 
@@ -66,16 +77,19 @@ class Search(NamedTuple):
     audience: Audience
     closed: bool | None = False  # None: both
     gateway_id: str | None = None
-    patient_ids: Collection[str] | None = None
+    patient_ids: PatientIds | None = None
 
 
 _COLUMNS = [_column[name] for name in Alert._fields]
 
 
-def get(db: Connection, alert_id: int, audience: Audience) -> Alert:
-    if 0 <= alert_id < 2**63 and (found := _find(db, _column.id == alert_id, _for(audience))):
+def get(db: Connection, alert_id: int, patient_ids: PatientIds | None = None) -> Alert:
+    """An alert about one of these patients or, with None, one of the operator's."""
+    owner = _column.patient_id
+    allowed = owner.is_(None) if patient_ids is None else owner.in_(patient_ids)
+    if found := _find(db, _column.id == alert_id, allowed):
         return found[0]
-    raise NotFoundError("There is no such alert", "List the alerts.")
+    raise NotFoundError("There is no such alert that you may see", "Check its number.")
 
 
 def by_id(db: Connection, alert_ids: Collection[int]) -> dict[int, Alert]:
@@ -85,9 +99,12 @@ def by_id(db: Connection, alert_ids: Collection[int]) -> dict[int, Alert]:
 def find(
     db: Connection, search: Search, *, limit: int | None = None, offset: int = 0
 ) -> list[Alert]:
-    """Open alerts that nobody has taken, the other open ones, then the closed; newest first."""
+    """Open alerts, untaken and gravest first; then the closed ones. Otherwise newest first."""
     state = case((~_IS_OPEN, 2), (_column.acknowledged_us.is_not(None), 1), else_=0)
-    query = select(*_COLUMNS).where(*_conditions(search)).order_by(state, _column.id.desc())
+    rank = case(
+        (~_IS_OPEN, 0), else_=case({kind.value: kind.rank for kind in Kind}, value=_column.kind)
+    )
+    query = select(*_COLUMNS).where(*_conditions(search)).order_by(state, rank, _column.id.desc())
     return [_to_alert(row) for row in db.execute(query.limit(limit).offset(offset))]
 
 
@@ -108,6 +125,11 @@ def open_for_patients(
 
 def of_patient(db: Connection, patient_id: str) -> list[Alert]:
     return find(db, Search(Audience.CARE_TEAM, closed=None, patient_ids=[patient_id]))
+
+
+def open_for_service(db: Connection) -> list[Alert]:
+    """The open alerts that concern no one gateway or patient."""
+    return _find(db, _IS_OPEN, _column.patient_id.is_(None), _column.gateway_id.is_(None))
 
 
 def acknowledge(db: Connection, alert_id: int, by: str) -> None:
@@ -149,13 +171,11 @@ def expire(db: Connection, before_us: int) -> None:
     db.execute(delete(alerts).where(_column.closed_us < before_us))
 
 
-def _for(audience: Audience) -> ColumnElement[bool]:
-    nobody = _column.patient_id.is_(None)
-    return nobody if audience == Audience.OPERATOR else ~nobody
-
-
 def _conditions(search: Search) -> list[ColumnElement[bool]]:
-    conditions = [_for(search.audience)]
+    nobody = _column.patient_id.is_(None)
+    conditions: list[ColumnElement[bool]] = [
+        nobody if search.audience == Audience.OPERATOR else ~nobody
+    ]
     if search.closed is not None:
         conditions.append(~_IS_OPEN if search.closed else _IS_OPEN)
     if search.gateway_id is not None:

@@ -112,7 +112,7 @@ def quarantined(
 
 def quarantine_counts(db: Connection, since_us: int = 0) -> dict[str, int]:
     query = select(_quarantine.gateway_id, func.count()).where(_quarantine.received_us >= since_us)
-    return dict(db.execute(query.group_by(_quarantine.gateway_id)).tuples().all())
+    return dict(db.execute(query.group_by(_quarantine.gateway_id)).all())
 
 
 def _uses(

@@ -1,0 +1,98 @@
+"""The operator's alerts, and the state of their delivery."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from fastapi import Query
+from pydantic import BaseModel, Field
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.alerts.kinds import Audience, Kind
+from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import alerts, outbox
+from bodyhub_cloud.storage.alerts import Finding, Search, Subject
+from bodyhub_cloud.storage.errors import ConflictError
+from bodyhub_cloud.storage.outbox import Destination, Queue
+from bodyhub_cloud.web.access import allow, api_router
+from bodyhub_cloud.web.api.pipeline import OfGateway
+from bodyhub_cloud.web.context import Ctx
+from bodyhub_cloud.web.fleet.models import Alert, moment
+from bodyhub_cloud.web.inputs import RowId
+from bodyhub_cloud.web.paging import Page, Paging
+
+router = api_router("Alerts")
+
+Which = Annotated[
+    Literal["open", "closed", "all"], Query(description="`open` includes the acknowledged.")
+]
+IS_CLOSED = {"open": False, "closed": True, "all": None}
+_MISSED_CHECKS = 3
+
+
+class Delivery(BaseModel):
+    destination: Destination
+    waiting: int
+    error: str | None = Field(description="Why a waiting notification last failed.")
+
+
+class AlertService(BaseModel):
+    running: bool = Field(description="While it is false, no alert opens or closes.")
+    checked_at: datetime | None
+    deliveries: list[Delivery] = Field(description="One for each destination that is set.")
+
+
+@router.get("/alerts")
+@allow(Scope.READ_FLEET)
+def list_alerts(
+    ctx: Ctx, window: Paging, state: Which = "open", gateway: OfGateway = None
+) -> Page[Alert]:
+    """Alerts about devices and the pipeline: first those that nobody has taken, gravest first."""
+    search = Search(Audience.OPERATOR, IS_CLOSED[state], gateway)
+    with ctx.read() as db:
+        found = alerts.find(db, search, limit=window.limit, offset=window.offset)
+        return Page(items=list(map(Alert.of, found)), next=window.next(alerts.count(db, search)))
+
+
+@router.get("/alerts/{alert_id}")
+@allow(Scope.READ_FLEET)
+def read_alert(ctx: Ctx, alert_id: RowId) -> Alert:
+    with ctx.read() as db:
+        return Alert.of(alerts.get(db, alert_id))
+
+
+@router.post("/alerts/{alert_id}/acknowledge")
+@allow(Scope.WRITE_FLEET)
+def acknowledge_alert(ctx: Ctx, alert_id: RowId) -> Alert:
+    """Say that it is in hand. It stays open until its cause is gone. Safe to repeat."""
+    with ctx.write() as db:
+        alert = alerts.get(db, alert_id)
+        alerts.acknowledge(db, alert.id, ctx.caller.user.username)
+        return Alert.of(alerts.get(db, alert_id))
+
+
+@router.get("/alert-service")
+@allow(Scope.READ_FLEET)
+def read_alert_service(ctx: Ctx) -> AlertService:
+    """Whether the rules are being checked, and whether notifications get through."""
+    with ctx.read() as db:
+        state, queues = outbox.service_state(db), outbox.queues(db)
+    if state is None:
+        return AlertService(running=False, checked_at=None, deliveries=[])
+    deliveries = []
+    for destination in state.destinations:
+        waiting, _, error = queues.get(destination, Queue())
+        deliveries.append(Delivery(destination=destination, waiting=waiting, error=error))
+    running = now_us() - state.checked_us < _MISSED_CHECKS * state.interval_us + MINUTE_US
+    return AlertService(running=running, checked_at=moment(state.checked_us), deliveries=deliveries)
+
+
+@router.post("/alert-service/test", status_code=201)
+@allow(Scope.WRITE_FLEET)
+def open_test_alert(ctx: Ctx) -> Alert:
+    """Open an alert that goes to the operators' destinations like any other, and then closes."""
+    test = Finding(Kind.TEST, Subject(), "An operator asked for it.")
+    with ctx.write() as db:
+        if opened := alerts.open_all(db, [test], now_us()):
+            return Alert.of(opened[0])
+    raise ConflictError("A test alert is already open", "Wait a few minutes for it to close.")

@@ -1,0 +1,149 @@
+"""The list of gateways, worst first, and each one's details."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from enum import StrEnum
+from itertools import pairwise
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from bodyhub_cloud.alerts.kinds import Audience
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import alerts, fleet, sensor_quality
+from bodyhub_cloud.storage.alerts import Search
+from bodyhub_cloud.storage.fleet import Kit
+from bodyhub_cloud.storage.health import Report
+from bodyhub_cloud.storage.sensor_quality import Quality
+from bodyhub_cloud.web.fleet.models import (
+    Alert,
+    Gateway,
+    GatewayReport,
+    Sensor,
+    SensorDay,
+    State,
+    moment,
+)
+from bodyhub_shared.samples import SECOND_US
+
+
+class Show(StrEnum):
+    ALL = "all"
+    TROUBLE = "trouble"
+    ONLINE = "online"
+    SPARE = "spare"
+    REVOKED = "revoked"
+
+
+class Entry(NamedTuple):
+    """What sorting and searching need. Sensors' quality is read only for the page that is shown."""
+
+    kit: Kit
+    state: State
+    alerts: list[alerts.Alert]
+
+    @property
+    def in_trouble(self) -> bool:
+        in_service = bool(self.kit.uses) and self.state != "revoked"
+        return bool(self.alerts) or (in_service and self.state != "online")
+
+    def belongs_to(self, show: Show) -> bool:
+        match show:
+            case Show.TROUBLE:
+                return self.in_trouble
+            case Show.SPARE:
+                return not self.kit.uses and self.state != "revoked"
+        return show in (Show.ALL, self.state)
+
+    def matches(self, words: Sequence[str]) -> bool:
+        texts = [self.kit.id, self.kit.enrolment.label if self.kit.enrolment else ""]
+        if report := self.kit.report:
+            texts += [report.health.software, *(sensor.make for sensor in report.health.sensors)]
+        texts += [alert.kind.heading for alert in self.alerts]
+        text = " ".join(texts).casefold()
+        return all(word in text for word in words)
+
+    def urgency(self) -> tuple[int, ...]:
+        """Alerts that nobody has taken come first; within a kind, the one that is oldest."""
+        if self.alerts:
+            return min((a.state != "open", a.kind.rank, a.opened_us) for a in self.alerts)
+        if self.in_trouble:
+            return 2, self.kit.report.seen_us if self.kit.report else 0
+        return 3, self.state == "revoked", not self.kit.uses
+
+
+def entries(db: Connection, search: str = "") -> list[Entry]:
+    time_us, words = now_us(), search.casefold().split()
+    active = defaultdict(list)
+    for alert in alerts.find(db, Search(Audience.OPERATOR)):
+        active[alert.gateway_id].append(alert)
+    found = (_entry(kit, active[kit.id], time_us) for kit in fleet.kits(db, time_us))
+    return sorted((one for one in found if not words or one.matches(words)), key=Entry.urgency)
+
+
+def entry(db: Connection, gateway_id: str) -> Entry:
+    time_us = now_us()
+    kit = fleet.kit(db, gateway_id, time_us)
+    return _entry(kit, alerts.find(db, Search(Audience.OPERATOR, gateway_id=gateway_id)), time_us)
+
+
+def describe(db: Connection, entry: Entry) -> Gateway:
+    kit, enrolment = entry.kit, entry.kit.enrolment
+    report = GatewayReport.of(kit.report) if kit.report else None
+    reported = {sensor.id: sensor for sensor in report.sensors} if report else {}
+    sensors = []
+    for name in sorted({*reported, *kit.uses}):
+        use = kit.uses.get(name)
+        quality = sensor_quality.latest(db, use, now_us()) if use else None
+        sensor = Sensor(
+            id=name,
+            assigned_to=use.placement if use else None,
+            completeness=quality.completeness if quality else None,
+            mounting=_mounting(quality),
+            report=reported.get(name),
+        )
+        sensors.append(sensor)
+    return Gateway(
+        id=kit.id,
+        label=enrolment.label if enrolment else "",
+        state=entry.state,
+        in_use=bool(kit.uses),
+        enrolled_at=moment(enrolment.created_us if enrolment else None),
+        revoked_at=moment(enrolment.revoked_us if enrolment else None),
+        report=report,
+        sensors=sensors,
+        alerts=[Alert.of(alert) for alert in entry.alerts],
+    )
+
+
+def sensor_days(db: Connection, kit: Kit, count: int) -> list[SensorDay]:
+    return [
+        SensorDay(sensor=name, day=one.day, completeness=one.completeness, mounting=_mounting(one))
+        for name, use in sorted(kit.uses.items())
+        for one in sensor_quality.by_day(db, use, count, now_us())
+    ]
+
+
+def changes(history: Sequence[Report]) -> Iterator[tuple[int, str]]:
+    """What differs from each kept report to the next, with the time at which it was seen."""
+    for (before_us, before), (seen_us, after) in pairwise(history):
+        if after.online != before.online:
+            yield seen_us, "Back online" if after.online else "Went offline"
+        if after.online and after.uptime_s < before.uptime_s:
+            started_us = seen_us - round(after.uptime_s * SECOND_US)
+            yield max(started_us, before_us), "Restarted"
+        if after.software != before.software:
+            yield seen_us, f"Version changed from {before.software} to {after.software}"
+        if after.clock != before.clock:
+            yield seen_us, f"Clock {after.clock}"
+
+
+def _entry(kit: Kit, active: list[alerts.Alert], time_us: int) -> Entry:
+    state: State = "online" if kit.is_online(time_us) else "offline" if kit.report else "never_seen"
+    return Entry(
+        kit, "revoked" if kit.revoked else state, sorted(active, key=lambda a: a.kind.rank)
+    )
+
+
+def _mounting(quality: Quality | None) -> str | None:
+    return quality.mounting.label if quality and quality.mounting else None

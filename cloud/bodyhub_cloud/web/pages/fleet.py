@@ -1,0 +1,183 @@
+"""The operator's pages."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from fastapi import Query, Response
+from fastapi.responses import RedirectResponse
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.alerts.kinds import Audience
+from bodyhub_cloud.alerts.words import size
+from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import alerts, fleet, health
+from bodyhub_cloud.storage.alerts import Search
+from bodyhub_cloud.storage.health import HISTORY_SLOT_US, Report
+from bodyhub_cloud.web import formats
+from bodyhub_cloud.web.access import allow, page_router
+from bodyhub_cloud.web.api.alerts import read_alert_service
+from bodyhub_cloud.web.api.fleet import Words
+from bodyhub_cloud.web.api.patient_alerts import read_patient_alert
+from bodyhub_cloud.web.api.pipeline import OfGateway, quarantine_page, read_pipeline
+from bodyhub_cloud.web.context import Context, Ctx
+from bodyhub_cloud.web.fleet import kits
+from bodyhub_cloud.web.fleet.kits import Show
+from bodyhub_cloud.web.fleet.models import Alert
+from bodyhub_cloud.web.fleet.plots import Axis, plot, strip
+from bodyhub_cloud.web.inputs import RowId
+from bodyhub_cloud.web.rendering import render, templates
+from bodyhub_shared.samples import SECOND_US
+
+router = page_router()
+templates.filters["size"] = lambda amount: formats.UNKNOWN if amount is None else size(amount)
+
+PAGE_SIZE = 25
+_RECENT = 10  # alerts and changes on a gateway's page
+_HISTORY_DAYS = {"day": 1, "week": 7, "fortnight": 14}
+# name: (the time shown, the time that one bar covers)
+_INTAKE_VIEWS = {
+    "hour": (HOUR_US, MINUTE_US),
+    "day": (DAY_US, 10 * MINUTE_US),
+    "week": (7 * DAY_US, HOUR_US),
+}
+
+PageNumber = Annotated[int, Query(ge=1, le=10**6)]
+
+
+@router.get("/fleet")
+@allow(Scope.READ_FLEET)
+def view_fleet(ctx: Ctx, q: Words = "", show: Show = Show.ALL, page: PageNumber = 1) -> Response:
+    with ctx.read() as db:
+        found = kits.entries(db, q)
+        shown = [entry for entry in found if entry.belongs_to(show)]
+        page, offset = _turn_to(page, len(shown))
+        gateways = [kits.describe(db, entry) for entry in shown[offset : offset + PAGE_SIZE]]
+    counts = {one: sum(entry.belongs_to(one) for entry in found) for one in Show}
+    return _render(
+        ctx, "list", gateways=gateways, counts=counts, q=q, show=show, page=page, total=len(shown)
+    )
+
+
+@router.get("/fleet/{gateway_id}")
+@allow(Scope.READ_FLEET)
+def view_gateway(
+    ctx: Ctx, gateway_id: str, span: Literal["day", "week", "fortnight"] = "day"
+) -> Response:
+    days = _HISTORY_DAYS[span]
+    axis = Axis.ending_now(now_us(), days * DAY_US, HISTORY_SLOT_US)
+    with ctx.read() as db:
+        entry = kits.entry(db, gateway_id)
+        gateway = kits.describe(db, entry)
+        history = health.history(db, gateway_id, axis.start_us)
+        sensor_days = kits.sensor_days(db, entry.kit, max(days, 7))
+        closed = alerts.find(db, Search(Audience.OPERATOR, True, gateway_id), limit=_RECENT)
+        quarantined = fleet.quarantine_counts(db).get(gateway_id, 0)
+    return _render(
+        ctx,
+        "gateway",
+        gateway=gateway,
+        span=span,
+        axis=axis,
+        tracks=_gateway_charts(axis, history),
+        sensor_charts={one.id: _sensor_charts(axis, history, one.id) for one in gateway.sensors},
+        sensor_days=sensor_days,
+        changes=sorted(kits.changes(history), reverse=True)[:_RECENT],
+        closed=list(map(Alert.of, closed)),
+        quarantined=quarantined,
+    )
+
+
+@router.get("/pipeline")
+@allow(Scope.READ_FLEET)
+def view_pipeline(ctx: Ctx, span: Literal["hour", "day", "week"] = "hour") -> Response:
+    axis = Axis.ending_now(now_us(), *_INTAKE_VIEWS[span])
+    with ctx.read() as db:
+        minutes = health.ingest_history(db, axis.start_us)
+    # The slot that is still filling is left out, as it would look like a drop.
+    slots_us = range(axis.start_us, axis.now_us - axis.slot_us, axis.slot_us)
+    samples: Counter[int] = Counter()
+    for minute in minutes:
+        samples[minute.minute_us // axis.slot_us * axis.slot_us] += minute.samples
+    rates = {slot_us: samples[slot_us] * SECOND_US / axis.slot_us for slot_us in slots_us}
+    return _render(
+        ctx,
+        "pipeline",
+        pipeline=read_pipeline(ctx),
+        span=span,
+        axis=axis,
+        intake=plot(axis, rates, formats.number, 100),
+        messages=quarantine_page(ctx, None, 0, 5)[0],
+    )
+
+
+@router.get("/pipeline/quarantine")
+@allow(Scope.READ_FLEET)
+def view_quarantine(ctx: Ctx, gateway: OfGateway = None, page: PageNumber = 1) -> Response:
+    messages, total = quarantine_page(ctx, gateway, (page - 1) * PAGE_SIZE, PAGE_SIZE)
+    if total and not messages:
+        page, offset = _turn_to(page, total)
+        messages, total = quarantine_page(ctx, gateway, offset, PAGE_SIZE)
+    return _render(ctx, "quarantine", messages=messages, gateway=gateway, page=page, total=total)
+
+
+@router.get("/alerts")
+@allow(Scope.READ_FLEET)
+def view_alerts(
+    ctx: Ctx, state: Literal["open", "closed"] = "open", page: PageNumber = 1
+) -> Response:
+    search = Search(Audience.OPERATOR, closed=state == "closed")
+    with ctx.read() as db:
+        total = alerts.count(db, search)
+        page, offset = _turn_to(page, total)
+        found = alerts.find(db, search, limit=PAGE_SIZE, offset=offset)
+    return _render(
+        ctx, "alerts", alerts=list(map(Alert.of, found)), state=state, page=page, total=total
+    )
+
+
+@router.get("/patient-alerts/{alert_id}")
+@allow(Scope.READ_PATIENTS)
+def follow_patient_alert(ctx: Ctx, alert_id: RowId) -> Response:
+    """Where a notification's link leads, so that the link itself names no patient."""
+    return RedirectResponse(f"/patients/{read_patient_alert(ctx, alert_id).patient_id}", 303)
+
+
+def _render(ctx: Context, name: str, **values: Any) -> Response:
+    with ctx.read() as db:
+        values["service_alerts"] = list(map(Alert.of, alerts.open_for_service(db)))
+    service = read_alert_service(ctx)
+    return render(ctx.request, f"fleet/{name}.html", service=service, size=PAGE_SIZE, **values)
+
+
+def _turn_to(page: int, total: int) -> tuple[int, int]:
+    """The page and its offset. A list that has shrunk meanwhile shows its last page."""
+    page = min(page, max(-(-total // PAGE_SIZE), 1))
+    return page, (page - 1) * PAGE_SIZE
+
+
+def _gateway_charts(axis: Axis, history: Sequence[Report]) -> dict[str, object]:
+    beats = {seen_us: report for seen_us, report in history if report.online}
+    # A slot that has both shows the disconnection.
+    states = {seen_us: report.online for seen_us, report in history}
+    worst_last = dict(sorted(states.items(), key=lambda item: not item[1]))
+    return {
+        "connection": strip(axis, worst_last),
+        "backlog": plot(axis, {t: b.spool_batches for t, b in beats.items()}, formats.number, 10),
+        "disk": plot(axis, {t: b.disk_free_bytes for t, b in beats.items()}, size, 1e6),
+    }
+
+
+def _sensor_charts(axis: Axis, history: Sequence[Report], name: str) -> dict[str, object]:
+    beats = {
+        seen_us: sensor
+        for seen_us, report in history
+        for sensor in report.sensors
+        if report.online and sensor.id == name
+    }
+    battery = {seen_us: sensor.battery_percent for seen_us, sensor in beats.items()}
+    return {
+        "link": strip(axis, {t: sensor.link == "streaming" for t, sensor in beats.items()}),
+        "battery": plot(axis, battery, "{:.0f}%".format, 100),
+    }

@@ -1,0 +1,248 @@
+"""Simulated days, rolled up by the real analysis, and the alerts that they raise."""
+
+from datetime import date, timedelta
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sqlalchemy import func, select, update
+
+from bodyhub_cloud.alerts import low_activity
+from bodyhub_cloud.alerts.engine import PatientRound
+from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.settings import AlertSettings
+from bodyhub_cloud.analysis.days import day_bounds_us, profile_day
+from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.tables import MINUTE, between, blank
+from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.care import goals
+from bodyhub_cloud.storage import alert_tables, alerts, erasure, patients, summaries, thresholds
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.tables import patient_summaries
+from bodyhub_cloud.storage.thresholds import Thresholds
+from tests.support.fleet import issue_kit
+
+ZONE = "Pacific/Auckland"
+FIRST_DAY = date(2026, 3, 23)  # a Monday; the clocks go back on 5 April
+FACTS = PatientFacts(time_zone=ZONE)
+recogniser = cache(Recogniser.load)
+
+
+def simulate_day(day, walk=60, cycle=0, worn=(7, 22), missing=()):
+    """Sitting between the hours `worn`, but for a walk at 10:00 and a ride at 15:00."""
+    start_us, end_us = day_bounds_us(day, ZONE)
+    rows = blank(MINUTE, (end_us - start_us) // MINUTE_US)
+    minute = np.arange(len(rows))
+    rows["time_us"] = start_us + minute * MINUTE_US
+    on = (minute >= 60 * worn[0]) & (minute < 60 * worn[1])
+    walking = on & (minute >= 600) & (minute < 600 + walk)
+    cycling = on & (minute >= 900) & (minute < 900 + cycle)
+    rows["wear_s"], rows["non_wear_s"] = 60 * on, 60 * ~on
+    rows["walking_s"], rows["cycling_s"] = 60 * walking, 60 * cycling
+    rows["moderate_s"] = 60 * (walking | cycling)
+    rows["sitting_s"] = rows["sedentary_s"] = rows["wear_s"] - rows["moderate_s"]
+    rows["steps"] = np.where(on, 100 * walking, np.nan)
+    return rows[~np.isin(minute // 60, missing)]
+
+
+class Wearer:
+    def __init__(self, stores, kit="kit"):
+        self.stores = stores
+        self.today = FIRST_DAY
+        self.days = {}
+        self.round = PatientRound(stores, AlertSettings(), recogniser())
+        with stores.database.write() as db:
+            self.id = issue_kit(db, kit, self.midnight_us(), time_zone=ZONE).patient_id
+
+    def midnight_us(self):
+        return day_bounds_us(self.today, ZONE)[0]
+
+    def live(self, count, **habits):
+        for _ in range(count):
+            self.store(self.today, **habits)
+            self.today += timedelta(1)
+        return self.check()
+
+    def store(self, day, **habits):
+        if len(minutes := simulate_day(day, **habits)):
+            self.stores.log.write(Series.MINUTES, {self.id: minutes})
+            self.days[day] = profile_day(minutes, day, FACTS)
+            with self.stores.database.write() as db:
+                summaries.set_days(db, self.id, np.concatenate(list(self.days.values())))
+
+    def set(self, **limits):
+        with self.stores.database.write() as db:
+            thresholds.put(db, self.id, Thresholds(**limits))
+
+    def check(self):
+        for hours in (1, 2):
+            self.round.check(self.midnight_us() + hours * HOUR_US)
+        return [(alert.kind, alert.state) for alert in self.alerts()]
+
+    def alerts(self):
+        with self.stores.database.read() as db:
+            return alerts.of_patient(db, self.id)
+
+
+@pytest.fixture
+def wearer(stores):
+    return Wearer(stores)
+
+
+@pytest.fixture
+def settled(wearer):
+    assert wearer.live(7) == []
+    return wearer
+
+
+def test_three_days_well_below_the_baseline_alert_until_the_patient_recovers(any_stores):
+    wearer = Wearer(any_stores)
+    wearer.live(7)
+    assert wearer.live(2, walk=10) == []
+    assert wearer.live(1, walk=10) == [(Kind.LOW_ACTIVITY, "open")]
+    assert wearer.alerts()[0].detail == (
+        "1,000 steps and 10 active minutes a day from 2026-03-30 to 2026-04-01, "
+        "against a usual 6,000 and 60."
+    )
+    assert wearer.live(2, walk=33) == [(Kind.LOW_ACTIVITY, "open")]  # barely over the threshold
+    assert wearer.live(1) == [(Kind.LOW_ACTIVITY, "open")]
+    assert wearer.live(1) == [(Kind.LOW_ACTIVITY, "closed")]
+
+
+def test_a_long_decline_does_not_become_the_baseline(settled):
+    settled.live(3, walk=10)
+    assert settled.live(20, walk=10) == [(Kind.LOW_ACTIVITY, "open")]
+
+
+def test_valid_days_that_lack_the_hour_of_the_walk_raise_nothing(settled):
+    assert settled.live(3, missing=[10]) == []
+    assert [(day["valid"], day["steps"]) for (day,) in settled.days.values()][-1] == (1, 0)
+
+
+def test_a_gap_at_a_quiet_hour_does_not_hide_a_decline(settled):
+    assert settled.live(3, walk=10, missing=[19, 20]) == [(Kind.LOW_ACTIVITY, "open")]
+
+
+BASELINE_MINUTES = [simulate_day(FIRST_DAY + timedelta(n), walk=90) for n in range(7)]
+BASELINE_DAYS = [
+    profile_day(minutes, FIRST_DAY + timedelta(n), FACTS)
+    for n, minutes in enumerate(BASELINE_MINUTES)
+]
+
+
+@given(st.lists(st.tuples(st.integers(480, 720), st.integers(1, 200)), max_size=4))
+def test_no_loss_of_data_makes_an_ordinary_day_low(gaps):
+    day = FIRST_DAY + timedelta(7)
+    kept = np.ones(1440, bool)
+    for start, length in gaps:
+        kept[start : start + length] = False
+    minutes = np.concatenate([*BASELINE_MINUTES, simulate_day(day, walk=90)[kept]])
+    days = np.concatenate([*BASELINE_DAYS, profile_day(minutes, day, FACTS)])
+    patient = patients.Patient(id="p", name="Simulated", created_us=0)
+    limits = Thresholds(low_activity_days=1, low_activity_percent=90)
+    if suspicion := low_activity.suspect(days, day + timedelta(1), patient, limits):
+        assert not low_activity.confirm(suspicion, ZONE, lambda *span: between(minutes, *span))
+
+
+def test_swapping_the_walk_for_a_ride_is_not_inactivity(settled):
+    assert settled.live(3, walk=0, cycle=45) == []
+
+
+def test_there_is_no_baseline_before_seven_valid_days(wearer):
+    wearer.live(6)
+    assert wearer.live(3, walk=0) == []
+
+
+def test_the_baseline_starts_again_at_surgery(settled):
+    with settled.stores.database.write() as db:
+        patients.change(db, settled.id, surgery_date=settled.today)
+    assert settled.live(3, walk=10) == []
+
+
+def test_thresholds_are_the_patients_own(settled):
+    assert settled.live(1, walk=40) == []
+    settled.set(low_activity_percent=70, low_activity_days=1)
+    assert settled.check() == [(Kind.LOW_ACTIVITY, "open")]
+    settled.set(low_activity=False)
+    assert settled.check() == [(Kind.LOW_ACTIVITY, "closed")]
+
+
+def test_a_sensor_left_on_the_table_is_not_worn_and_not_inactivity(settled):
+    assert settled.live(1, worn=(0, 0)) == []
+    assert settled.live(2, worn=(7, 9)) == [(Kind.NOT_WORN, "open")]
+    assert "2.0 h worn, 22.0 h taken off" in settled.alerts()[0].detail
+    assert settled.live(3, missing=range(24)) == [(Kind.NOT_WORN, "open")]
+    assert settled.live(1) == [(Kind.NOT_WORN, "closed")]
+
+
+def test_days_without_data_are_called_so_and_late_data_closes_the_alert(settled):
+    assert settled.live(4, missing=range(24)) == [(Kind.NO_DATA, "open")]
+    settled.store(settled.today - timedelta(1))
+    assert settled.check() == [(Kind.NO_DATA, "closed")]
+
+
+def test_days_before_the_kit_was_issued_do_not_count(wearer):
+    assert wearer.live(1, missing=range(24)) == []
+    assert wearer.live(1, missing=range(24)) == [(Kind.NO_DATA, "open")]
+
+
+def prescribe(wearer, active_minutes):
+    with wearer.stores.database.write() as db:
+        goals.prescribe(
+            db, wearer.id, goals.Kind.ACTIVE_MINUTES, active_minutes, wearer.today, "dr"
+        )
+
+
+def test_a_missed_goal_alerts_when_the_week_is_over_and_closes_when_it_is_met(wearer):
+    prescribe(wearer, 150)
+    assert wearer.live(6, walk=10) == []
+    assert wearer.live(1, walk=10) == [(Kind.GOAL_MISSED, "open")]
+    assert wearer.alerts()[0].detail == (
+        "150 active minutes a week: 70 in the week from 2026-03-23, with 7 valid days."
+    )
+    assert wearer.live(2) == [(Kind.GOAL_MISSED, "open")]
+    assert wearer.live(1) == [(Kind.GOAL_MISSED, "closed")]
+
+
+def test_a_near_miss_alerts_only_under_a_strict_threshold_and_until_the_goal_changes(wearer):
+    prescribe(wearer, 150)
+    assert wearer.live(7, walk=20) == []
+    wearer.set(goal_percent=100)
+    assert wearer.check() == [(Kind.GOAL_MISSED, "open")]
+    prescribe(wearer, 120)
+    assert wearer.check() == [(Kind.GOAL_MISSED, "closed")]
+
+
+@pytest.mark.parametrize(("valid_days", "walk"), [(4, 22), (3, 0)])
+def test_missing_days_never_miss_a_goal(wearer, valid_days, walk):
+    wearer.set(not_worn=False)
+    prescribe(wearer, 150)
+    wearer.live(valid_days, walk=walk)
+    assert wearer.live(7 - valid_days, missing=range(24)) == []
+
+
+def test_one_damaged_summary_does_not_stop_the_other_patients_alerts(stores, caplog):
+    wearers = [Wearer(stores, f"kit-{number}") for number in range(3)]
+    with stores.database.write() as db:
+        damaged = patient_summaries.c.patient_id == wearers[0].id
+        db.execute(update(patient_summaries).where(damaged).values(recent_days=b"damaged"))
+    wearers[1].live(2, missing=range(24))
+    assert [len(wearer.alerts()) for wearer in wearers] == [0, 1, 1]
+    assert "could not be worked out" in caplog.text
+    assert wearers[0].id not in caplog.text
+
+
+def test_erasure_takes_alerts_thresholds_and_unsent_notifications(wearer):
+    wearer.set(not_worn_days=1)
+    assert wearer.live(1, missing=range(24)) == [(Kind.NO_DATA, "open")]
+    with wearer.stores.database.write() as db:
+        erasure.erase_patient(db, wearer.id)
+        for table in (
+            alert_tables.alerts,
+            alert_tables.alert_thresholds,
+            alert_tables.alert_outbox,
+        ):
+            assert db.scalar(select(func.count()).select_from(table)) == 0
