@@ -37,6 +37,19 @@ class Entry(NamedTuple):
     act: Act
 
 
+class Show(StrEnum):
+    ALL = "all"
+    CHANGES = "changes"
+    REFUSALS = "refusals"
+
+
+class Search(NamedTuple):
+    patient_id: str | None = None
+    username: str | None = None
+    show: Show = Show.ALL
+    before_id: int | None = None
+
+
 def record(db: Connection, act: Act, patient_id: str | None = None) -> int:
     statement = insert(audit_log).values(**act._asdict(), patient_id=patient_id, time_us=now_us())
     return int(db.execute(statement.returning(_entry.id)).scalar_one())
@@ -66,26 +79,20 @@ def mark_failed(db: Connection, entry_id: int) -> None:
     db.execute(update(audit_log).where(_entry.id == entry_id).values(outcome=Outcome.FAILED))
 
 
-def find(
-    db: Connection,
-    *,
-    limit: int | None = None,
-    before_id: int | None = None,
-    patient_id: str | None = None,
-    username: str | None = None,
-    changes_only: bool = False,
-) -> list[Entry]:
+def find(db: Connection, search: Search, limit: int | None = None) -> list[Entry]:
     """Entries, newest first."""
     columns = (_entry[name] for name in ("id", "time_us", "patient_id", *Act._fields))
     query = select(*columns).order_by(_entry.id.desc()).limit(limit)
-    if before_id is not None:
-        query = query.where(_entry.id < before_id)
-    if patient_id is not None:
-        query = query.where(_entry.patient_id == patient_id)
-    if username is not None:
-        query = query.where(_entry.username == username)
-    if changes_only:
+    if search.before_id is not None:
+        query = query.where(_entry.id < search.before_id)
+    if search.patient_id is not None:
+        query = query.where(_entry.patient_id == search.patient_id)
+    if search.username is not None:
+        query = query.where(_entry.username == search.username)
+    if search.show is Show.CHANGES:
         query = query.where(_entry.change)
+    elif search.show is Show.REFUSALS:
+        query = query.where(_entry.outcome == Outcome.REFUSED)
     return [
         Entry(row[0], row[1], row[2], Act(*row[3:])._replace(outcome=Outcome(row.outcome)))
         for row in db.execute(query)

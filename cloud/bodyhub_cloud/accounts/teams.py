@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Select, delete, insert, select, update
+from sqlalchemy import Connection, Select, delete, func, insert, select, update
 
 from bodyhub_cloud.accounts import users
 from bodyhub_cloud.accounts.names import check_name
@@ -91,6 +91,11 @@ def teams_of(db: Connection, patient_ids: Collection[str]) -> dict[str, Team]:
         .where(team_patients.c.patient_id.in_(patient_ids))
     )
     return {patient_id: Team(*team) for patient_id, *team in db.execute(query)}
+
+
+def patient_counts(db: Connection) -> dict[int, int]:
+    team_id = team_patients.c.team_id
+    return dict(db.execute(select(team_id, func.count()).group_by(team_id)).all())
 
 
 def visible_patients(user: users.User) -> Select[str]:

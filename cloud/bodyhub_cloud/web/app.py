@@ -8,13 +8,32 @@ from importlib.metadata import version
 from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
+from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web import service
 from bodyhub_cloud.web.access import rule_of
-from bodyhub_cloud.web.api import log
+from bodyhub_cloud.web.api import (
+    accounts,
+    alerts,
+    audit,
+    care,
+    exports,
+    fleet,
+    imports,
+    kits,
+    log,
+    patient_alerts,
+    patients,
+    pipeline,
+    profile,
+)
 from bodyhub_cloud.web.headers import SecurityHeaders
-from bodyhub_cloud.web.pages import login
+from bodyhub_cloud.web.pages import accounts as account_pages
+from bodyhub_cloud.web.pages import activity, login, reference
+from bodyhub_cloud.web.pages import fleet as fleet_pages
+from bodyhub_cloud.web.pages import imports as import_pages
+from bodyhub_cloud.web.pages import patients as patient_pages
 from bodyhub_cloud.web.problems import handle_errors
 from bodyhub_cloud.web.schema import describe
 from bodyhub_cloud.web.settings import WebSettings
@@ -22,7 +41,25 @@ from bodyhub_cloud.web.settings import WebSettings
 ROUTERS = (
     service.router,
     login.router,
+    patients.router,
     log.router,
+    profile.router,
+    care.router,
+    kits.router,
+    imports.router,
+    exports.router,
+    patient_alerts.router,
+    fleet.router,
+    pipeline.router,
+    alerts.router,
+    accounts.router,
+    audit.router,
+    patient_pages.router,
+    activity.router,
+    import_pages.router,
+    account_pages.router,
+    reference.router,
+    fleet_pages.router,
 )
 
 
@@ -38,6 +75,7 @@ def create_app(settings: Settings, web_settings: WebSettings | None = None) -> F
     app.state.settings = settings
     app.state.web_settings = web_settings or WebSettings.load()
     app.state.stores = Stores.open(settings)
+    app.state.recogniser = Recogniser.load(settings.models_dir)
     app.add_middleware(SecurityHeaders)
     handle_errors(app)
     for router in ROUTERS:

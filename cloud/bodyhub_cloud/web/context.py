@@ -10,10 +10,12 @@ from sqlalchemy import Connection
 
 from bodyhub_cloud.accounts import audit
 from bodyhub_cloud.accounts.caller import Caller
+from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 
 SAFE_METHODS = frozenset({"GET", "HEAD"})
+_NOT_SUBJECTS = ("patient_id", "day")  # the first has its own column; the second is clinical
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,16 @@ class Context:
         return self.stores.database.write()
 
     @property
+    def recogniser(self) -> Recogniser:
+        """For what the models say about themselves."""
+        recogniser: Recogniser = self.request.app.state.recogniser
+        return recogniser
+
+    @property
     def act(self) -> audit.Act:
         change = self.request.method not in SAFE_METHODS
-        ids = [str(id_) for name, id_ in self.request.path_params.items() if name != "patient_id"]
+        parameters = self.request.path_params
+        ids = [str(parameters[name]) for name in parameters if name not in _NOT_SUBJECTS]
         subject = ascii(" ".join(ids))[1:-1][:100] or None
         username, token_id = self.caller.user.username, self.caller.token_id
         return audit.Act(username, self.action, change, token_id, subject=subject)

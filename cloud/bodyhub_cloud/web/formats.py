@@ -15,6 +15,10 @@ def is_known(value: float | None) -> bool:
     return value is not None and math.isfinite(value)
 
 
+def known(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
 def number(value: float | None, digits: int = 0, unit: str = "") -> str:
     if value is None or not is_known(value):
         return UNKNOWN
@@ -51,11 +55,8 @@ def ago(moment: int | datetime | None) -> str:
         return "just now"
     if seconds < 3600:
         return f"{seconds // 60:.0f} min ago"
-    return (
-        f"{seconds // 3600:.0f} h ago"
-        if seconds < 48 * 3600
-        else f"{seconds // 86400:.0f} days ago"
-    )
+    hours = int(seconds // 3600)
+    return f"{hours} h ago" if hours < 48 else f"{hours // 24:,} days ago"
 
 
 def day(value: date | None, style: str = "medium") -> str:
@@ -70,6 +71,25 @@ def day(value: date | None, style: str = "medium") -> str:
     }[style]
 
 
+def dates(first: date, last: date) -> str:
+    if first == last:
+        return day(first)
+    return f"{day(first, 'short' if first.year == last.year else 'medium')} – {day(last)}"
+
+
+def since_surgery(surgery: date, today: date) -> str:
+    days = (today - surgery).days
+    if not days:
+        return "Surgery today"
+    if abs(days) < 14:
+        time = plural(abs(days), "day")
+    elif abs(days) < 183:
+        time = plural(abs(days) // 7, "week")
+    else:
+        time = plural(int(abs(days) / 30.4), "month")
+    return f"{time} after surgery" if days > 0 else f"Surgery in {time}"
+
+
 def clock(moment: float | datetime | None, zone: str) -> str:
     if moment is None or not (isinstance(moment, datetime) or is_known(moment)):
         return UNKNOWN
@@ -82,6 +102,11 @@ def timestamp(moment: int | datetime | None, zone: str | None = None) -> str:
         return UNKNOWN
     local = _local(moment, zone)
     return f"{day(local)}, {local:%H:%M}{'' if zone else ' UTC'}"
+
+
+def local_input(time_us: int, zone: str) -> str:
+    """The value of a datetime-local field."""
+    return f"{_local(time_us, zone):%Y-%m-%dT%H:%M}"
 
 
 def words(name: object) -> str:

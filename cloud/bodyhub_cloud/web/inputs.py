@@ -1,10 +1,12 @@
 """Types for what requests send, bounded so that every store and calendar can hold it."""
 
 from datetime import UTC, date, datetime
+from functools import cache
 from typing import Annotated
+from zoneinfo import available_timezones
 
-from fastapi import Path
-from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field
+from fastapi import Path, Query
+from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
 from bodyhub_cloud.storage.patients import MAX_NAME_LENGTH, is_plain_text
 
@@ -26,7 +28,7 @@ def _check_date(value: date) -> date:
 def _check_moment(value: datetime) -> datetime:
     if not 1970 <= value.year <= LAST_DATE.year:
         raise ValueError(f"Use a year from 1970 to {LAST_DATE.year}")
-    return value.astimezone(UTC)
+    return value.astimezone(UTC) if value.tzinfo else value
 
 
 def _check_line(value: str) -> str:
@@ -35,7 +37,36 @@ def _check_line(value: str) -> str:
     return value
 
 
+@cache
+def time_zones() -> list[str]:
+    return sorted(available_timezones() - {"localtime", "Factory"})
+
+
+def _check_zone(value: str) -> str:
+    if value not in time_zones():
+        raise ValueError("Use a name such as Europe/Lisbon")
+    return value
+
+
+TimeZone = Annotated[str, AfterValidator(_check_zone), Field(examples=["Europe/Lisbon"])]
 Date = Annotated[date, AfterValidator(_check_date)]
 Moment = Annotated[AwareDatetime, AfterValidator(_check_moment)]
+LocalMoment = Annotated[
+    datetime,
+    AfterValidator(_check_moment),
+    Field(description="A time without an offset is in the patient's zone."),
+]
 Line = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(_check_line)]
+RowNumber = Annotated[int, Field(ge=0, lt=2**31)]
 RowId = Annotated[int, Path(ge=0, lt=2**31)]
+FirstDate = Annotated[Date | None, Query(description="The first local date to include.")]
+LastDate = Annotated[Date | None, Query(description="The last local date to include.")]
+PageNumber = Annotated[int, Query(ge=1, le=10**6)]
+
+
+def blank_as_none(value: object) -> object:
+    """For a query parameter that a page's form may send empty."""
+    return value or None
+
+
+OptionalDate = Annotated[Date | None, BeforeValidator(blank_as_none)]

@@ -39,10 +39,17 @@ def navigation(caller: Caller | None) -> list[Link]:
 
 
 def render(
-    request: Request, template: str, /, *, status_code: int = 200, **values: Any
+    request: Request,
+    template: str,
+    /,
+    *,
+    status_code: int = 200,
+    caller: Caller | None = None,
+    **values: Any,
 ) -> HTMLResponse:
-    context = getattr(request.state, "context", None)
-    caller = context.caller if context else None
+    """Only a public page, which the gate has not identified anyone for, needs to pass `caller`."""
+    if context := getattr(request.state, "context", None):
+        caller = context.caller
     text = templates.get_template(template).render(
         viewer=caller,
         navigation=navigation(caller),
@@ -83,8 +90,12 @@ templates.filters.update(
     duration=formats.duration,
     ago=formats.ago,
     day=formats.day,
+    dates=formats.dates,
+    since_surgery=formats.since_surgery,
     clock=formats.clock,
     timestamp=formats.timestamp,
+    local_input=formats.local_input,
     words=formats.words,
     plural=formats.plural,
+    zip=lambda first, second: list(zip(first, second, strict=True)),
 )

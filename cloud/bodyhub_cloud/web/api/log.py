@@ -1,6 +1,5 @@
 """A patient's activity log: epochs, minutes and days."""
 
-from datetime import date
 from typing import Annotated
 
 import msgspec
@@ -9,14 +8,13 @@ from fastapi import Query, Response
 
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.tables import blank
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clock import FOREVER_US, to_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web import rows
 from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.inputs import Date, Moment
-from bodyhub_cloud.web.log_reading import pieces
+from bodyhub_cloud.web.inputs import FirstDate, LastDate, Moment
+from bodyhub_cloud.web.log_reading import date_span, pieces
 from bodyhub_cloud.web.paging import Page
 from bodyhub_cloud.web.rendering import address_with
 
@@ -28,8 +26,6 @@ Day = rows.record_model(Series.DAYS, "Day", "A day in the patient's zone that ha
 
 Start = Annotated[Moment | None, Query(description="The first time to include, with its offset.")]
 End = Annotated[Moment | None, Query(description="The first time to leave out.")]
-FirstDate = Annotated[Date | None, Query(description="The first local date to include.")]
-LastDate = Annotated[Date | None, Query(description="The last local date to include.")]
 Limit = Annotated[int, Query(ge=1, le=20_000, description="The most rows to return.")]
 
 
@@ -60,15 +56,6 @@ def read_days(
 ) -> Response:
     """Daily totals, oldest first. Durations are seconds. A day without data has no row."""
     return _page(ctx, Series.DAYS, patient_id, date_span(start, end), limit)
-
-
-def date_span(first: date | None, last: date | None) -> tuple[int, int]:
-    """The span of DAY rows from one date to another, both included."""
-    origin = date(1970, 1, 1)
-    return (
-        (first - origin).days * DAY_US if first else 0,
-        ((last - origin).days + 1) * DAY_US if last else FOREVER_US,
-    )
 
 
 def _page(

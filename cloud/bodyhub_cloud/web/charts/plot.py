@@ -59,7 +59,7 @@ class Plot:
     boxes: list[Box] = field(default_factory=list)
     lines: list[Line] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
-    levels: list[Label] = field(default_factory=list)
+    levels: list[Box] = field(default_factory=list)
     events: list[Label] = field(default_factory=list)
     tips: list[Tip] = field(default_factory=list)
 
@@ -80,7 +80,7 @@ class Plot:
             high = low + least
         step = _round_step((high - low) / _TICK_INTERVALS)
         first, last = math.floor(low / step), math.ceil(high / step)
-        digits = max(0, -math.floor(math.log10(step)))
+        digits = len(f"{step:f}".rstrip("0").partition(".")[2])
         self.set_y_ticks(
             {n * step: formats.number(n * step, digits) for n in range(first, last + 1)}
         )
@@ -93,13 +93,22 @@ class Plot:
         self.x_ticks.append(Label(self.x(x), text, style))
 
     def bar(self, start: float, end: float, top: float, style: str, bottom: float = 0) -> None:
-        if top > bottom:
-            height = round(self.y(bottom) - self.y(top), 2)
+        if top > bottom and (height := round(self.y(bottom) - self.y(top), 2)):
             self.boxes.append(Box(*self._across(start, end), self.y(top), height, style))
+
+    def columns(self, bars: Iterable[tuple[float, float, float]], style: str) -> None:
+        """Many bars from zero, each a start, an end and a top, as one compact shape."""
+        path = "".join(
+            f"M{self.x(start):g} 100V{self.y(top):g}H{self.x(end):g}V100"
+            for start, end, top in bars
+        )
+        if path:
+            self.lines.append(Line(path, f"solid {style}"))
 
     def shade(self, start: float, end: float, style: str) -> None:
         """Fill the whole height, behind everything else."""
-        self.shades.append(Box(*self._across(start, end), 0, 100, style))
+        if self.x(start) < self.x(end):
+            self.shades.append(Box(*self._across(start, end), 0, 100, style))
 
     def line(
         self, xs: Sequence[float], ys: Sequence[float], style: str = "main", *, dots: bool = False
@@ -116,9 +125,10 @@ class Plot:
         if path:
             self.lines.append(Line("".join(path), style))
 
-    def level(self, y: float, text: str) -> None:
-        """A dashed line across, such as a goal or a limit."""
-        self.levels.append(Label(self.y(y), text))
+    def level(self, y: float, start: float = -math.inf, end: float = math.inf) -> None:
+        """A dashed line, such as a goal or a limit, if it lies on the axis."""
+        if self.x(start) < self.x(end):
+            self.levels.append(Box(*self._across(start, end), self.y(y), 0, "level"))
 
     def event(self, x: float, text: str, style: str = "") -> None:
         """An upright line, if it lies on the axis."""
@@ -134,4 +144,5 @@ class Plot:
 
 def _round_step(least: float) -> float:
     power = 10.0 ** math.floor(math.log10(least))
-    return next(factor * power for factor in (1, 2, 5, 10) if factor * power >= least)
+    factors = (1, 2, 2.5, 5, 10) if power >= 10 else (1, 2, 5, 10)
+    return next(factor * power for factor in factors if factor * power >= least)

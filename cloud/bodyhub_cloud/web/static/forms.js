@@ -9,15 +9,16 @@ function valueOf(control) {
   return numeric ? Number(control.value) : control.value;
 }
 
-// An empty field is sent as null. A dot in a name nests: "a.b" is {a: {b: ...}}.
+// An empty field is sent as null. Dots in a name nest: "a.0.b" is {a: [{b: ...}]}.
 function toBody(form) {
   const body = {};
   for (const control of form.elements) {
     if (!control.name || control.matches(":disabled")) continue;
     if (control.type === "radio" && !control.checked) continue;
     const names = control.name.split(".");
-    const name = names.pop();
-    const holder = names.reduce((outer, part) => (outer[part] ??= {}), body);
+    const inner = (outer, part, index) => (outer[part] ??= /^\d+$/.test(names[index + 1]) ? [] : {});
+    const holder = names.slice(0, -1).reduce(inner, body);
+    const name = names.at(-1);
     if (control.type !== "checkbox") holder[name] = valueOf(control);
     else if (!control.hasAttribute("value")) holder[name] = control.checked;
     else holder[name] = [...(holder[name] ?? []), ...(control.checked ? [valueOf(control)] : [])];

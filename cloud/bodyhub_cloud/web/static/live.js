@@ -49,8 +49,9 @@ async function update() {
   }
 }
 
-if (regions().length) {
-  const seconds = Math.min(...regions().map((region) => Number(region.dataset.live)));
+// A region without a number of its own is updated only along with others.
+const seconds = Math.min(...regions().map((region) => Number(region.dataset.live) || Infinity));
+if (Number.isFinite(seconds)) {
   const later = () => setTimeout(() => update().finally(later), seconds * 1000);
   later();
   document.addEventListener("visibilitychange", update);

@@ -1,0 +1,122 @@
+"""Downloads. A file is named after the patient's id, never their name."""
+
+from collections.abc import Iterator
+from datetime import date, timedelta
+from itertools import chain
+from typing import Any, Literal
+
+import msgspec
+from fastapi import Response
+from fastapi.responses import StreamingResponse
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.analysis.local_days import local_date
+from bodyhub_cloud.analysis.tables import between
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import patients
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.patients import Patient
+from bodyhub_cloud.web import bouts
+from bodyhub_cloud.web.access import allow, api_router
+from bodyhub_cloud.web.api.profile import date_range
+from bodyhub_cloud.web.context import Context, Ctx
+from bodyhub_cloud.web.exports import archive, fhir, spreadsheet
+from bodyhub_cloud.web.inputs import FirstDate, LastDate
+from bodyhub_cloud.web.log_reading import date_span, local_span
+from bodyhub_cloud.web.rendering import address_with
+
+router = api_router("Exports")
+FHIR_DAYS = 31
+_CSV, _FHIR, _ZIP = "text/csv", "application/fhir+json", "application/zip"
+
+
+def _answers(media_type: str) -> dict[str, Any]:
+    return {"response_class": Response, "responses": {200: {"content": {media_type: {}}}}}
+
+
+@router.get("/patients/{patient_id}/export.csv", **_answers(_CSV))
+@allow(Scope.READ_PATIENTS)
+def export_csv(
+    ctx: Ctx,
+    patient_id: str,
+    rows: Literal["days", "minutes", "epochs"] = "days",
+    start: FirstDate = None,
+    end: LastDate = None,
+) -> Response:
+    """The log as a table: all of it unless told. What is unknown is left empty."""
+    with ctx.read() as db:
+        patient = patients.get(db, patient_id)
+    series = Series(rows)
+    leading: dict[str, object] = {"patient_id": patient.id, "simulated": patient.simulated}
+    if series is Series.DAYS:
+        span = date_span(start, end)
+        leading |= {"name": patient.name, "reference": patient.reference}
+    else:
+        span = local_span(start, end, patient.time_zone)
+    chunks = spreadsheet.write_series(ctx.stores.log, series, patient_id, span, **leading)
+    return _download(chunks, _CSV, f"{patient_id}-{rows}.csv")
+
+
+@router.get("/patients/{patient_id}/export.fhir", **_answers(_FHIR))
+@allow(Scope.READ_PATIENTS)
+def export_fhir(
+    ctx: Ctx, patient_id: str, start: FirstDate = None, end: LastDate = None
+) -> Response:
+    """A FHIR R4 Bundle of Observations: the last 28 whole days unless told.
+
+    A Bundle holds up to 31 days, and links to the `next` if more were asked for. Today's
+    activity is left out, as it is not final.
+    """
+    with ctx.read() as db:
+        patient = patients.get(db, patient_id)
+        weights = patients.weights(db, [patient_id])[patient_id]
+    yesterday = local_date(now_us(), patient.time_zone) - timedelta(1)
+    first, wanted_last = date_range(start, end, yesterday, 28)
+    last = min(wanted_last, first + timedelta(FHIR_DAYS - 1))
+    observer = fhir.Observer(patient)
+    observations = [
+        *_observe_activity(ctx, patient, first, min(last, yesterday)),
+        *chain.from_iterable(observer.of_weight(w) for w in weights if first <= w.day <= last),
+    ]
+    more = last < min(wanted_last, yesterday + timedelta(1))
+    following = address_with(ctx.request, start=last + timedelta(1), end=wanted_last)
+    bundle = observer.bundle(observations, following if more else None)
+    headers = _attachment(f"{patient_id}-fhir-{first}.json")
+    return Response(msgspec.json.encode(bundle), media_type=_FHIR, headers=headers)
+
+
+@router.get("/patients/{patient_id}/export.zip", **_answers(_ZIP))
+@allow(Scope.EXPORT_PATIENTS)
+def export_everything(ctx: Ctx, patient_id: str) -> Response:
+    """All that is held about the patient, raw batches included. README.txt describes the files."""
+    ctx.stores.log.check()
+    return _download(archive.write(ctx.stores, patient_id), _ZIP, f"{patient_id}.zip")
+
+
+def _observe_activity(
+    ctx: Context, patient: Patient, first: date, last: date
+) -> Iterator[fhir.Resource]:
+    if first > last:
+        return
+    observer, log = fhir.Observer(patient), ctx.stores.log
+    days = log.read(Series.DAYS, patient.id, *date_span(first - timedelta(6), last))
+    yield from observer.of_days(between(days, *date_span(first, last)))
+    for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
+        if day.isoweekday() == 7:
+            yield from observer.of_week(days, day)
+    minutes = bouts.read_around(log, patient, first, last)
+    shortest = fhir.SHORTEST_BOUT_MINUTES
+    for kind, bout in bouts.list_bouts(minutes, first, last, patient.time_zone, shortest):
+        if kind == "active":
+            yield from observer.of_bout(bout, minutes)
+
+
+def _download(chunks: Iterator[bytes], media_type: str, name: str) -> Response:
+    first = next(chunks)  # while a failure can still be answered as one
+    return StreamingResponse(
+        chain([first], chunks), media_type=media_type, headers=_attachment(name)
+    )
+
+
+def _attachment(name: str) -> dict[str, str]:
+    return {"Content-Disposition": f'attachment; filename="{name}"'}

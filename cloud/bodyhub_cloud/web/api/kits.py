@@ -1,0 +1,201 @@
+"""Giving a kit to a patient, and taking it back. A kit is a gateway with its sensors."""
+
+from datetime import datetime
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.clock import FOREVER_US, now_us, to_datetime, to_us
+from bodyhub_cloud.storage import fleet, patients, sensors
+from bodyhub_cloud.storage.database import take_lock
+from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
+from bodyhub_cloud.storage.sensors import Assignment
+from bodyhub_cloud.web.access import allow, api_router
+from bodyhub_cloud.web.context import Ctx
+from bodyhub_cloud.web.inputs import Input, Line, LocalMoment, RowId
+from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_shared.placements import Placement
+
+router = api_router("Kits")
+
+
+class SpareKit(BaseModel):
+    gateway_id: str
+    label: str
+    online: bool
+    sensors: dict[str, Placement | None] = Field(
+        description="Those that it has reported, with the placement that its installer chose."
+    )
+
+
+class WornSensor(Input):
+    name: Line
+    placement: Placement | None = Field(description="Null leaves the sensor out.")
+
+
+class KitIn(Input):
+    gateway_id: Line
+    sensors: Annotated[list[WornSensor], Field(min_length=1, max_length=16)]
+    start: LocalMoment | None = Field(None, description="Now unless given.")
+
+
+class ReturnIn(Input):
+    end: LocalMoment | None = Field(None, description="Now unless given.")
+
+
+class PeriodIn(Input):
+    start: LocalMoment
+    end: LocalMoment | None = Field(description="Null while the patient has the sensor.")
+
+
+class AssignmentOut(BaseModel):
+    id: int
+    gateway_id: str
+    sensor: str
+    placement: Placement
+    start: datetime
+    end: datetime | None
+
+    @classmethod
+    def of(cls, use: Assignment) -> "AssignmentOut":
+        return cls(
+            id=use.id,
+            gateway_id=use.gateway_id,
+            sensor=use.sensor_name,
+            placement=use.placement,
+            start=to_datetime(use.start_us),
+            end=None if use.end_us == FOREVER_US else to_datetime(use.end_us),
+        )
+
+
+@router.get("/spare-kits")
+@allow(Scope.WRITE_PATIENTS)
+def list_spare_kits(ctx: Ctx, window: Paging) -> Page[SpareKit]:
+    """The kits that no patient has or is about to have."""
+    with ctx.read() as db:
+        return window.page(spare_kits(db))
+
+
+@router.get("/patients/{patient_id}/assignments")
+@allow(Scope.READ_PATIENTS)
+def list_assignments(ctx: Ctx, patient_id: str, window: Paging) -> Page[AssignmentOut]:
+    """Which sensor the patient wore where and when, oldest first."""
+    with ctx.read() as db:
+        uses = sensors.find_assignments(db, patient_ids=[patient_id])
+    return window.page([AssignmentOut.of(use) for use in uses])
+
+
+@router.post("/patients/{patient_id}/kits", status_code=201)
+@allow(Scope.WRITE_PATIENTS)
+def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
+    """Give a kit to a patient, or add a sensor to theirs. Data kept since `start` is analysed."""
+    worn = [(sensor.name, sensor.placement) for sensor in body.sensors if sensor.placement]
+    if not worn:
+        raise InvalidError("No sensor has a placement", "Say where at least one is worn.")
+    with ctx.write() as db:
+        start_us = _to_us(body.start, patients.get(db, patient_id).time_zone, now_us())
+        take_lock(db, "assignments")
+        if fleet.kit(db, body.gateway_id, now_us()).revoked:
+            raise ConflictError("That kit has been revoked", "Choose another, or ask an operator.")
+        for use in sensors.find_assignments(db, gateway_ids=[body.gateway_id]):
+            if use.patient_id != patient_id and use.end_us > start_us:
+                raise ConflictError(
+                    "Another patient has that kit at that time, or after it",
+                    "Choose another kit, or a later start.",
+                )
+        uses = [
+            sensors.assign(db, patient_id, body.gateway_id, name, placement, start_us)
+            for name, placement in worn
+        ]
+        ctx.audit_target(db, subject=" ".join(str(use.id) for use in uses))
+    return Page(items=[AssignmentOut.of(use) for use in uses], next=None)
+
+
+@router.post("/patients/{patient_id}/kits/{gateway_id}/return", status_code=204)
+@allow(Scope.WRITE_PATIENTS)
+def return_kit(ctx: Ctx, patient_id: str, gateway_id: str, body: ReturnIn) -> None:
+    """End the patient's time with a kit. Late data from before the end still reaches them."""
+    with ctx.write() as db:
+        end_us = _to_us(body.end, patients.get(db, patient_id).time_zone, now_us())
+        held = [use for use in held_by(db, patient_id) if use.gateway_id == gateway_id]
+        if not held:
+            raise NotFoundError("The patient does not have that kit", "List their assignments.")
+        for use in held:
+            if use.start_us > now_us() and end_us <= use.start_us:
+                sensors.remove_assignment(db, use.id)  # it was only booked
+            else:
+                sensors.set_period(db, use.id, use.start_us, end_us)
+
+
+@router.put("/patients/{patient_id}/assignments/{assignment_id}")
+@allow(Scope.WRITE_PATIENTS)
+def correct_assignment(
+    ctx: Ctx, patient_id: str, assignment_id: RowId, body: PeriodIn
+) -> AssignmentOut:
+    """Correct when a sensor was worn. The log follows, as far as raw data is still kept."""
+    with ctx.write() as db:
+        zone = patients.get(db, patient_id).time_zone
+        old = _own(db, patient_id, assignment_id)
+        start_us = _unless_same_minute(_to_us(body.start, zone, 0), old.start_us)
+        end_us = _unless_same_minute(_to_us(body.end, zone, FOREVER_US), old.end_us)
+        return AssignmentOut.of(sensors.set_period(db, old.id, start_us, end_us))
+
+
+@router.delete("/patients/{patient_id}/assignments/{assignment_id}", status_code=204)
+@allow(Scope.WRITE_PATIENTS)
+def remove_assignment(ctx: Ctx, patient_id: str, assignment_id: RowId) -> None:
+    """Undo an assignment made in error. Its activity leaves this patient's log."""
+    with ctx.write() as db:
+        sensors.remove_assignment(db, _own(db, patient_id, assignment_id).id)
+
+
+def spare_kits(db: Connection) -> list[SpareKit]:
+    time_us = now_us()
+    taken = {use.gateway_id for use in sensors.find_assignments(db) if use.end_us > time_us}
+    return [
+        SpareKit(
+            gateway_id=kit.id,
+            label=kit.enrolment.label if kit.enrolment else "",
+            online=kit.is_online(time_us),
+            sensors=reported_sensors(kit),
+        )
+        for kit in fleet.kits(db, time_us)
+        if kit.id not in taken and not kit.revoked
+    ]
+
+
+def reported_sensors(kit: fleet.Kit) -> dict[str, Placement | None]:
+    reported = kit.report.health.sensors if kit.report else ()
+    return {sensor.id: sensor.placement for sensor in reported}
+
+
+def from_kits(db: Connection, patient_id: str) -> list[Assignment]:
+    """A patient's assignments, without those that stand for imported files."""
+    uses = sensors.find_assignments(db, patient_ids=[patient_id])
+    return [use for use in uses if use.gateway_id != sensors.IMPORT_GATEWAY]
+
+
+def held_by(db: Connection, patient_id: str) -> list[Assignment]:
+    return [use for use in from_kits(db, patient_id) if use.end_us > now_us()]
+
+
+def _own(db: Connection, patient_id: str, assignment_id: int) -> Assignment:
+    for use in from_kits(db, patient_id):
+        if use.id == assignment_id:
+            return use
+    raise NotFoundError("The patient has no such assignment of a kit", "List their assignments.")
+
+
+def _to_us(moment: datetime | None, zone: str, default_us: int) -> int:
+    if moment is None:
+        return default_us
+    return to_us(moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone)))
+
+
+def _unless_same_minute(new_us: int, old_us: int) -> int:
+    """A form shows whole minutes, and sending one back unchanged must not move it."""
+    return old_us if new_us == old_us - old_us % MINUTE_US else new_us

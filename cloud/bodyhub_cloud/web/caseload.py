@@ -1,0 +1,128 @@
+"""The patient list: whom a user sees, in order of need, and a few figures for each."""
+
+import unicodedata
+from collections.abc import Sequence
+from datetime import date, timedelta
+from enum import StrEnum
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from bodyhub_cloud.accounts import teams
+from bodyhub_cloud.accounts.users import User
+from bodyhub_cloud.analysis import trends
+from bodyhub_cloud.analysis.local_days import local_date
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.care import adherence, goals
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import alerts, patients, summaries, tables
+from bodyhub_cloud.storage.account_tables import team_patients
+from bodyhub_cloud.storage.alerts import Alert
+from bodyhub_cloud.storage.patients import Patient
+
+TREND_DAYS = 14
+
+
+class Order(StrEnum):
+    ATTENTION = "attention"
+    NAME = "name"
+    LAST_DATA = "last_data"  # the longest silent first
+
+
+class Entry(NamedTuple):
+    id: str
+    name: str
+    reference: str | None
+    last_data_us: int | None
+    alerts: list[Alert]  # the open ones, gravest first
+    awaits_kit: bool  # has never had one
+
+    @property
+    def needs_attention(self) -> bool:
+        return any(alert.acknowledged_us is None for alert in self.alerts)
+
+
+class Overview(NamedTuple):
+    entry: Entry
+    patient: Patient
+    team: teams.Team | None
+    today: date
+    days: Rows
+    week: trends.Summary  # the last seven whole days
+    progress: list[adherence.Adherence]
+
+
+def find(
+    db: Connection,
+    user: User,
+    *,
+    search: str = "",
+    team_id: int | None = None,
+    order: Order = Order.ATTENTION,
+) -> list[Entry]:
+    """Every word of `search` must be in the name, reference or id, whatever its case or accents."""
+    patient, summary = tables.patients.c, tables.patient_summaries.c
+    had_kit = patient.id.in_(select(tables.assignments.c.patient_id))
+    query = (
+        select(patient.id, patient.name, patient.reference, summary.last_data_us, had_kit)
+        .join_from(tables.patients, tables.patient_summaries)
+        .where(patient.id.in_(teams.visible_patients(user).correlate(None)))
+    )
+    if team_id is not None:
+        query = query.join(team_patients).where(team_patients.c.team_id == team_id)
+    open_alerts = alerts.open_for_patients(db)
+    entries = [
+        Entry(id_, name, reference, last_us, open_alerts[id_], not (kit or last_us))
+        for id_, name, reference, last_us, kit in db.execute(query)
+    ]
+    if words := _fold(search).split():
+        entries = [entry for entry in entries if _matches(entry, words)]
+    entries.sort(key=lambda entry: (_fold(entry.name), entry.id))
+    if order is Order.ATTENTION:
+        entries.sort(key=_urgency)
+    elif order is Order.LAST_DATA:
+        entries.sort(key=lambda entry: entry.last_data_us or 0)
+    return entries
+
+
+def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -> list[Overview]:
+    """The figures for a page of the list. None of them comes from the activity log."""
+    ids = [entry.id for entry in entries]
+    found = {patient.id: patient for patient in patients.find(db, ids)}
+    recent, prescribed, team_of = (
+        summaries.load(db, ids),
+        goals.load(db, ids),
+        teams.teams_of(db, ids),
+    )
+    overviews = []
+    for entry in entries:
+        if entry.id in found and entry.id in recent:  # unless erased a moment ago
+            patient, days = found[entry.id], recent[entry.id].days
+            today = local_date(now_us(), patient.time_zone)
+            week = trends.summarise(days, today - timedelta(7), today - timedelta(1))
+            progress = adherence.lately(prescribed[entry.id], days, today, recogniser)
+            team = team_of.get(entry.id)
+            overviews.append(Overview(entry, patient, team, today, days, week, progress))
+    return overviews
+
+
+def _urgency(entry: Entry) -> tuple[int, ...]:
+    if new := [alert for alert in entry.alerts if alert.acknowledged_us is None]:
+        return 0, new[0].kind.rank, -len(new)
+    if entry.awaits_kit:
+        return (1,)
+    return (2, entry.alerts[0].kind.rank) if entry.alerts else (3,)
+
+
+def _matches(entry: Entry, words: list[str]) -> bool:
+    text = _fold(f"{entry.name} {entry.reference or ''}")
+    # A short word would match many a random id, so an id counts only in full.
+    return all(word in text or word == entry.id for word in words)
+
+
+def _fold(text: str) -> str:
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))

@@ -1,0 +1,111 @@
+"""Many days, one under another on an axis of clock time, so that a routine shows as a pattern."""
+
+from collections.abc import Sequence
+from datetime import date
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from bodyhub_cloud.analysis.local_days import day_bounds_us, to_datetime
+from bodyhub_cloud.analysis.tables import INTENSITY_COLUMNS, Rows, between
+from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, LEVELS, MINUTE_US, Activity
+from bodyhub_cloud.web import formats
+from bodyhub_cloud.web.charts import styles
+from bodyhub_cloud.web.charts.periods import Period
+from bodyhub_cloud.web.charts.plot import Plot
+from bodyhub_cloud.web.charts.timeline import gaps, runs
+
+BIN_US = 5 * MINUTE_US
+_LOWEST, _FULL_MAD_MG = 0.12, 400  # a bar is full at about the MAD of fast walking
+_BACKDROPS = {Activity.LYING: "rest", Activity.NON_WEAR: "a-non_wear faint"}
+
+
+class Colouring(StrEnum):
+    INTENSITY = "intensity"
+    ACTIVITY = "activity"
+
+
+class Row(NamedTuple):
+    period: Period
+    plot: Plot
+    clock_change: bool
+
+
+class Actogram(NamedTuple):
+    rows: list[Row]
+    axis: Plot
+    legend: list[tuple[str, str]]
+
+
+def draw(
+    minutes: Rows, days: Sequence[Period], zone: str, now_us: int, colouring: Colouring
+) -> Actogram:
+    rows = [_row(minutes, period, zone, now_us, colouring) for period in days]
+    axis = Plot("The hours of the day", (0, DAY_US))
+    for hour in range(0, 25, 3):
+        style = {0: "at-start", 24: "at-end"}.get(hour, "minor" if hour % 2 else "")
+        axis.tick(hour * HOUR_US, f"{hour:02}:00", style)
+    if colouring is Colouring.ACTIVITY:
+        return Actogram(rows, axis, styles.activity_legend(np.unique(minutes["activity"]).tolist()))
+    legend = [
+        *styles.legend(LEVELS),
+        ("rest", "Lying"),
+        *styles.activity_legend([Activity.UNKNOWN]),
+    ]
+    return Actogram(rows, axis, legend)
+
+
+def _row(minutes: Rows, period: Period, zone: str, now_us: int, colouring: Colouring) -> Row:
+    start_us, end_us = day_bounds_us(period.first, zone)
+    own = _by_the_clock(between(minutes, start_us, end_us), period.first, zone)
+    elapsed_us = DAY_US if now_us >= end_us else _clock_us(now_us, zone) * (now_us >= start_us)
+    worn = formats.duration(period["wear_s"])
+    plot = Plot(f"{period.title}: " + (f"worn {worn}" if len(own) else "no data"), (0, DAY_US))
+    for gap in gaps(own["time_us"], 0, elapsed_us):
+        plot.shade(*gap, styles.NO_DATA[0])
+    plot.shade(elapsed_us, DAY_US, "future")
+    stretches = list(runs(own["time_us"], own["activity"]))
+    for activity in map(Activity, np.unique(own["activity"]).tolist()):
+        spans = [(start, end) for start, end, code in stretches if code == activity]
+        if colouring is Colouring.ACTIVITY or activity <= Activity.LYING:
+            style = styles.style(activity)
+            if colouring is Colouring.INTENSITY:
+                style = _BACKDROPS.get(activity, style)
+            for span in spans:
+                plot.shade(*span, style)
+    if colouring is Colouring.INTENSITY:
+        _movement(plot, own)
+    return Row(period, plot, end_us - start_us != DAY_US)
+
+
+def _movement(plot: Plot, minutes: Rows) -> None:
+    """A bar for each five minutes: as high as their movement, coloured by their intensity."""
+    minutes = minutes[(minutes["intensity"] > 0) & ~np.isnan(minutes["mad_mg"])]
+    bins, members = np.unique(minutes["time_us"] // BIN_US, return_inverse=True)
+    if not len(bins):
+        return
+    mad_mg = np.bincount(members, minutes["mad_mg"]) / np.bincount(members)
+    tops = _LOWEST + (1 - _LOWEST) * np.sqrt(mad_mg / _FULL_MAD_MG)
+    seconds = [np.bincount(members, minutes[name]) for name in INTENSITY_COLUMNS.values()]
+    commonest = np.argmax(seconds, axis=0)
+    for index, level in enumerate(INTENSITY_COLUMNS):
+        starts, heights = bins[commonest == index] * BIN_US, tops[commonest == index]
+        bars = zip(starts.tolist(), (starts + BIN_US).tolist(), heights.tolist(), strict=True)
+        plot.columns(bars, styles.style(level))
+
+
+def _by_the_clock(minutes: Rows, day: date, zone: str) -> Rows:
+    """A day's rows, timed from midnight by the clock. An hour that came twice is shown once."""
+    start_us, end_us = day_bounds_us(day, zone)
+    shifted = minutes.copy()
+    if end_us - start_us == DAY_US:
+        shifted["time_us"] -= start_us
+        return shifted
+    shifted["time_us"] = [_clock_us(time_us, zone) for time_us in minutes["time_us"].tolist()]
+    return shifted[np.unique(shifted["time_us"], return_index=True)[1]]
+
+
+def _clock_us(time_us: int, zone: str) -> int:
+    local = to_datetime(time_us, zone)
+    return local.hour * HOUR_US + local.minute * MINUTE_US

@@ -1,0 +1,73 @@
+"""The days or weeks that a trend has a bar for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+from bodyhub_cloud.analysis import trends
+from bodyhub_cloud.analysis.local_days import date_key_us
+from bodyhub_cloud.analysis.tables import INTENSITY_COLUMNS, Rows, between
+from bodyhub_cloud.web import formats
+
+
+@dataclass(frozen=True, slots=True)
+class Period:
+    """A day's own figures, or those of a week's mean valid day, by DAY column."""
+
+    first: date
+    last: date
+    days_with_data: int
+    valid_days: int
+    figures: Mapping[str, float | None]
+
+    def __getitem__(self, name: str) -> float:
+        """NaN where it is unknown."""
+        value = self.figures.get(name)
+        return math.nan if value is None else value
+
+    @property
+    def valid(self) -> bool:
+        """Whether enough was measured for the figures to stand for the period."""
+        return self.valid_days >= (1 if self.first == self.last else trends.VALID_DAYS_PER_WEEK)
+
+    @property
+    def active_minutes(self) -> float:
+        return (self["moderate_s"] + self["vigorous_s"]) / 60
+
+    @property
+    def title(self) -> str:
+        if self.first == self.last:
+            return formats.day(self.first, "weekday")
+        return formats.dates(self.first, self.last)
+
+    @property
+    def caution(self) -> str:
+        if not self.days_with_data:
+            return "No data"
+        if self.first != self.last:
+            return formats.plural(self.valid_days, "valid day")
+        return "" if self.valid else "Too little wear"
+
+
+def by_day(days: Rows, first: date, last: date) -> list[Period]:
+    own = between(days, date_key_us(first), date_key_us(last) + 1)
+    names = own.dtype.names or ()
+    rows = {row[0]: dict(zip(names, row, strict=True)) for row in own.tolist()}
+    periods = []
+    for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
+        row = rows.get(date_key_us(day))
+        if not row or row["no_data_s"] == row["length_s"]:
+            periods.append(Period(day, day, 0, 0, {}))
+            continue
+        if not row["wear_s"]:  # no time at any intensity was seen, which is not the same as none
+            row |= dict.fromkeys(INTENSITY_COLUMNS.values())
+        periods.append(Period(day, day, 1, row["valid"], row))
+    return periods
+
+
+def by_week(days: Rows, first: date, last: date) -> list[Period]:
+    """Sevens of days from `first`."""
+    starts = (first + timedelta(offset) for offset in range(0, (last - first).days + 1, 7))
+    weeks = (trends.summarise(days, start, min(start + timedelta(6), last)) for start in starts)
+    return [Period(w.first, w.last, w.days_with_data, w.valid_days, w.daily) for w in weeks]

@@ -1,0 +1,58 @@
+"""Gathers what pages say about how a number came about."""
+
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from bodyhub_cloud.analysis import methods
+from bodyhub_cloud.analysis.calibrations import BUILT_IN
+from bodyhub_cloud.analysis.methods import Explanation
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis.vocabulary import Method
+from bodyhub_cloud.care import adherence
+from bodyhub_cloud.storage.calibrations import names as calibration_names
+
+NUMBERS = methods.NUMBERS | {
+    "adherence": adherence.EXPLANATION,
+    "weight": Explanation(
+        "Weight",
+        "As the clinic recorded it. Each entry is in force until the next. BMI is the weight over "
+        "the square of the height. Change is from the last weight on or before the day of surgery, "
+        "or else from the first.",
+        "The clinic's own entries.",
+        "That of the scales.",
+        "An old entry overrates energy while weight is falling. Before the first, energy is unknown.",
+    ),
+    "days_with_data": Explanation(
+        "Days with data",
+        "Days on which any sensor sent anything, worn or not.",
+        "A count.",
+        "Does not apply.",
+        "It is not the number of valid days, and makes no claim about billing.",
+    ),
+}
+ENERGY = {method.label: explanation for method, explanation in methods.ENERGY_METHODS.items()}
+
+
+class Provenance(NamedTuple):
+    """What the rows on a page rest on."""
+
+    energy_methods: list[Explanation]
+    models: list[str]
+    caveats: list[str]
+
+
+def provenance(rows: Rows, recogniser: Recogniser) -> Provenance:
+    used = sorted(set(rows["method"].tolist()) - {Method.NONE}, reverse=True)
+    models = sorted(model.decode() for model in set(rows["model"].tolist()) if model)
+    caveats = dict.fromkeys(caveat for model in models for caveat in recogniser.caveats(model))
+    return Provenance([methods.ENERGY_METHODS[code] for code in used], models, list(caveats))
+
+
+def calibrations(db: Connection) -> dict[str, str]:
+    """Descriptions by name."""
+    return {
+        name: BUILT_IN[name].description if name in BUILT_IN else f"The clinic's own: {name}"
+        for name in calibration_names(db)
+    }

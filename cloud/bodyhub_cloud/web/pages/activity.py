@@ -1,0 +1,218 @@
+"""The pages that show a patient's activity: overview, day, actogram, trends and report."""
+
+from datetime import date, timedelta
+from enum import IntEnum, StrEnum
+from typing import Annotated, Any, NamedTuple
+
+from fastapi import Query, Response
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.analysis import trends
+from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.care import adherence, notes
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.web import bouts, explanations
+from bodyhub_cloud.web.access import allow, page_router
+from bodyhub_cloud.web.charts import actogram, timeline
+from bodyhub_cloud.web.charts.periods import by_day, by_week
+from bodyhub_cloud.web.charts.trends import Trends
+from bodyhub_cloud.web.context import Context, Ctx
+from bodyhub_cloud.web.inputs import OptionalDate
+from bodyhub_cloud.web.log_reading import date_span, local_span
+from bodyhub_cloud.web.pages.patient_frame import Case, load_case, render_case
+
+router = page_router()
+OVERVIEW_DAYS = 14
+REPORT_WEEKS = 4
+
+
+class Span(StrEnum):
+    WEEK = "week"
+    MONTH = "month"
+    YEAR = "year"
+
+    @property
+    def days(self) -> int:
+        return {"week": 7, "month": 30, "year": 364}[self]
+
+
+class Part(StrEnum):
+    ALL_DAY = "all_day"
+    NIGHT = "night"
+    MORNING = "morning"
+    AFTERNOON = "afternoon"
+    EVENING = "evening"
+
+    @property
+    def hours(self) -> tuple[int, int]:
+        quarter = list(Part).index(self)
+        return (6 * quarter - 6, 6 * quarter) if quarter else (0, 24)
+
+
+class Weeks(IntEnum):
+    ONE = 1
+    TWO = 2
+    FOUR = 4
+
+
+class Steps(NamedTuple):
+    """The last dates of the ranges before and after the one on show."""
+
+    earlier: date
+    later: date | None
+
+    @classmethod
+    def around(cls, last: date, days: int, latest: date) -> "Steps":
+        later = min(last + timedelta(days), latest) if last < latest else None
+        return cls(last - timedelta(days), later)
+
+
+@router.get("/patients/{patient_id}")
+@allow(Scope.READ_PATIENTS)
+def view_overview(ctx: Ctx, patient_id: str) -> Response:
+    case = load_case(ctx, patient_id)
+    day, days, zone = case.latest_day, case.recent_days, case.patient.time_zone
+    last = min(day, case.yesterday)
+    minutes = ctx.stores.log.read(Series.MINUTES, patient_id, *local_span(day, day, zone))
+    with ctx.read() as db:
+        written = notes.of_patient(db, patient_id)
+    return render_case(
+        ctx,
+        case,
+        "patient/overview.html",
+        **_summaries(days, last, 7),
+        trends=Trends(
+            case.patient, by_day(days, last - timedelta(OVERVIEW_DAYS - 1), last), case.goals
+        ),
+        day=by_day(days, day, day)[0],
+        timeline=timeline.draw(minutes, day, zone, now_us()),
+        progress=adherence.lately(case.goals, days, case.today, ctx.recogniser),
+        month=trends.summarise(days, last - timedelta(29), last),
+        notes=written[:1],
+    )
+
+
+@router.get("/patients/{patient_id}/day")
+@allow(Scope.READ_PATIENTS)
+def view_day(
+    ctx: Ctx,
+    patient_id: str,
+    day: Annotated[OptionalDate, Query(alias="date")] = None,
+    part: Part = Part.ALL_DAY,
+) -> Response:
+    case = load_case(ctx, patient_id)
+    day, zone = day or case.latest_day, case.patient.time_zone
+    minutes = bouts.read_around(ctx.stores.log, case.patient, day, day)
+    (period,) = by_day(_read_days(ctx, case, day, day), day, day)
+    own = between(minutes, *local_span(day, day, zone))
+    return render_case(
+        ctx,
+        case,
+        "patient/day.html",
+        rows=own,
+        day=period,
+        part=part,
+        parts=list(Part),
+        steps=Steps.around(day, 1, case.today),
+        timeline=timeline.draw(minutes, day, zone, now_us(), part.hours),
+        bouts=bouts.list_bouts(minutes, day, day, zone),
+        still_to_come_s=max(local_span(day, day, zone)[1] - now_us(), 0) / 1e6,
+    )
+
+
+@router.get("/patients/{patient_id}/actogram")
+@allow(Scope.READ_PATIENTS)
+def view_actogram(
+    ctx: Ctx,
+    patient_id: str,
+    last: OptionalDate = None,
+    weeks: Weeks = Weeks.TWO,
+    by: actogram.Colouring = actogram.Colouring.INTENSITY,
+) -> Response:
+    case = load_case(ctx, patient_id)
+    last, zone = last or case.latest_day, case.patient.time_zone
+    first = last - timedelta(7 * weeks - 1)
+    days = _read_days(ctx, case, first, last)
+    minutes = ctx.stores.log.read(Series.MINUTES, patient_id, *local_span(first, last, zone))
+    return render_case(
+        ctx,
+        case,
+        "patient/actogram.html",
+        rows=days,
+        actogram=actogram.draw(minutes, by_day(days, first, last), zone, now_us(), by),
+        first=first,
+        last=last,
+        weeks=weeks,
+        by=by,
+        steps=Steps.around(last, 7 * weeks, case.today),
+    )
+
+
+@router.get("/patients/{patient_id}/trends")
+@allow(Scope.READ_PATIENTS)
+def view_trends(
+    ctx: Ctx, patient_id: str, span: Span = Span.MONTH, last: OptionalDate = None
+) -> Response:
+    case = load_case(ctx, patient_id)
+    last = _last_whole_day(case, last)
+    first = last - timedelta(span.days - 1)
+    earliest = first if span is Span.YEAR else first - timedelta(span.days)  # to compare with
+    days = _read_days(ctx, case, earliest, last)
+    periods = (by_week if span is Span.YEAR else by_day)(days, first, last)
+    return render_case(
+        ctx,
+        case,
+        "patient/trends.html",
+        rows=between(days, *date_span(first, last)),
+        **_summaries(days, last, span.days),
+        trends=Trends(case.patient, periods, case.goals),
+        span=span,
+        spans=list(Span),
+        steps=Steps.around(last, span.days, case.yesterday),
+    )
+
+
+@router.get("/patients/{patient_id}/report")
+@allow(Scope.READ_PATIENTS)
+def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Response:
+    case = load_case(ctx, patient_id)
+    last, length = _last_whole_day(case, last), 7 * REPORT_WEEKS
+    first = last - timedelta(length - 1)
+    days = _read_days(ctx, case, first - timedelta(length), last)
+    starts = [first + timedelta(weeks=week) for week in range(REPORT_WEEKS)]
+    with ctx.read() as db:
+        calibration = explanations.calibrations(db)[case.patient.calibration]
+    return render_case(
+        ctx,
+        case,
+        "patient/report.html",
+        rows=between(days, *date_span(first, last)),
+        **_summaries(days, last, length),
+        trends=Trends(case.patient, by_day(days, first, last), case.goals),
+        adherence=[
+            [adherence.assess(goal, days, start, case.today, ctx.recogniser) for start in starts]
+            for goal in case.goals
+            if goal.holds_on(last)
+        ],
+        calibration=calibration,
+        steps=Steps.around(last, length, case.yesterday),
+    )
+
+
+def _last_whole_day(case: Case, wanted: date | None) -> date:
+    """Today is left out of trends and means, where a morning would pass for a poor day."""
+    return min(wanted or case.latest_day, case.yesterday)
+
+
+def _read_days(ctx: Context, case: Case, first: date, last: date) -> Rows:
+    return ctx.stores.log.read(Series.DAYS, case.patient.id, *date_span(first, last))
+
+
+def _summaries(days: Rows, last: date, length: int) -> dict[str, Any]:
+    now, before = (
+        trends.summarise(days, end - timedelta(length - 1), end)
+        for end in (last, last - timedelta(length))
+    )
+    comparable = min(now.valid_days, before.valid_days) >= trends.VALID_DAYS_PER_WEEK
+    return {"summary": now, "before": before if comparable else None, "length": length}

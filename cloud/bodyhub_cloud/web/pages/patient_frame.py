@@ -1,0 +1,106 @@
+"""What every page of one patient has in common: templates/patient/frame.html."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+from fastapi import Response
+
+from bodyhub_cloud.accounts import teams, users
+from bodyhub_cloud.analysis.local_days import local_date
+from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.care import goals
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import alerts, patients, summaries
+from bodyhub_cloud.storage.patients import Patient
+from bodyhub_cloud.storage.sensors import Assignment
+from bodyhub_cloud.web import explanations
+from bodyhub_cloud.web.api.kits import held_by
+from bodyhub_cloud.web.charts import styles
+from bodyhub_cloud.web.context import Context
+from bodyhub_cloud.web.rendering import render
+
+_LIVE_US = 10 * MINUTE_US
+
+
+@dataclass(frozen=True)
+class Case:
+    patient: Patient
+    team: teams.Team | None
+    today: date
+    last_data_us: int | None
+    recent_days: Rows
+    weights: list[Weight]
+    goals: list[goals.Goal]
+    alerts: list[alerts.Alert]  # the open ones
+    kit: list[Assignment]
+    staff: dict[str, str]  # names by user name
+
+    @property
+    def yesterday(self) -> date:
+        return self.today - timedelta(1)
+
+    @property
+    def latest_day(self) -> date:
+        """Today while data is awaited; for a patient who has finished, their last day."""
+        if self.kit or not self.last_data_us:
+            return self.today
+        return min(local_date(self.last_data_us - 1, self.patient.time_zone), self.today)
+
+    @property
+    def is_live(self) -> bool:
+        return now_us() - (self.last_data_us or 0) < _LIVE_US
+
+    def weight_on(self, day: date) -> Weight | None:
+        return next((weight for weight in reversed(self.weights) if weight.day <= day), None)
+
+    def starting_weight(self, day: date) -> Weight | None:
+        """What a change of weight up to `day` is counted from, if there is one to count."""
+        surgery, latest = self.patient.surgery_date, self.weight_on(day)
+        if not latest:
+            return None
+        start = (surgery and surgery < latest.day and self.weight_on(surgery)) or self.weights[0]
+        return start if start != latest else None
+
+    def bmi(self, weight: Weight) -> float | None:
+        height_cm = self.patient.height_cm
+        return weight.mass_kg / (height_cm / 100) ** 2 if height_cm else None
+
+
+def load_case(ctx: Context, patient_id: str) -> Case:
+    with ctx.read() as db:
+        patient = patients.get(db, patient_id)
+        summary = summaries.load(db, [patient_id])[patient_id]
+        return Case(
+            patient=patient,
+            team=teams.teams_of(db, [patient_id]).get(patient_id),
+            today=local_date(now_us(), patient.time_zone),
+            last_data_us=summary.last_data_us,
+            recent_days=summary.days,
+            weights=patients.weights(db, [patient_id])[patient_id],
+            goals=goals.load(db, [patient_id])[patient_id],
+            alerts=alerts.open_for_patients(db, [patient_id])[patient_id],
+            kit=held_by(db, patient_id),
+            staff={user.username: user.name for user in users.find(db)},
+        )
+
+
+def render_case(
+    ctx: Context, case: Case, template: str, *, rows: Rows | None = None, **values: Any
+) -> Response:
+    """`rows` are the days or minutes on show, whose methods and models the page then explains."""
+    shown = case.recent_days if rows is None else rows
+    return render(
+        ctx.request,
+        template,
+        case=case,
+        patient=case.patient,
+        api=f"/api/v1/patients/{case.patient.id}",
+        home=f"/patients/{case.patient.id}",
+        styles=styles,
+        explanations=explanations.NUMBERS,
+        provenance=explanations.provenance(shown, ctx.recogniser),
+        **values,
+    )

@@ -1,0 +1,150 @@
+"""The patient list, and the pages on which a patient's care is arranged."""
+
+from datetime import timedelta
+from typing import Annotated, Any
+
+from fastapi import Query, Response
+from pydantic import BeforeValidator
+
+from bodyhub_cloud.accounts import teams
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.care import adherence, goals, notes
+from bodyhub_cloud.clock import FOREVER_US, now_us
+from bodyhub_cloud.storage import alerts, fleet, thresholds, wear
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.web import caseload, explanations
+from bodyhub_cloud.web.access import allow, page_router
+from bodyhub_cloud.web.api import kits
+from bodyhub_cloud.web.charts.periods import by_day
+from bodyhub_cloud.web.charts.trends import steps_spark
+from bodyhub_cloud.web.context import Context, Ctx
+from bodyhub_cloud.web.inputs import PageNumber, RowNumber, blank_as_none, time_zones
+from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
+from bodyhub_cloud.web.rendering import render
+from bodyhub_shared.placements import Placement
+
+router = page_router()
+PAGE_SIZE = 25
+ADHERENCE_WEEKS = 6
+
+
+@router.get("/patients")
+@allow(Scope.READ_PATIENTS)
+def view_patient_list(
+    ctx: Ctx,
+    search: Annotated[str, Query(max_length=200)] = "",
+    team: Annotated[RowNumber | None, BeforeValidator(blank_as_none)] = None,
+    order: caseload.Order = caseload.Order.ATTENTION,
+    page: PageNumber = 1,
+) -> Response:
+    user = ctx.caller.user
+    with ctx.read() as db:
+        entries = caseload.find(db, user, search=search, team_id=team, order=order)
+        page = min(page, max(len(entries) - 1, 0) // PAGE_SIZE + 1)
+        shown = entries[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
+        overviews = caseload.describe(db, shown, ctx.recogniser)
+        own_teams = teams.find(db, user)
+    ctx.audit_reading([overview.patient.id for overview in overviews])
+    first, last = timedelta(caseload.TREND_DAYS), timedelta(1)
+    sparks = [steps_spark(by_day(o.days, o.today - first, o.today - last)) for o in overviews]
+    return render(
+        ctx.request,
+        "patients.html",
+        rows=list(zip(overviews, sparks, strict=True)),
+        total=len(entries),
+        in_need=sum(entry.needs_attention for entry in entries),
+        page=page,
+        page_size=PAGE_SIZE,
+        search=search,
+        order=order,
+        team=team,
+        teams=own_teams,
+        explanations=explanations.NUMBERS,
+    )
+
+
+@router.get("/enrol")
+@allow(Scope.WRITE_PATIENTS)
+def view_enrolment(ctx: Ctx) -> Response:
+    return render(ctx.request, "enrol.html", **_choices(ctx))
+
+
+@router.get("/patients/{patient_id}/care")
+@allow(Scope.READ_PATIENTS)
+def view_goals_and_notes(ctx: Ctx, patient_id: str) -> Response:
+    case = load_case(ctx, patient_id)
+    with ctx.read() as db:
+        written = notes.of_patient(db, patient_id)
+    days = ctx.stores.log.read(Series.DAYS, patient_id)
+    judged = [
+        (goal, adherence.by_week(goal, days, case.today, ctx.recogniser, ADHERENCE_WEEKS))
+        for goal in case.goals
+    ]
+    past = [pair for pair in judged if pair[0].end and pair[0].end < case.today]
+    return render_case(
+        ctx,
+        case,
+        "patient/care.html",
+        current=[pair for pair in judged if pair not in past],
+        past=past,
+        notes=written,
+        exercises=goals.EXERCISES,
+        max_target=goals.MAX_TARGET,
+    )
+
+
+@router.get("/patients/{patient_id}/kit")
+@allow(Scope.READ_PATIENTS)
+def view_kit(ctx: Ctx, patient_id: str, choose: str = "") -> Response:
+    case, time_us = load_case(ctx, patient_id), now_us()
+    with ctx.read() as db:
+        held = fleet.kits(db, time_us, {use.gateway_id for use in case.kit})
+        spare = kits.spare_kits(db) if ctx.caller.may(Scope.WRITE_PATIENTS) else []
+        history = kits.from_kits(db, patient_id)
+        worn = wear.latest_periods(db, [use.id for use in case.kit])
+    offered = {kit.gateway_id: kit.sensors for kit in spare}
+    for kit in held:
+        in_use = {use.sensor_name for use in case.kit if use.gateway_id == kit.id}
+        reported = kits.reported_sensors(kit)
+        offered[kit.id] = {name: reported[name] for name in reported if name not in in_use}
+    return render_case(
+        ctx,
+        case,
+        "patient/kit.html",
+        held=held,
+        spare=spare,
+        chosen=choose if choose in offered else None,
+        sensors=offered.get(choose, {}),
+        history=history[::-1],
+        worn=worn,
+        placements=list(Placement),
+        now_us=time_us,
+        forever_us=FOREVER_US,
+    )
+
+
+@router.get("/patients/{patient_id}/record")
+@allow(Scope.READ_PATIENTS)
+def view_record(ctx: Ctx, patient_id: str) -> Response:
+    case = load_case(ctx, patient_id)
+    with ctx.read() as db:
+        limits = thresholds.get(db, patient_id)
+        closed = [alert for alert in alerts.of_patient(db, patient_id) if alert.closed_us]
+    values = {"limits": limits, "closed_alerts": closed, **_choices(ctx)}
+    return render_case(ctx, case, "patient/record.html", **values)
+
+
+@router.get("/patients/{patient_id}/export")
+@allow(Scope.READ_PATIENTS)
+def view_exports(ctx: Ctx, patient_id: str) -> Response:
+    case = load_case(ctx, patient_id)
+    return render_case(ctx, case, "patient/export.html", first=case.latest_day - timedelta(28))
+
+
+def _choices(ctx: Context) -> dict[str, Any]:
+    with ctx.read() as db:
+        return {
+            "teams": teams.find(db, ctx.caller.user),
+            "calibrations": list(explanations.calibrations(db).items()),
+            "zones": [(zone, zone.replace("_", " ")) for zone in time_zones()],
+        }
