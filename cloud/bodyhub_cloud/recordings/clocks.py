@@ -118,14 +118,14 @@ class LoggerClock:
         span_us, self._span_us = self._span_us, []
         if self._zone is None or self._offset_us is None or not span_us:
             return
-        at_start, at_end = (offsets_us(self._zone, local_us)[0] for local_us in span_us)
+        at_start, at_end = (offsets_us(self._zone, local_us) for local_us in span_us)
         offset = _show_offset(self._offset_us)
-        if self._declared_us not in (None, at_start):
+        if self._declared_us not in (None, *at_start):
             notes.remarks.append(
                 f"the file says that its clock was at {offset}, while {self._zone} was at "
-                f"{_show_offset(at_start)}; its times were read as the file says"
+                f"{_show_offset(at_start[0])}; its times were read as the file says"
             )
-        elif at_end != self._offset_us:
+        elif set(at_end) != {self._offset_us}:
             notes.remarks.append(
                 f"the clocks changed in {self._zone}, but the recording's did not: "
                 f"all its times were read at {offset}"

@@ -12,7 +12,7 @@ from bodyhub_cloud.recordings.options import TimeUnit, Units
 
 _BEFORE, _AFTER = r"(?<![a-z0-9])", r"(?![a-z0-9])"
 _UNITS = {
-    "m/s2": r"m ?(?:/|_|\.|per|_per_)? ?s(?:ec)?(?:\^?-?2|\*\*2|/s|_2|s|[?\ufffd]+)|mps2|m/sec2",
+    "m/s2": r"m ?(?:[/_.*·⋅]|per|_per_)? ?s(?:ec)?(?:\^?-?2|\*\*2|/s|_2|s|[?\ufffd]+)|mps2|m/sec2",
     "mg": r"mg|milli[-_ ]?g",
     "rad/s": r"rad(?:ians?)?(?:[/_ ]?s(?:ec)?|_per_s)?|rps",
     "deg/s": r"(?:deg(?:rees?)?|d|°|o)[/_ ]s(?:ec)?|dps|°/s",
@@ -107,8 +107,9 @@ def find_axes(names: Sequence[str]) -> list[Axes]:
 
 def _split_axis(name: str) -> tuple[str, str] | None:
     known = f"(?:{_LINEAR})?(?:{_ACC})|{_GYRO}|{_OTHER}|axis"
-    name = re.sub(rf"\b({known})([xyz])\b", r"\1 \2", name)
-    name = re.sub(rf"\b([xyz])({known})\b", r"\1 \2", name)
+    if not re.search(r"\b[xyz]\b", name):
+        name = re.sub(rf"\b({known})([xyz])\b", r"\1 \2", name)
+        name = re.sub(rf"\b([xyz])({known})\b", r"\1 \2", name)
     parts = [part for part in name.split() if part not in _FILLER]
     axes = [part for part in parts if part in ("x", "y", "z")]
     if len(axes) != 1:

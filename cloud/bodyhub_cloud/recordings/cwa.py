@@ -38,7 +38,9 @@ class CwaReader(Reader):
             raise damaged()
         self.range_g = 16 >> (self._header[_RATE_AT] >> 6)
         set_at = _unpack_stamp(int.from_bytes(self._header[_LAST_CHANGE_AT:][:4], "little"))
-        self._clock = LoggerClock(options.time_zone, set_at_us=set_at and to_local_us(set_at))
+        self._clock = LoggerClock(
+            options.time_zone, set_at_us=to_local_us(set_at) if set_at else None
+        )
 
     def pieces(self, notes: Notes) -> Iterator[Rows]:
         # A sector's samples are timed by the next one's start, so the last is decoded twice.

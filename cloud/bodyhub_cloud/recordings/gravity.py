@@ -45,7 +45,8 @@ class GravitySurvey:
                 "its unit of acceleration changes part of the way through",
                 "Write it all in one unit, or give each part as a file of its own.",
             )
-        if shares[found] < 0.5:
+        resting = int((self._fits(found) & (steadiness > _STILL)).sum())
+        if shares[found] < 0.5 and resting < max(_FEW_WINDOWS, 0.05 * len(mean)):
             typical = float(np.median(mean))
             if np.median(steadiness) < 0.9 or typical < 0.3 * PER_G[stated or "g"]:
                 raise gravity_removed()

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from bodyhub_cloud.recordings.cells import SEPARATORS, is_missing, is_number, split_line
 from bodyhub_cloud.recordings.columns import find_axes
@@ -75,7 +75,10 @@ def _is_value(cell: str) -> bool:
 
 
 def _holds_data(row: Sequence[str]) -> bool:
-    return sum(map(is_number, row)) >= 3 or (len(row) >= 2 and sum(map(_is_value, row)) >= 2)
+    if sum(map(is_number, row)) >= 3:
+        return True
+    values = sum(map(_is_value, row))
+    return values >= 2 or (values == 1 and 3 <= sum(map(is_missing, row)) == len(row) - 1)
 
 
 def _find_separator(lines: Sequence[str]) -> str:
@@ -130,8 +133,10 @@ def _with_neighbours(rows: Sequence[list[str]], header: int) -> tuple[list[str],
     names = [*rows[header]]
     kinds = [axes.kind for axes in find_axes(names)]
     if header and len(set(kinds)) < len(kinds):
-        groups = accumulate(_padded(rows[header - 1], len(names)), lambda last, own: own or last)
-        names = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
+        group = ""
+        for column, above in enumerate(_padded(rows[header - 1], len(names))):
+            group = above or group
+            names[column] = f"{group} {names[column]}".strip()
     below = rows[header + 1] if header + 1 < len(rows) else []
     if any(map(_is_value, below)) or any(is_missing(cell) and cell.strip("-") for cell in below):
         return names, header + 1

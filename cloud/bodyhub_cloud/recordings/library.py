@@ -1,13 +1,14 @@
 """Calls actfast on one piece of a file at a time, as it holds whatever it reads in memory."""
 
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from bodyhub_cloud.recordings.errors import RecordingError
 
 
-def decode_piece(content: bytes) -> dict[str, dict[str, Any]]:
+def decode_piece(content: bytes) -> Mapping[str, Any]:
     """The tables in a small file that has these bytes."""
     import actfast
 
@@ -15,12 +16,11 @@ def decode_piece(content: bytes) -> dict[str, dict[str, Any]]:
         path = Path(folder, "piece")
         path.write_bytes(content)
         try:
-            tables: dict[str, dict[str, Any]] = actfast.read(path)["timeseries"]
+            return actfast.read(path)["timeseries"]
         except BaseException as error:  # a Rust panic is not an Exception
             if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                 raise
             raise damaged() from None
-    return tables
 
 
 def damaged() -> RecordingError:

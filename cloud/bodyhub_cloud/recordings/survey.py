@@ -14,6 +14,7 @@ from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts
 from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
 from bodyhub_cloud.recordings.spool import Spool
 from bodyhub_shared.samples import SECOND_US
+from bodyhub_shared.wire import MAX_TIME_US
 
 MIN_RATE_HZ = 11  # a sensor set to 12.5 Hz may run a tenth slow
 MAX_RATE_HZ = 3500
@@ -50,7 +51,7 @@ class TimeSurvey:
         self.rows = 0
         self._notes = notes
         self._last_us: int | None = None  # in the file's order
-        self._latest_us: int | None = None  # of the last piece, once sorted
+        self._latest_us = MAX_TIME_US  # of the last piece, once sorted
         self._last_move = np.empty(0, np.intp)  # the row at which the time last moved on
         self._days: Counter[int] = Counter()
         self._day_ends_us: dict[int, int] = {}
@@ -89,8 +90,7 @@ class TimeSurvey:
             self._stretches.append(_Stretch(int(first_us[i]), int(last_us[i]), rate_hz))
 
     def _note_pace(self, rows: Rows) -> float:
-        follows = self._latest_us is not None and self._latest_us <= rows.time_us[0]
-        step_us = np.diff(rows.time_us, prepend=self._latest_us if follows else rows.time_us[0])
+        step_us = np.diff(rows.time_us, prepend=min(self._latest_us, int(rows.time_us[0])))
         self._latest_us = int(rows.time_us[-1])
         moves = np.flatnonzero(step_us)
         self._sharing += int(((step_us[1:] == 0) & rows.changes()).sum())
@@ -125,7 +125,7 @@ class TimeSurvey:
             np.cumsum([p.rows for p in paces]).searchsorted(sum(p.rows for p in paces) / 2)
         ]
         rounded = pace.step_us >= _ROUNDED_US
-        if self._sharing <= self.rows * (0.05 if rounded else 0.25):
+        if self._sharing <= self.rows * (0.05 if rounded or stamps_packets else 0.25):
             self._check_rate(SECOND_US / pace.step_us, usable=self._brisk > 0.1 * self._steps)
             self._check_overlaps(spool)
             return None

@@ -113,8 +113,12 @@ def _candidates(
         expected = named or names_time(name) or not layout.has_header
         if _mostly(is_stamp, cells):
             yield _Candidate((column,), _written_form(cells), cells)
-        elif expected and _mostly(is_number, cells):
-            yield from _counted_candidates(column, cells, options.time_unit or time_unit_of(name))
+        elif _mostly(is_number, cells):
+            for found in _counted_candidates(
+                column, cells, options.time_unit or time_unit_of(name)
+            ):
+                if expected or (found.form is _Form.UNIX and len(set(cells)) > len(cells) / 2):
+                    yield found
         elif dates and _mostly(
             is_stamp, joined := [f"{row[dates[0]]} {row[column]}" for row in layout.sample]
         ):

@@ -147,8 +147,8 @@ def assignment_of(
 
 
 def _from_row(row: Row[Any]) -> Import:
-    entry = Import(
-        **row._asdict() | {"placement": Placement(row.placement), "state": State(row.state)}
+    entry = replace(
+        Import(**row._asdict()), placement=Placement(row.placement), state=State(row.state)
     )
     if entry.state is State.READING and now_us() - entry.updated_us > SILENCE_US:
         return replace(entry, state=State.FAILED, problem=INTERRUPTED)

@@ -11,9 +11,14 @@ def read(tmp_path):
     return partial(recording_files.read, tmp_path)
 
 
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Pieces so small that faults fall across their edges."""
+    monkeypatch.setattr(source, "BLOCK_BYTES", 8191)
+    monkeypatch.setattr(spool, "WINDOW_ROWS", 256)
+
+
 @pytest.fixture(params=["whole", "in pieces"])
-def any_piece_size(request, monkeypatch):
-    """Runs a test again with pieces so small that every fault falls across their edges."""
+def any_piece_size(request):
     if request.param == "in pieces":
-        monkeypatch.setattr(source, "BLOCK_BYTES", 8191)
-        monkeypatch.setattr(spool, "WINDOW_ROWS", 256)
+        request.getfixturevalue("small_pieces")

@@ -97,7 +97,7 @@ def test_a_logger_s_clock_does_not_follow_daylight_saving(read):
     assert_same(samples, signal(start=datetime(2026, 3, 29, 0, 59, 55, tzinfo=UTC)))
 
 
-def test_a_pause_is_no_data_as_absent_rows_as_zeros_and_as_a_frozen_value(read, any_piece_size):
+def test_a_pause_is_no_data_as_absent_rows_as_zeros_and_as_a_frozen_value(read, small_pieces):
     whole = signal(44 * 60, 30, per_g=256)
     asleep = np.zeros(len(whole), bool)
     asleep[2 * 60 * 30 : 42 * 60 * 30] = True
@@ -116,7 +116,7 @@ def test_a_pause_is_no_data_as_absent_rows_as_zeros_and_as_a_frozen_value(read, 
 
 @pytest.mark.parametrize(("packed", "per_g"), [(False, 256), (True, 256), (True, 341)])
 @pytest.mark.parametrize("rate_hz", [30, 45])
-def test_gt3x_with_a_log(read, packed, per_g, rate_hz, any_piece_size):
+def test_gt3x_with_a_log(read, packed, per_g, rate_hz, small_pieces):
     local = signal(60, rate_hz, per_g=per_g)
     records = files.gt3x_log(local, rate_hz, packed=packed, per_g=per_g)
     records[9:9] = [bytes(3), files.gt3x_record(2, 0, b"\x10\x10")]  # padding, and the battery
@@ -186,7 +186,7 @@ def test_a_gt3x_of_epochs_alone_is_refused(read):
 
 @pytest.mark.parametrize("true_rate_hz", [96, 104])
 @pytest.mark.parametrize("device", ["AX3 packed", "AX3", "AX6"])
-def test_cwa_follows_the_true_rate(read, device, true_rate_hz, any_piece_size):
+def test_cwa_follows_the_true_rate(read, device, true_rate_hz, small_pieces):
     local = signal(3600 / true_rate_hz, true_rate_hz, per_g=256)
     if device == "AX6":
         local = Samples(local.time_us, local.acc_g, local.acc_g * 100)

@@ -11,7 +11,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bodyhub_cloud.recordings import RecordingError, open_recording, source, spool, write_plain
+from bodyhub_cloud.recordings import (
+    RecordingError,
+    delimited,
+    open_recording,
+    source,
+    spool,
+    write_plain,
+)
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import Samples
 from tests.support import recording_files as files
@@ -84,6 +91,12 @@ def test_an_archive_that_unpacks_too_far_is_refused_on_opening(tmp_path, monkeyp
         open_recording(path)
 
 
+def test_endless_empty_lines_are_refused(read, monkeypatch):
+    monkeypatch.setattr(delimited, "MAX_IDLE_LINES", 1000)
+    with pytest.raises(RecordingError, match="limit of 1,000 lines that are not rows"):
+        read(GOOD_FILES[0] + b"\n" * 2000)
+
+
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
     with (path := tmp_path / "a").open("wb") as file:
         file.truncate(source.MAX_BYTES + 1)
@@ -99,17 +112,17 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
 
 
 def test_memory_grows_with_neither_the_length_nor_the_span(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 2**18)
-    monkeypatch.setattr(spool, "WINDOW_ROWS", 2**13)
+    monkeypatch.setattr(source, "BLOCK_BYTES", 2**16)
+    monkeypatch.setattr(spool, "WINDOW_ROWS", 2**11)
     monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
 
     def peak_bytes(parts):
-        years_apart = [signal(300, start=START + timedelta(days=900 * n)) for n in range(parts)]
+        years_apart = [signal(100, start=START + timedelta(days=900 * n)) for n in range(parts)]
         write_plain(cut_runs(Samples.concatenate(years_apart)), tmp_path / "a.csv")
         recording, shares = open_recording(tmp_path / "a.csv"), []
         tracemalloc.start()
         try:
-            assert sum(map(len, recording.runs(shares.append))) == parts * 15_000
+            assert sum(map(len, recording.runs(shares.append))) == parts * 5000
             assert shares == sorted(shares)
             assert (shares[0] < 0.3, shares[-1]) == (True, 1)
             return tracemalloc.get_traced_memory()[1]

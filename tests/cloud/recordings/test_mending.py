@@ -76,7 +76,7 @@ def test_disorder_is_mended_and_counted(read, rows, words, any_piece_size):
         ("-9999,-9999,-9999", "rows with an impossible acceleration"),
     ],
 )
-def test_a_row_that_is_no_measurement_leaves_a_gap(read, cells, words, any_piece_size):
+def test_a_row_that_is_no_measurement_leaves_a_gap(read, cells, words, small_pieces):
     rows = [f"{row.split(',')[0]},{cells}\n" for row in ROWS[600:610]]
     samples, recording = read(joined(ROWS[:600] + rows + ROWS[610:]))
     assert_same(samples, SIGNAL[np.r_[:600, 610:1500]])
@@ -108,6 +108,18 @@ def test_hard_running_is_not_taken_for_data_without_gravity(read):
     mean = SIGNAL.acc_g.mean(axis=0)
     running = with_values(np.round(mean * 1.5 + (SIGNAL.acc_g - mean) * 8, 3))
     assert_same(read(table(running))[0], running)
+
+
+def test_a_little_rest_shows_gravity_in_a_file_that_is_mostly_shaken(read):
+    shaken = with_values(
+        np.vstack([LINEAR.acc_g[:1100] * 5, np.tile([1, 0, 0], (400, 1))]).round(3)
+    )
+    assert_same(read(table(shaken))[0], shaken)
+
+
+def test_a_file_may_begin_with_a_long_pause(read):
+    rows = [f"{row.split(',')[0]},,,\n" for row in ROWS[:1200]]
+    assert_same(read(joined(rows + ROWS[1200:]))[0], SIGNAL[1200:])
 
 
 def test_the_flag_overrules_a_header_that_has_the_wrong_unit(read):

@@ -82,7 +82,7 @@ def test_an_ambiguous_date_is_refused_until_its_order_is_given(read, date, order
     ],
     ids=["midnight", "a later day above 12", "same either way"],
 )
-def test_the_file_may_settle_the_order_itself(read, samples, stamp, any_piece_size):
+def test_the_file_may_settle_the_order_itself(read, samples, stamp, small_pieces):
     assert_same(read(table(samples, stamp=stamp), "UTC")[0], samples)
 
 
@@ -123,7 +123,12 @@ def test_a_recording_inside_the_repeated_hour_is_refused_with_both_remedies(read
 
 
 @pytest.mark.parametrize(
-    ("samples", "hours"), [(around(SPRING, -1, 0, 30, 61), 1), (around(AUTUMN, *range(-60, 2)), 2)]
+    ("samples", "hours"),
+    [
+        (around(SPRING, -1, 0, 30, 61), 1),
+        (around(SPRING, 30), 1),
+        (around(AUTUMN, *range(-60, 2)), 2),
+    ],
 )
 def test_a_clock_that_ran_straight_through_a_change_keeps_its_offset(read, samples, hours):
     text = table(samples, stamp=LOCAL, zone=timezone(timedelta(hours=hours)))

@@ -1,0 +1,120 @@
+"""Recordings uploaded into a patient's log."""
+
+from datetime import datetime
+from typing import Annotated
+
+from fastapi import Query
+from pydantic import BaseModel, Field
+
+from bodyhub_cloud import recordings
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
+from bodyhub_cloud.storage import imports
+from bodyhub_cloud.web import uploads
+from bodyhub_cloud.web.access import allow, api_router
+from bodyhub_cloud.web.context import Ctx
+from bodyhub_cloud.web.inputs import Input, Line, RowId
+from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_shared.placements import Placement
+
+router = api_router("Imports")
+
+_FILE_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+    }
+}
+
+
+class Upload(Input):
+    """All but the placement is needed only where the file does not say."""
+
+    placement: Placement
+    file_name: Line = Field("upload", min_length=1)
+    tz: Line | None = Field(None, description="Of local times. The patient's zone by default.")
+    date_order: DateOrder | None = None
+    units: Units | None = None
+    time_unit: TimeUnit | None = None
+    start: Line | None = Field(None, description="When a file with no date began, in ISO 8601.")
+    rate_hz: float | None = None
+    columns: Line | None = Field(None, description="TIME,X,Y,Z by name or by number.")
+
+    def read_options(self) -> recordings.ReadOptions:
+        return recordings.ReadOptions(
+            time_zone=recordings.parse_time_zone(self.tz) if self.tz else None,
+            date_order=self.date_order,
+            units=self.units,
+            time_unit=self.time_unit,
+            start=parse_start(self.start) if self.start else None,
+            rate_hz=self.rate_hz,
+            columns=parse_columns(self.columns) if self.columns else None,
+        )
+
+
+class Import(BaseModel):
+    id: int
+    file_name: str
+    placement: Placement
+    state: imports.State
+    progress: float = Field(description="From 0 to 1.")
+    started: datetime
+    format: str | None
+    first: datetime | None = Field(description="The time of the first sample.")
+    last: datetime | None
+    samples: int
+    added: bool = Field(description="Whether any of it was not yet stored.")
+    warnings: list[str]
+    problem: str | None = Field(description="Why it failed, and the remedy.")
+
+
+@router.post("/patients/{patient_id}/imports", status_code=202, openapi_extra=_FILE_BODY)
+@allow(Scope.WRITE_PATIENTS, max_body_bytes=uploads.MAX_UPLOAD_BYTES)
+async def upload_recording(ctx: Ctx, patient_id: str, upload: Annotated[Upload, Query()]) -> Import:
+    """Send a recording of up to 4 GiB as the body, then follow its import until it has ended."""
+    options = upload.read_options()
+    return _shown(
+        await uploads.accept(ctx, patient_id, upload.placement, upload.file_name, options)
+    )
+
+
+@router.get("/patients/{patient_id}/imports")
+@allow(Scope.READ_PATIENTS)
+def list_imports(ctx: Ctx, patient_id: str, window: Paging) -> Page[Import]:
+    """Newest first."""
+    with ctx.read() as db:
+        return window.page([_shown(entry) for entry in imports.find(db, patient_id)])
+
+
+@router.get("/patients/{patient_id}/imports/{import_id}")
+@allow(Scope.READ_PATIENTS)
+def read_import(ctx: Ctx, patient_id: str, import_id: RowId) -> Import:
+    with ctx.read() as db:
+        return _shown(imports.get(db, patient_id, import_id))
+
+
+@router.delete("/patients/{patient_id}/imports/{import_id}", status_code=204)
+@allow(Scope.WRITE_PATIENTS)
+def undo_import(ctx: Ctx, patient_id: str, import_id: RowId) -> None:
+    """Take what an import added out of the log, as when the file was another patient's."""
+    with ctx.write() as db:
+        imports.undo(db, patient_id, import_id)
+
+
+def _shown(entry: imports.Import) -> Import:
+    return Import(
+        id=entry.id,
+        file_name=entry.file_name,
+        placement=entry.placement,
+        state=entry.state,
+        progress=entry.progress,
+        started=to_datetime(entry.started_us),
+        format=entry.format,
+        first=None if entry.first_us is None else to_datetime(entry.first_us),
+        last=None if entry.last_us is None else to_datetime(entry.last_us),
+        samples=entry.samples,
+        added=entry.new_runs > 0,
+        warnings=entry.warnings,
+        problem=entry.problem,
+    )

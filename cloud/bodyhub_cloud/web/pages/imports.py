@@ -1,0 +1,32 @@
+"""The page on which a patient's recordings are uploaded."""
+
+from fastapi import Response
+
+from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.storage import imports
+from bodyhub_cloud.web import uploads
+from bodyhub_cloud.web.access import allow, page_router
+from bodyhub_cloud.web.context import Ctx
+from bodyhub_cloud.web.formats import words
+from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
+from bodyhub_shared.placements import Placement
+
+SHOWN = 100
+
+router = page_router()
+
+
+@router.get("/patients/{patient_id}/imports")
+@allow(Scope.READ_PATIENTS)
+def view_imports(ctx: Ctx, patient_id: str) -> Response:
+    with ctx.read() as db:
+        entries = imports.find(db, patient_id)[:SHOWN]
+    return render_case(
+        ctx,
+        load_case(ctx, patient_id),
+        "patient/imports.html",
+        entries=entries,
+        placements=[(placement.value, words(placement.value)) for placement in Placement],
+        max_bytes=uploads.MAX_UPLOAD_BYTES,
+        max_at_once=uploads.MAX_AT_ONCE,
+    )
