@@ -115,9 +115,7 @@ def report_device_files(folder):
         walks = [pocket_walk(folder, pocket, start_s) for start_s in range(5)]
         for placement in (THIGH, HIP):
             found = [int(profile(samples, placement).days["steps"][0]) for samples, _ in walks]
-            print(
-                f"{pocket} pocket as {placement}, begun 0-4 s into an epoch: {found} of {walks[0][1]}"
-            )
+            print(f"{pocket} pocket as {placement}, 0-4 s into an epoch: {found} of {walks[0][1]}")
     ours, theirs = counts_and_actilifes(folder)
     ours_vm, theirs_vm = np.linalg.norm(ours, axis=1), np.linalg.norm(theirs, axis=1)
     print(
@@ -147,23 +145,27 @@ def report_slowed(name, recordings, placement):
     print(f"{name} {placement} slowed to {usual / 1.6:.0f} a minute: {1.6 * slow / usual - 1:+.1%}")
 
 
+def steps_during(track, epochs, activities):
+    """The steps in epochs labelled wholly as these activities, and those epochs' hours."""
+    first, end = track.samples.time_us.searchsorted(
+        (epochs["time_us"], epochs["time_us"] + EPOCH_US)
+    )
+    others = np.concatenate(([0], np.cumsum(~np.isin(track.activity, activities))))
+    wholly = others[first] == others[end]
+    return np.nansum(epochs["steps"][wholly]), wholly.sum() / 720
+
+
 def report_whole_analysis(name, recordings, placement):
-    """With the shipped models, which may have been trained on these people."""
-    totals = np.zeros(5)
+    """On everyone, with the shipped models, which may have been trained on these people."""
+    totals = np.zeros(6)
     for track in (recording.track(placement) for recording in recordings):
         result = profile(track.samples, placement)
-        time_us, start_us = track.samples.time_us, result.epochs["time_us"]
-        first, end = time_us.searchsorted((start_us, start_us + EPOCH_US))
-        stepless = np.isin(track.activity, (*SEATED, Activity.CYCLING))
-        wholly = [stepless[a:b].all() for a, b in zip(first, end, strict=True)]
-        false_steps = np.nansum(result.epochs["steps"][wholly])
-        risings = result.minutes["sit_to_stands"].sum()
-        truth = labelled_risings(track)
-        totals += false_steps, np.sum(wholly) / 720, risings, truth, abs(int(risings) - truth)
+        totals[:2] += steps_during(track, result.epochs, SEATED)
+        totals[2:4] += steps_during(track, result.epochs, (Activity.CYCLING,))
+        totals[4:] += result.minutes["sit_to_stands"].sum(), labelled_risings(track)
     print(
-        f"{name} {placement}: {totals[0]:.0f} steps in {totals[1]:.1f} h of sitting, lying and "
-        f"cycling; {totals[2]:.0f} sit-to-stands for {totals[3]:.0f} labelled, "
-        f"{totals[4] / len(recordings):.1f} off a recording"
+        "{} {}: {:.0f} steps in {:.1f} h sitting or lying, {:.0f} in {:.1f} h cycling; "
+        "{:.0f} sit-to-stands for {:.0f} labelled".format(name, placement, *totals)
     )
 
 
@@ -173,13 +175,13 @@ def main():
     folder = parser.parse_args().folder
     report_device_files(folder)
     for name, placements in {**PAIRS, "hapt": (HIP,), "usc_had": (HIP,)}.items():
-        recordings = held_out(load_public(name, folder))
+        dataset = load_public(name, folder)
+        recordings = held_out(dataset)
         if name in PAIRS:
             report_agreement(name, recordings, placements)
         for placement in placements:
             report_slowed(name, recordings, placement)
-            if name in ("harth", "har70plus", "hapt"):
-                report_whole_analysis(name, recordings, placement)
+            report_whole_analysis(name, dataset.recordings, placement)
 
 
 if __name__ == "__main__":

@@ -61,6 +61,7 @@ _STUDIED = np.isin(list(Activity), (*STILL_ACTIVITIES, Activity.WALKING, Activit
 
 def price(epochs: Rows, patient: PatientFacts) -> Rows:
     """A copy of the epochs with `intensity`, `kcal` and `method` derived afresh."""
+    # Here and below, `.value` spares NumPy a slow inspection of each enum member.
     priced = epochs.copy()
     if not len(epochs):
         return priced
@@ -69,10 +70,8 @@ def price(epochs: Rows, patient: PatientFacts) -> Rows:
     basal = _basal_per_minute(epochs["time_us"], mass_kg, patient)
     met = _mets(epochs)
     per_minute = met * KCAL_PER_MET_MINUTE_KG * mass_kg
-    intensity = np.where(
-        np.isnan(met), Intensity.UNKNOWN, 1 + (met > 1.5) + (met >= 3) + (met >= 6)
-    )
-    method = np.where(np.isnan(met), Method.NONE, Method.ACTIVITY_MET)
+    intensity = (met > 0).astype(np.uint8) + (met > 1.5) + (met >= 3) + (met >= 6)
+    method = (met > 0) * Method.ACTIVITY_MET.value
 
     quiet = QUIET_MET * KCAL_PER_MET_MINUTE_KG * mass_kg
     for equation, rows in _equations_in_use(epochs, calibration):
@@ -80,14 +79,15 @@ def price(epochs: Rows, patient: PatientFacts) -> Rows:
         level = equation.level(metric)
         fitted = equation.kcal_per_minute(metric, mass_kg)
         if not calibration.covers_rest:
-            fitted = np.where(level == Intensity.SEDENTARY, quiet, np.maximum(fitted, quiet))
-        per_minute[rows], intensity[rows], method[rows] = fitted[rows], level[rows], equation.method
+            fitted = np.where(level == Intensity.SEDENTARY.value, quiet, np.maximum(fitted, quiet))
+        per_minute[rows], intensity[rows] = fitted[rows], level[rows]
+        method[rows] = equation.method.value
 
-    in_bed = (epochs["activity"] == Activity.LYING) & (intensity == Intensity.SEDENTARY)
+    in_bed = (epochs["activity"] == Activity.LYING.value) & (intensity == Intensity.SEDENTARY.value)
     at_basal = in_bed | (per_minute < basal)
     priced["kcal"] = (np.where(at_basal, basal, per_minute) / EPOCHS_PER_MINUTE).round(5)
     priced["intensity"] = intensity
-    priced["method"] = np.where(at_basal, Method.RESTING, method)
+    priced["method"] = np.where(at_basal, Method.RESTING.value, method)
     return priced
 
 
@@ -129,9 +129,9 @@ def _basal_per_minute(time_us: NDArray[np.int64], mass_kg: Floats, patient: Pati
 
 
 def _mets(epochs: Rows) -> Floats:
-    met = _MET[epochs["activity"]]
+    met: Floats = _MET[epochs["activity"]]
     cadence_spm = epochs["steps"] * EPOCHS_PER_MINUTE
-    paced = (epochs["activity"] == Activity.WALKING) & ~np.isnan(cadence_spm)
+    paced = (epochs["activity"] == Activity.WALKING.value) & ~np.isnan(cadence_spm)
     met[paced] = WALKING_MET[WALKING_CADENCES_SPM.searchsorted(cadence_spm[paced], side="right")]
     return met
 
@@ -140,7 +140,9 @@ def _equations_in_use(epochs: Rows, calibration: Calibration) -> list[tuple[Equa
     waiting = _STUDIED[epochs["activity"]]
     found = []
     for equation in calibration.equations:
-        rows = waiting & (epochs["site"] == int(equation.site)) & ~np.isnan(epochs[equation.metric])
+        rows = (
+            waiting & (epochs["site"] == equation.site.value) & ~np.isnan(epochs[equation.metric])
+        )
         if rows.any():
             found.append((equation, rows))
             waiting = waiting & ~rows

@@ -67,8 +67,8 @@ NUMBERS = {
     ),
     "steps": Explanation(
         "Steps",
-        "Two for each stride in epochs of walking, stairs or running. The stride's rhythm is read "
-        "from 10 s of signal.",
+        "Two for each stride in epochs of walking, stairs, running or stepping. The stride's "
+        "rhythm is read from 10 s of signal.",
         _OWN_RULE,
         "None published. The manual's page on steps has the error measured on public recordings.",
         "Misses shuffles and the few steps that are not recognised as walking, and gait slower "
@@ -76,7 +76,7 @@ NUMBERS = {
     ),
     "cadence": Explanation(
         "Cadence",
-        "Steps a minute while walking, on stairs or running. Peak cadence is the mean of the day's "
+        "Steps a minute in the epochs that have steps. Peak cadence is the mean of the day's "
         "30 minutes with most steps.",
         _OWN_RULE,
         "As for steps.",

@@ -55,7 +55,7 @@ def measure_epochs(
     enmo_mg, mad_mg = enmo_and_mad(calibrated_g, starts, sizes)
     usable = np.zeros(len(epoch), np.bool_)
     usable[epoch.searchsorted(covered_epochs)] = True
-    quality = np.full(len(epoch), Quality.GOOD, np.uint8)
+    quality = np.zeros(len(epoch), np.uint8)
     if not usable.all():
         slow = _shortest_periods_us(time_us, starts) > SLOWEST_PERIOD_US
         quality[~usable] = np.where(slow[~usable], Quality.LOW_RATE, Quality.PARTIAL)
@@ -70,7 +70,7 @@ def measure_epochs(
             Quality.CLIPPED
         )
         usable &= clipped <= RUINED_SHARE * sizes
-    quality[frozen] = Quality.FROZEN
+    quality[frozen] = Quality.FROZEN.value
     return EpochMetrics(epoch, enmo_mg, mad_mg, quality, usable & ~frozen)
 
 

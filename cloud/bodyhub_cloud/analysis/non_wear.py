@@ -81,7 +81,7 @@ def _orientation(minutes: Rows) -> tuple[Floats, Mask]:
     for window in range(1, WINDOWS):
         direction[lacking] = counts[lacking, window]
         lacking = lacking[~direction[lacking].any(axis=1)]
-    return direction / WINDOW_COUNTS_PER_G, direction.any(axis=1)
+    return direction / WINDOW_COUNTS_PER_G, np.asarray(direction.any(axis=1))
 
 
 def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Stillness]:

@@ -112,9 +112,9 @@ def _fill(
 ) -> None:
     metrics = signal.metrics
     usable, worn = metrics.usable[source], signal.worn[source]
-    table["activity"][rows] = np.where(worn, Activity.UNKNOWN, Activity.NON_WEAR)
+    table["activity"][rows] = np.where(worn, Activity.UNKNOWN.value, Activity.NON_WEAR.value)
     table["quality"][rows] = metrics.quality[source]
-    table["site"][rows] = np.where(usable & worn, signal.site, Site.NONE)
+    table["site"][rows] = np.where(usable & worn, signal.site.value, Site.NONE.value)
     table["enmo_mg"][rows] = np.where(usable, metrics.enmo_mg[source], np.nan)
     table["mad_mg"][rows] = np.where(usable, metrics.mad_mg[source], np.nan)
     if with_counts and len(signal.grid):

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bodyhub_cloud.analysis.energy import EPOCHS_PER_MINUTE, resting_kcal
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -14,7 +14,6 @@ from bodyhub_cloud.analysis.tables import (
     MINUTE,
     Floats,
     Ints,
-    Mask,
     Rows,
 )
 from bodyhub_cloud.analysis.vocabulary import (
@@ -32,6 +31,7 @@ from bodyhub_cloud.analysis.vocabulary import (
 
 ROLLUP_CONTEXT_US = MINUTE_US
 RISING_MAD_MG = 15.0  # getting up moves a sensor at least this much; a wavering label does not
+LONGEST_RISING_US = 9 * EPOCH_US
 
 _SEATED = np.isin(list(Activity), (Activity.LYING, Activity.SITTING))
 _UPRIGHT = np.isin(list(Activity), (Activity.STANDING, *STEP_ACTIVITIES))
@@ -53,7 +53,7 @@ def roll_minutes(epochs: Rows, patient: PatientFacts) -> Rows:
     minutes["kcal"] = _sum(epochs["kcal"], row).round(5)
     minutes["resting_kcal"] = _sum(resting_kcal(epochs, patient), row).round(5)
     minutes["steps"] = _sum(epochs["steps"], row)
-    minutes["sit_to_stands"] = np.bincount(row, _sit_to_stands(epochs))
+    minutes["sit_to_stands"] = np.bincount(row[_risings(epochs)], minlength=len(minute))
 
     models, model = np.unique(np.append(np.bytes_(), epochs["model"]), return_inverse=True)
     minutes["model"] = models[_commonest_known(_tally(model[1:], row, len(models)))]
@@ -81,20 +81,26 @@ def _add_durations(minutes: Rows, epochs: Rows, row: Ints) -> None:
     minutes["gait_s"] = EPOCH_S * activities[:, STEP_ACTIVITIES].sum(axis=1)
 
 
-def _sit_to_stands(epochs: Rows) -> Mask:
-    """Epochs that start 10 s on foot, after 10 s seated or lying and a movement in between."""
-    number = epochs["time_us"] // EPOCH_US
+def _risings(epochs: Rows) -> Ints:
+    """The epochs that start 10 s on foot, after 10 s seated or lying and a movement in between.
 
-    def near(values: NDArray[Any], shift: int) -> Mask:
-        index = np.clip(np.arange(len(number)) + shift, 0, len(number) - 1)
-        return np.asarray(values[index] & (number[index] == number + shift))
-
-    seated, upright = _SEATED[epochs["activity"]], _UPRIGHT[epochs["activity"]]
-    moved = epochs["mad_mg"] >= RISING_MAD_MG
-    was_seated = near(seated, -2) & (near(seated, -1) | near(seated, -3) & ~near(upright, -1))
-    return np.asarray(
-        upright & near(upright, 1) & was_seated & (moved | near(moved, -1) | near(moved, 1))
+    The rising itself may be lost in a short gap, or be taken for some other activity.
+    """
+    rows = np.flatnonzero((_SEATED | _UPRIGHT)[epochs["activity"]])
+    if len(rows) < 4:
+        return rows[:0]
+    upright, time_us, moved = (
+        sliding_window_view(values[rows], 4)
+        for values in (
+            _UPRIGHT[epochs["activity"]],
+            epochs["time_us"],
+            epochs["mad_mg"] >= RISING_MAD_MG,
+        )
     )
+    rose = (upright == (False, False, True, True)).all(axis=1)
+    rose &= time_us[:, 3] - time_us[:, 0] <= LONGEST_RISING_US
+    rose &= moved[:, 1:].any(axis=1) | (time_us[:, 2] - time_us[:, 1] > EPOCH_US)
+    return rows[2:-1].compress(rose)
 
 
 def _tally(codes: Ints, row: Ints, width: int) -> Ints:

@@ -1,4 +1,4 @@
-"""Counts steps in epochs of walking, stairs and running, at any placement and orientation.
+"""Counts steps in epochs of walking, stairs, running and stepping, at any placement.
 
 Gait repeats every stride on all three axes. The stride's length in time is read from the
 autocorrelation of 10 s around the epoch; the steps are then the cycles at twice the stride rate
@@ -37,7 +37,7 @@ _RUNNING_PRIOR = np.where(_STRIDES <= 110, 0.0, -np.inf)
 
 
 def _band(low_hz: float, high_hz: float) -> NDArray[np.float32]:
-    return (_HZ**4 / (_HZ**4 + low_hz**4) / (1 + (_HZ / high_hz) ** 2)).astype(np.float32)
+    return np.asarray(_HZ**4 / (_HZ**4 + low_hz**4) / (1 + (_HZ / high_hz) ** 2), np.float32)
 
 
 _TRUNK_BAND, _LEG_BAND = _band(0.45, 2), _band(0.3, 4)
@@ -75,7 +75,7 @@ def _count(windows: Windows, on_leg: bool, running: Mask) -> NDArray[np.intp]:
     gravity = windows.mean(axis=2, keepdims=True)
     up = gravity / (np.sqrt((gravity**2).sum(axis=1, keepdims=True)) + np.float32(1e-9))
     swing = (windows - gravity) * _TAPER
-    spectrum = np.fft.rfft(swing, _FFT_SIZE)
+    spectrum = np.asarray(np.fft.rfft(swing, _FFT_SIZE), np.complex64)
     fit = _leg_fit(spectrum) if on_leg else _trunk_fit(spectrum, up)
     prior = np.where(running[:, None], _RUNNING_PRIOR, _WALKING_PRIOR)
     step = _STRIDES[(fit + prior).argmax(axis=1)] * (GRID_RATE_HZ / _LAGS_PER_S / 2)  # in samples
@@ -96,7 +96,7 @@ def _leg_fit(spectrum: NDArray[np.complex64]) -> NDArray[np.float32]:
     """A leg repeats itself after a stride, and less so after one step."""
     # The root evens out the harmonics, of which a heel strike has many.
     likeness = _autocorrelation(np.sqrt(_power(spectrum).sum(axis=1)) * _LEG_BAND)
-    return likeness[:, _STRIDES] - 0.25 * np.maximum(likeness[:, _STRIDES // 2], 0)
+    return np.asarray(likeness[:, _STRIDES] - 0.25 * np.maximum(likeness[:, _STRIDES // 2], 0))
 
 
 def _trunk_fit(spectrum: NDArray[np.complex64], up: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -105,7 +105,7 @@ def _trunk_fit(spectrum: NDArray[np.complex64], up: NDArray[np.float32]) -> NDAr
     bounce = _autocorrelation(_power((spectrum * up).sum(axis=1)) * _TRUNK_BAND)
     step, half_step = _STRIDES // 2, _STRIDES // 4
     repeats = likeness[:, _STRIDES] + 0.75 * bounce[:, step]
-    return repeats - bounce[:, half_step] - 0.5 * np.maximum(likeness[:, half_step], 0)
+    return np.asarray(repeats - bounce[:, half_step] - 0.5 * np.maximum(likeness[:, half_step], 0))
 
 
 def _power(spectrum: NDArray[np.complex64]) -> NDArray[np.float32]:

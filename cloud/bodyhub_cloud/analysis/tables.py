@@ -37,7 +37,7 @@ DURATION_COLUMNS = (
     *INTENSITY_COLUMNS.values(),
     *FAULT_COLUMNS.values(),
     "wear_s",  # worn, with a usable signal
-    "gait_s",  # walking, on stairs or running
+    "gait_s",  # in an activity that has steps
 )
 
 CODED: dict[str, type[Coded]] = {

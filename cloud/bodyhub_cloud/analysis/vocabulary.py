@@ -85,5 +85,8 @@ class Method(Coded):
 
 
 STILL_ACTIVITIES = (Activity.LYING, Activity.SITTING, Activity.STANDING)
-STEP_ACTIVITIES = (Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN, Activity.RUNNING)
+STEP_ACTIVITIES = (
+    *(Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN, Activity.RUNNING),
+    *(Activity.STEPPING, Activity.SIDE_STEPPING),
+)
 LEVELS = (Intensity.SEDENTARY, Intensity.LIGHT, Intensity.MODERATE, Intensity.VIGOROUS)

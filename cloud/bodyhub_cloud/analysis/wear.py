@@ -18,7 +18,8 @@ from bodyhub_cloud.analysis.tables import Mask, Rows, between
 from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US, HOUR_US
 from bodyhub_shared.placements import Placement
 
-LOOK_BACK_US = 3 * DAY_US
+LOOK_BACK_US = 3 * DAY_US  # for calibration, whose postures are rare
+WEAR_LOOK_BACK_US = DAY_US  # for non-wear and mounting
 LOOK_AHEAD_US = 12 * HOUR_US
 MARGIN_US = max(-(-CONTEXT_US // EPOCH_US), 4) * EPOCH_US  # counts look back three epochs
 
@@ -47,13 +48,13 @@ class WearPeriod:
 def derive_periods(minutes: Rows, placement: Placement, day_us: int) -> tuple[WearPeriod, ...]:
     """Periods that cover the UTC day starting at `day_us`, from SENSOR_MINUTE rows in order."""
     end_us = day_us + DAY_US
-    minutes = between(minutes, day_us - LOOK_BACK_US, end_us + LOOK_AHEAD_US)
+    correction = _correction(minutes, day_us)
+    minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, end_us + LOOK_AHEAD_US)
     if not len(minutes):
-        return (WearPeriod(day_us, end_us),)
+        return (WearPeriod(day_us, end_us, True, Mounting.UNKNOWN, *correction),)
     off = find_non_wear(minutes, placement)
     wearing = _wear_changes(minutes, off)
     fits = find_fits(minutes, off, placement)
-    correction = _correction(minutes, day_us)
     inner = {time_us for time_us, _ in (*wearing, *fits) if day_us < time_us < end_us}
     periods = []
     for start_us, stop_us in pairwise((day_us, *sorted(inner), end_us)):
@@ -102,8 +103,8 @@ def _wear_changes(minutes: Rows, off: Mask) -> list[tuple[int, bool]]:
 
 def _correction(minutes: Rows, day_us: int) -> Correction:
     """Calibrate on the days before if they suffice, so that the day's own data changes nothing."""
-    for end_us in (day_us, day_us + DAY_US):
-        correction = fit_sphere(still_points_g(between(minutes, day_us - LOOK_BACK_US, end_us)))
-        if correction is not None:
-            return correction
-    return Correction()
+    before = still_points_g(between(minutes, day_us - LOOK_BACK_US, day_us))
+    if correction := fit_sphere(before):
+        return correction
+    own = still_points_g(between(minutes, day_us, day_us + DAY_US))
+    return fit_sphere(np.concatenate((before, own))) or Correction()

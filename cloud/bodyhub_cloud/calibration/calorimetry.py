@@ -64,8 +64,8 @@ def weir_kcal_per_minute(vo2_l_min: Floats, vco2_l_min: Floats) -> Floats:
 
 def read_calorimetry(path: Path) -> Calorimetry:
     table = read_table(path)
-    for names in (_PERSON, _STAGE, _MASS, _gas_columns("vo2"), _gas_columns("vco2")):
-        table.require(*names)
+    for spellings in (_PERSON, _STAGE, _MASS, _gas_columns("vo2"), _gas_columns("vco2")):
+        table.require(*spellings)
     columns = _metric_columns(table)
     parsed = [(row, _measures(row)) for row in table.rows]
     rows = [row for row, measures in parsed if measures]

@@ -136,7 +136,7 @@ def test_a_sedentary_bout_across_midnight_counts_once():
 
 
 def test_sit_to_stands_need_a_movement_and_time_on_both_sides():
-    risings = (SITTING, 1), (WALKING, 1), (LYING, 1), (WALKING, 0.5)
+    risings = (SITTING, 1), (WALKING, 1), (LYING, 1), (None, 0.25), (STANDING, 0.25)
     wavering = (SITTING, 1), (STANDING, 1), (SITTING, 1), (WALKING, 1 / 12), (SITTING, 1)
     unseen = (None, 1), (WALKING, 1)
     assert days_of(logged(*risings, *wavering, *unseen))["sit_to_stands"] == 2
