@@ -9,6 +9,7 @@ from bodyhub_cloud.recordings.cells import find_grouping, is_number, strings, to
 from bodyhub_cloud.recordings.clocks import parse_offset_us
 from bodyhub_cloud.recordings.columns import words
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, quoted
+from bodyhub_cloud.recordings.gt3x import RANGE_G
 from bodyhub_cloud.recordings.layout import Layout
 from bodyhub_cloud.recordings.options import DateOrder, ReadOptions, Units
 from bodyhub_cloud.recordings.rows import NO_TIME
@@ -79,10 +80,12 @@ def _actilife(titles: str, names: list[str], options: ReadOptions) -> Export:
             f"the header's start, {quoted(start)}, is not a date and time in its date format",
             "Give the start with --start.",
         )
+    serial = _field(titles, "serial number")
     numbered = ("axis2", "axis1", "axis3")  # older versions put y first, and call it axis 1
     return Export(
         format="ActiLife CSV",
         units="g",
+        range_g=RANGE_G.get(serial[:3]),
         from_logger=True,
         date_order=order,
         start_local_us=None if start_us == NO_TIME else start_us,

@@ -24,13 +24,14 @@ from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
 
 MEMBERS = ("log.bin", "activity.bin")
+RANGE_G = {"NEO": 6, "CLE": 6, "MRA": 6, "MOS": 8, "TAS": 8}  # by a serial number's first letters
 
 _HEADER = struct.Struct("<BBIH")  # separator, type, local time in seconds, payload size
 _SEPARATOR = 0x1E
 _ACTIVITY, _METADATA, _PARAMETERS, _ACTIVITY2 = 0, 6, 21, 26
 _DAMAGE = -1
 _SCALE_KEY, _RATE_KEY = (0, 55), (1, 10)
-_COUNTS_PER_G = {"NEO": 341.0, "CLE": 341.0, "MRA": 341.0, "MOS": 256.0, "TAS": 256.0}
+_FULL_SCALE_COUNTS = 2048
 _TICKS_AT_1970 = 621_355_968_000_000_000
 _SAMPLES_PER_PIECE = 200_000
 _USE_ACTILIFE = "Export a raw CSV of it with ActiLife."
@@ -66,7 +67,8 @@ class Gt3xReader(Reader):
         serial = info.get("Serial Number", "")
         rate_hz = _number(info, "Sample Rate") or logged.rate_hz or options.rate_hz
         scale = _number(info, "Acceleration Scale") or logged.counts_per_g
-        scale = scale or (_COUNTS_PER_G.get(serial[:3]) if self._has_log else 341.0)
+        if not scale and (range_g := RANGE_G.get(serial[:3]) if self._has_log else 6):
+            scale = _FULL_SCALE_COUNTS // range_g
         ticks = re.fullmatch(r"\d{18}", info.get("Start Date", ""))
         self._start_us = (int(ticks[0]) - _TICKS_AT_1970) // 10 if ticks else -1
         dated = self._has_log or 0 <= self._start_us < MAX_TIME_US
@@ -77,7 +79,9 @@ class Gt3xReader(Reader):
             )
         self._rate_hz, self._counts_per_g = rate_hz, scale
         self._turned = serial.startswith("MOS") and info.get("Firmware") == "1.6.0"
-        self.range_g = round(_number(info, "Acceleration Max") or 2048 / scale) or None
+        self.range_g = (
+            round(_number(info, "Acceleration Max") or _FULL_SCALE_COUNTS / scale) or None
+        )
         offset_us = parse_offset_us(info.get("TimeZone", ""))
         self._clock = LoggerClock(
             options.time_zone, logged.offset_us if offset_us is None else offset_us

@@ -1,5 +1,6 @@
 """Decides which of a table's columns to read, or says why none will do."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,6 +68,12 @@ def _by_position(layout: Layout, export: Export) -> Selection:
     numeric = [column for column in filled if _holds_numbers(layout.cells(column))]
     if len(numeric) > 3 and numeric[0] == filled[0] and _counts_time(layout.cells(numeric[0])):
         numeric = numeric[1:]
+        if (
+            len(numeric) > 3
+            and _counts_time(layout.cells(numeric[0]))
+            and _is_long(layout, numeric[0])
+        ):
+            numeric = numeric[1:]  # row numbers came first
     if len(numeric) < 3:
         raise RecordingError(
             "it has fewer than three columns of numbers",
@@ -81,6 +88,10 @@ def _by_position(layout: Layout, export: Export) -> Selection:
         tuple(column for column in filled if column < axes[0]),
         remarks=() if export.from_logger else (remark,),
     )
+
+
+def _is_long(layout: Layout, column: int) -> bool:
+    return re.match(r"\d{9}", layout.cells(column)[0]) is not None
 
 
 def _holds_numbers(cells: list[str]) -> bool:

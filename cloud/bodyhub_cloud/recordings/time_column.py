@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, time, timedelta
 from enum import IntEnum
 
@@ -34,6 +34,7 @@ from bodyhub_cloud.recordings.timing import (
     WrittenTimes,
     joined_cells,
 )
+from bodyhub_cloud.recordings.zones import declared_zone
 
 _UNIT_US: dict[TimeUnit, float] = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _COUNTED_YEARS_US = (946_684_800e6, 4_102_444_800e6)  # a count is a date if it is 2000 to 2099
@@ -153,6 +154,7 @@ def _counted_candidates(
             yield _Candidate((column,), _Form.DAY_NUMBER, cells, DAY_US, origin)
             return
     likely = [u for u in units_us if unit or _LIKELY_STEP_US[0] <= step * u <= _LIKELY_STEP_US[1]]
+    likely = [u for u in likely if unit or middle * u < latest_us]  # not 20260302090000.02 seconds
     yield _Candidate((column,), _Form.ELAPSED, cells, next(iter(likely), None), float(numbers[0]))
 
 
@@ -197,21 +199,15 @@ def _written(
         if order and not re.search(r"\d{4}\b", best.cells[0].split(":")[0]):
             remarks = (f"its years have two digits; dates were read in the order {order}",)
     timing = WrittenTimes(columns=best.columns, order=order, remarks=remarks)
-    if (offset_us := _offset_in_name(layout.names[best.columns[-1]])) is not None:
-        timing.clock = clocks.LoggerClock(None, offset_us)
-    elif best.form is _Form.LOCAL or options.time_zone is not None:
-        timing.clock = _local_clock(export, options)
+    declared = declared_zone(layout, best.columns, options.time_zone)
+    timing.remarks += declared.remarks
+    if declared.offset_column is not None and best.form is _Form.LOCAL:
+        timing.columns += (declared.offset_column,)
+    elif declared.offset_us is not None:
+        timing.clock = clocks.LoggerClock(None, declared.offset_us)
+    elif best.form is _Form.LOCAL or declared.zone is not None:
+        timing.clock = _local_clock(export, replace(options, time_zone=declared.zone))
     return timing
-
-
-def _offset_in_name(name: str) -> int | None:
-    """As in `time (UTC)`, `time_utc`, `timestamp (-0700)` or MetaBase's `time (01:00)`."""
-    match = re.search(
-        r"(?:UTC|GMT) ?[+-] ?[\d:]+|(?<=[(\[])[+-]?\d\d:?\d\d(?=[)\]])|(?<![a-z])(?:UTC|GMT)\b",
-        name.replace("_", " "),
-        re.I,
-    )
-    return clocks.parse_offset_us(match[0]) if match else None
 
 
 def _from_start(best: _Candidate, options: ReadOptions) -> Timing:

@@ -44,11 +44,11 @@ _CLOCK = (
 )
 _ZONE = (
     r" ?(?P<zone>Z|(?:UTC|GMT)? ?(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
-    r"(?: UTC)?|UTC|GMT)?(?: ?\[[\w/+-]+\])?"
+    r"(?: UTC)?|UTC|GMT)?(?: ?\[[\w/+-]+\]| (?-i:[A-Z]{2,3}T))?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _STAMPS = [
-    re.compile(rf"[\s']*{_WEEKDAY}{date}(?:T|_|-|,? +(?:at )?|,){_CLOCK}{_ZONE}\s*", re.I)
+    re.compile(rf"[\s'=\"]*{_WEEKDAY}{date}(?:T|_|-|,? +(?:at )?|,){_CLOCK}{_ZONE}[\s\"]*", re.I)
     for date in _DATES
 ]
 _DATE_ONLY = [re.compile(rf"{_WEEKDAY}{date}", re.I) for date in _DATES]

@@ -53,8 +53,9 @@ def test_a_text_export_gives_every_row(read, export, name):
     ],
 )
 def test_a_gt3x_equals_actilife_s_csv_of_it(read, export, binary, text, count):
-    expected, _ = read(export(f"actigraph/{text}"), NEW_YORK)
-    found, _ = read(export(f"actigraph/{binary}"))
+    expected, from_text = read(export(f"actigraph/{text}"), NEW_YORK)
+    found, from_binary = read(export(f"actigraph/{binary}"))
+    assert from_text.range_g == from_binary.range_g == 8
     assert len(expected) == count
     assert_same(found[:count], expected)
     assert len(found) == (count if "TAS" in binary else 180 * 90)  # that CSV lacks the last minute

@@ -165,6 +165,26 @@ def test_an_offset_in_the_column_name_outranks_the_flag(read):
     assert_same(read(text, "Asia/Tokyo")[0], SIGNAL)
 
 
+@pytest.mark.parametrize("zone", ["%z", "Europe/Berlin"])
+def test_a_column_of_zones_outranks_the_flag(read, zone):
+    text = table(SIGNAL, "time,timezone,x,y,z", f"%Y-%m-%d %H:%M:%S.%f,{zone}", zone=BERLIN)
+    assert_same(read(text, "Asia/Tokyo")[0], SIGNAL)
+
+
+def test_a_zone_s_abbreviation_must_fit_the_flag(read):
+    text = table(SIGNAL, stamp="%Y-%m-%d %H:%M:%S.%f %Z", zone=BERLIN)
+    assert_same(read(text, "Europe/Paris")[0], SIGNAL)
+    for zone in (None, "Europe/London"):
+        with pytest.raises(RecordingError, match="--tz"):
+            read(text, zone)
+
+
+def test_row_numbers_before_unix_times_in_a_file_with_no_header(read):
+    assert_same(
+        read(by_line(lambda n, line: f"{n},{line}", table(SIGNAL, None, micros)))[0], SIGNAL
+    )
+
+
 def test_a_file_with_no_header_says_how_it_was_read(read):
     samples, recording = read(table(SIGNAL, None))
     assert_same(samples, SIGNAL)

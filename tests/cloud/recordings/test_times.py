@@ -52,7 +52,7 @@ def test_iso_times_agree_with_the_standard_library(cases):
         "2026-03-01",
         "2026-03-01 13:00:00 PM",
         "1 Foo 2026 09:00",
-        "2026-03-01 09:00:00 CET",
+        "2026-03-01 09:00:00 +25:00",
         "",
     ],
 )
