@@ -163,7 +163,7 @@ class Run:
         for patient_id, runs in logs.items():
             assert_log_is_that_of_files(self.stores, patient_id, **{PLACEMENT: runs})
         print(
-            f"All {stored:,} batches are stored once. The last review ended {waited_s:.0f} s later, "
+            f"All {stored:,} batches are stored once. Reviews ended {waited_s:.0f} s later, "
             f"and the {len(logs)} logs that were checked equal those of classify."
         )
 

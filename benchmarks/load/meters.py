@@ -47,7 +47,7 @@ class Delays:
                 self._seen.append((start_s, time.time()))
 
     def percentiles_s(self, span_s=(0, np.inf)):
-        """The median, the 99th percentile and the worst. What never showed counts as still waiting."""
+        """The median, 99th percentile and worst. What never showed counts as still waiting."""
         waiting = [(start_s, time.time()) for own in self._unseen.values() for start_s in own]
         start_s, seen_s = np.array(self._seen + waiting).T
         chosen = (seen_s >= span_s[0]) & (start_s < span_s[1])

@@ -36,7 +36,7 @@ class Returning:
         self.process = Process(command, folder / "gateway.log")
 
     def watch(self, stores):
-        """Start it at the first call, and note when its spool is empty and when its log is whole."""
+        """Start it at the first call; note when its spool is empty, and when its log is whole."""
         if self.started_s is None:
             self.started_s = time.time()
             self.process.start()

@@ -119,7 +119,7 @@ def populate(stores: Stores, settings: Settings, time_zone: str) -> list[Kit]:
     today = local_date(until_us, time_zone)
     first_day = today - timedelta(HISTORY_DAYS)
     start_us = day_bounds_us(first_day, time_zone)[0]
-    kits = []
+    kits: list[Kit] = []
     for case in _CASES:
         gateway_id = f"demo-kit-{len(kits) + 1}"
         enrolment = enrol_gateway(stores, settings, gateway_id, "Simulated kit")

@@ -13,8 +13,8 @@ from bodyhub_cloud.analysis.energy import price
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.rollup import roll_minutes
-from bodyhub_cloud.analysis.tables import Rows, between
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.tables import Floats, Rows, between
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, HOUR_US, MINUTE_US, Activity
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline import Source, profile_recordings
 from bodyhub_cloud.storage import patients, summaries
@@ -41,6 +41,7 @@ def write_history(
         facts = patients.facts(db, [patient_id])[patient_id]
     clips = _classify_clips({(s.activity, s.pace) for s in plan}, placements, facts, recogniser)
     epochs = price(np.concatenate([_lay(clips[s.activity, s.pace], s) for s in plan]), facts)
+    epochs["heart_rate_bpm"] = _pulse_bpm(epochs)
     minutes = roll_minutes(epochs, facts)
     days = [profile_day(minutes, day, facts) for day in dates_with_data(minutes, facts.time_zone)]
     for series, rows in zip(Series, (epochs, minutes, np.concatenate(days)), strict=True):
@@ -65,6 +66,13 @@ def _classify_clips(
     ]
     epochs = profile_recordings(sources, facts, recogniser).epochs
     return {(s.activity, s.pace): between(epochs, s.start_us, s.end_us) for s in plan}
+
+
+def _pulse_bpm(epochs: Rows) -> Floats:
+    """A simulated heart rate that follows the intensity, while the sensor is worn."""
+    usual_bpm = np.array([np.nan, 74, 92, 114, 138])[epochs["intensity"]]
+    usual_bpm[epochs["activity"] == Activity.LYING] -= 9
+    return np.asarray(usual_bpm + 3 * np.sin(epochs["time_us"] / (5 * HOUR_US)), float).round(1)
 
 
 def _lay(clip: Rows, stretch: Stretch) -> Rows:

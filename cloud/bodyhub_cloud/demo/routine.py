@@ -10,7 +10,7 @@ from bodyhub_cloud.analysis.local_days import day_bounds_us, local_date
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
 from bodyhub_cloud.demo.wearer import Stretch
 
-SLOW, BRISK = 0.55, 1.0
+SLOW, BRISK = 0.44, 1.0
 
 _Step = tuple[Activity | None, int, float]  # None: out of the gateway's range; minutes; pace
 

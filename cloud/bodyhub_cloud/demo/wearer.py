@@ -40,21 +40,22 @@ _THIGH_WALK = (
     *((1, 1, 0.06, 0.0), (1, 3, 0.10, 1.0), (1, 5, 0.10, 0.3), (1, 7, 0.06, 0.0)),
     *((2, 2, 0.22, 2.0), (2, 3, 0.22, 0.5), (2, 4, 0.12, 2.6), (2, 5, 0.14, 1.0)),
 )
+_THIGH_PEDAL = ((0, 1, 0.45, 1.0), (0, 2, 0.25, 0.0), (1, 1, 0.2, 1.0), (2, 1, 0.3, 1.6))
+_TRUNK_PEDAL = ((0, 2, 0.08, 0.0), (1, 1, 0.1, 0.0), (2, 2, 0.05, 1.0))
 _ON_THE_NIGHT_STAND = _Motion(90)
 _TRUNK = {
     Activity.LYING: _Motion(84),
-    Activity.SITTING: _Motion(24),
-    Activity.STANDING: _Motion(-6),
-    Activity.WALKING: _Motion(-8, 0.9, 1, _TRUNK_WALK),
+    Activity.SITTING: _Motion(14),
+    Activity.STANDING: _Motion(-14),
+    Activity.WALKING: _Motion(-15, 0.9, 1, _TRUNK_WALK),
+    Activity.CYCLING: _Motion(-24, 1.2, 0, _TRUNK_PEDAL),
 }
 _THIGH = {
     Activity.LYING: _Motion(96),
     Activity.SITTING: _Motion(76),
     Activity.STANDING: _Motion(-10),
     Activity.WALKING: _Motion(-4, 0.9, 12, _THIGH_WALK),
-    Activity.CYCLING: _Motion(
-        48, 1.1, 20, ((0, 2, 0.08, 0.0), (1, 1, 0.05, 1.0), (2, 1, 0.1, 3.1))
-    ),
+    Activity.CYCLING: _Motion(30, 1.2, 20, _THIGH_PEDAL),
 }
 
 
@@ -70,8 +71,7 @@ def simulate(
         time_us = np.arange(-(-start_us // period_us) * period_us, end_us, period_us)
         time_s = ((time_us - start_us) / SECOND_US).astype(np.float32)
         worn = activity != Activity.NON_WEAR
-        # Someone on a bicycle has a trunk that is much like someone's on a chair.
-        motion = motions.get(activity, motions[Activity.SITTING]) if worn else _ON_THE_NIGHT_STAND
+        motion = motions[activity] if worn else _ON_THE_NIGHT_STAND
         acc_g = _move(motion, time_s, pace, random) if worn else _gravity(motion, time_s * 0)
         acc_g += 0.003 * random.standard_normal(acc_g.shape, np.float32)
         parts.append(Samples(time_us, acc_g))

@@ -118,7 +118,7 @@ class Ingest:
         except (WireError, UnicodeError):
             metrics.ingest.messages.labels("rejected").inc()
             return
-        if not self._inbox.put(Message(gateway_id, channel, message.payload)):
+        if not self._inbox.put(Message(gateway_id, channel, bytes(message.payload))):
             metrics.ingest.messages.labels("throttled").inc()
 
     def _report(self, problem: str) -> None:

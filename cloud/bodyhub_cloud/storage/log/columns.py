@@ -26,7 +26,7 @@ def kind(dtype: np.dtype[np.void], name: str) -> type:
 
 def to_values(rows: Rows, name: str) -> NDArray[Any]:
     if name in CODED:
-        return _labels(name)[rows[name]]
+        return _labels(name).take(rows[name])
     return rows[name].astype(str) if rows.dtype[name].kind == "S" else rows[name]
 
 
