@@ -8,6 +8,8 @@ Mosquitto. The baseline is a process that only receives and decodes the same str
 
 import argparse
 import asyncio
+import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -137,13 +139,25 @@ def end(process, bluez):
         device.streams.clear()
 
 
-def main(argv=None):
+def compile_as_pip_does(cache):
+    """An installed gateway starts from bytecode, whereas compiling would add to its memory."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ["PYTHONPYCACHEPREFIX"] = str(cache)
+    modules = "bodyhub_gateway.cli.run, bodyhub_gateway.sensors.wearable"
+    modules += ", bleak.backends.bluezdbus.client"
+    subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--makes", nargs="+", choices=EMULATORS, default=["polar", "movesense"])
     parser.add_argument("--seconds", type=float, default=120)
     parser.add_argument("--days", type=float, default=7)
-    args = parser.parse_args(argv)
+    parser.add_argument("--as-is", action="store_true", help="do not compile to bytecode first")
+    args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, private_bus() as bus:
+        if not args.as_is:
+            compile_as_pip_does(Path(folder) / "bytecode")
         asyncio.run(benchmark(args, Path(folder), bus))
 
 

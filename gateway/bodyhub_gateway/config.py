@@ -6,6 +6,7 @@ import re
 import ssl
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -27,6 +28,7 @@ MAX_SENSORS = 16
 ADAPTER_PATTERN = "hci[0-9]{1,2}"
 _MAX_CHARACTERS = 256 * 1024
 _SEE_REFERENCE = "See docs/gateway-reference.md."
+_TYPOGRAPHY = str.maketrans("\u00a0\u201c\u201d\u201e\u2018\u2019", ' """\'\'')
 # Values that mean the same in any letter case.
 _WORDS = {"id", "make", "clock", "adapter", "axes", "gateway_id"}
 
@@ -58,7 +60,7 @@ class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 class _Settings(Struct, frozen=True, kw_only=True):
     version: int = VERSION
-    data_dir: str = DEFAULT_DATA_DIR
+    data_dir: Annotated[str, Meta(min_length=1)] = DEFAULT_DATA_DIR
     spool_limit_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 4000.0
     clock: Literal["ntp", "trusted"] = "ntp"
 
@@ -148,10 +150,12 @@ def parse_axes(text: str) -> tuple[list[int], list[int]]:
 
 
 def _parse_toml(text: str) -> _Table:
-    try:
+    with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
+    try:  # as pasted from a web page or a word processor
+        return tomllib.loads(re.sub(r"(?m)^```.*$", "", text.translate(_TYPOGRAPHY)))
     except (ValueError, RecursionError) as error:
-        remedy = 'Mend that line: text goes in "straight quotes", and true and false in lower case.'
+        remedy = 'Mend that line: text goes in "quotes", and true and false in lower case.'
         raise ConfigError(f"the file is not valid TOML: {error}", remedy) from None
 
 

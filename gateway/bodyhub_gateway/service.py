@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from bodyhub_gateway import systemd
+from bodyhub_gateway.ble import require_linux
 from bodyhub_gateway.clock import HostClock, boot_id, boot_us
 from bodyhub_gateway.config import Config, ReplayConfig, WearableConfig
 from bodyhub_gateway.health import HealthReporter
@@ -35,7 +36,7 @@ def open_sensors(config: Config, clock: HostClock) -> Iterator[list[Sensor]]:
     wearables = [sensor for sensor in config.sensors if isinstance(sensor, WearableConfig)]
     with ExitStack() as stack:
         if wearables:
-            # Imported here so that replays also run where there is no BlueZ.
+            require_linux()
             from bodyhub_gateway.ble.radio import Radio
             from bodyhub_gateway.sensors.wearable import Wearable
 

@@ -67,6 +67,8 @@ def test_other_encodings_and_line_ends_read_the_same(load, encoding, line_end):
         ('"lower_back"', '"Lower back"'),
         ("A0:9E:1A:00:00:01", "a0-9e-1a-00-00-01"),
         ("1883", '"1883"'),
+        ('= "home"', "=\u00a0\u201chome\u201d"),
+        ("version = 1\n", "```toml\n"),
         ("version = 1\n", ""),
     ],
 )
@@ -79,6 +81,7 @@ def test_other_spellings_read_the_same(load, old, new):
     [
         ("rate_hz", "rate", "unknown key `rate`. Did you mean `rate_hz`?"),
         ("[broker]", "[brokr]", "Did you mean `broker`?"),
+        ('"data"', '""', "at `data_dir`"),
         ("port =", "prot =", "[broker] has the unknown key `prot`"),
         ("port = 1883\n", "", "missing required field `port`"),
         ("port = 1883\n", "port = 1883\nPort = 1\n", "`port` twice"),

@@ -1,4 +1,4 @@
-"""The unit file under systemd's own checks, and the installer with the system's commands stubbed."""
+"""The unit under systemd's own checks, and the installer with the system's commands stubbed."""
 
 import subprocess
 import sys

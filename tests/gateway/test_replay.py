@@ -79,6 +79,7 @@ def test_other_ways_to_save_it_read_the_same(read, change):
         ("2026-03-02T09", "02/03/2026 09", "line 2: the time is not in ISO 8601"),
         ("2026-03-02T09", "1926-03-02T09", "line 2: the time is not between 1970"),
         ("0.9,", "high,", "line 3: a value is not a number"),
+        ("0.9,", "0,9,", "line 3: there are more values than the header has columns"),
         ("x,y,z", "a,b,c", "no header"),
         ("1.0005", "1000.5", "too large to be in g"),
         (CLEAN[11:], "", "has no samples"),

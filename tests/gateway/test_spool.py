@@ -1,3 +1,4 @@
+import asyncio
 import resource
 import shutil
 import sqlite3
@@ -7,12 +8,13 @@ import pytest
 
 from bodyhub_gateway.config import Config
 from bodyhub_gateway.spool import keeper as keeper_module
+from bodyhub_gateway.spool import recorder as recorder_module
 from bodyhub_gateway.spool.keeper import SpoolKeeper
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.messages import Receipt
 from bodyhub_shared.wire import decode_batch
-from tests.support.gateway import entry
-from tests.support.home import MONDAY_US
+from tests.support.gateway import entry, eventually
+from tests.support.home import MONDAY_US, Time
 
 AMPLE = 10**9
 
@@ -164,6 +166,46 @@ def test_a_damaged_spool_is_kept_salvaged_and_replaced(tmp_path, damage, at_leas
     assert at_least < len(found) == len(set(found))
     assert found[-1] == 600
     assert (tmp_path / "damaged-001.sqlite").read_bytes() == damaged
+
+
+@pytest.mark.parametrize(
+    "garbling",
+    [
+        "UPDATE state SET last_sequence = -5",
+        "UPDATE state SET id = 7, dropped = 'x'",
+        "DELETE FROM state",
+        "UPDATE boots SET offset_us = 'x'",
+        "UPDATE boots SET offset_us = 1 << 60",
+        "INSERT INTO bookmarks VALUES ('hip', x'00')",
+    ],
+)
+def test_garbled_values_that_sqlite_does_not_notice_count_as_damage(tmp_path, garbling):
+    with opened(tmp_path) as keeper:
+        add(keeper, range(3), boot="earlier")
+        keeper.place("earlier", 0)
+    with closing(sqlite3.connect(tmp_path / "spool.sqlite")) as db, db:
+        db.execute(garbling)
+    with opened(tmp_path) as keeper:
+        mend(keeper)
+        assert slots(keeper) == [0, 1, 2]
+        assert {batch.placed for batch in waiting(keeper)} == {"boots" not in garbling}
+        assert "damaged" in keeper.problems()[0]
+
+
+async def test_batches_that_come_close_together_are_one_write(tmp_path, monkeypatch):
+    keeper, writes = SpoolKeeper(tmp_path, AMPLE), []
+    append = keeper.append
+    keeper.append = lambda entries, marks: writes.append(len(entries)) or append(entries, marks)
+    monkeypatch.setattr(recorder_module, "GROUP_WAIT_S", 3600)
+    recorder = recorder_module.Recorder(keeper, Time().clock)
+    task = asyncio.create_task(recorder.run())
+    await eventually(recorder.is_empty)
+    for name in ("hip", "thigh", "ankle"):
+        recorder.add(entry(0, name))
+        await asyncio.sleep(0.02)
+    task.cancel()
+    await recorder.close()
+    assert [count for count in writes if count] == [3]
 
 
 def test_a_batch_whose_number_is_damaged_cannot_block_the_rest(tmp_path):

@@ -71,10 +71,20 @@ def test_a_true_rate_off_the_nominal_gives_no_overlap_and_no_drift(true_hz, stam
     assert stream.counts.gaps == 0
 
 
+def test_uneven_delays_of_the_first_frames_are_not_taken_for_drift():
+    for seed in range(40):
+        stream = Simulated(10)
+        delay_us = np.random.default_rng(seed).uniform(0, 100_000, len(stream.true_us))
+        stream.arrival_us = stream.true_us + delay_us
+        assert np.abs(stream.errors_ms()).max() < 60
+
+
 @pytest.mark.parametrize("clock_ppm", [-24_000, 24_000])
 def test_a_clock_that_ticks_1024_times_a_second_is_followed(clock_ppm):
     errors_ms = Simulated(300, per_frame=4, clock_ppm=clock_ppm).errors_ms()
-    assert np.abs(errors_ms).max() < 100
+    settled = len(errors_ms) // 20  # 15 s
+    assert np.abs(errors_ms[:settled]).max() < 250
+    assert np.abs(errors_ms[settled:]).max() < 60
 
 
 @pytest.mark.parametrize("jump_s", [-3600, -1, 20, 9 * 365 * DAY_S])

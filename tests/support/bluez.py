@@ -1,6 +1,7 @@
 """A fake `org.bluez` on a private D-Bus daemon, on which bleak's real backend needs no radio."""
 
 import asyncio
+import socket
 from contextlib import suppress
 from pathlib import Path
 
@@ -44,8 +45,12 @@ class PrivateBus(Process):
     def start(self):
         self.socket.unlink(missing_ok=True)
         super().start()
-        wait_until(lambda: self.check() and self.socket.exists(), "dbus-daemon")
+        wait_until(lambda: self.check() and self._is_listening(), "dbus-daemon")
         return self
+
+    def _is_listening(self):
+        with socket.socket(socket.AF_UNIX) as probe:
+            return probe.connect_ex(str(self.socket)) == 0
 
 
 def variants(properties):

@@ -147,4 +147,6 @@ def assert_all_arrived(samples, device, now, *, within_us=100_000):
     true_us, values = device.all_sent()
     assert len(samples) == len(true_us)
     assert np.abs(samples.acc_g - values[:, :3]).max() < 0.001
-    assert np.abs(samples.time_us - now.boot_utc_us - true_us).max() < within_us
+    error_us = np.abs(samples.time_us - now.boot_utc_us - true_us)
+    wrong = np.flatnonzero(error_us >= within_us)
+    assert not len(wrong), f"{device.name}: samples {wrong} are off by {error_us[wrong]} µs"

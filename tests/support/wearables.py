@@ -37,7 +37,10 @@ class Emulator:
         self.attempts = self.connections = 0
         self.send, self.subscribed = None, set()
         self.streams = {}  # by name: the nominal rate, and the next sample's number
-        self.sent = []  # the accelerometer's frames that went out, as true times and values
+        # The accelerometer's frames that went out, as true times and values. A stream that is
+        # left over from an earlier link does not count: the gateway cannot know its scale.
+        self.sent = []
+        self._asked = False
         self._now_us = now_us
         self._wearer = wearer
         self._origin_us = self._beat_us = now_us()
@@ -55,6 +58,7 @@ class Emulator:
     def connect(self, send):
         self.connected, self.send = True, send
         self.connections += 1
+        self._asked = False
 
     def disconnect(self):
         self.connected, self.send, self.subscribed = False, None, set()
@@ -70,6 +74,7 @@ class Emulator:
         return True
 
     def start(self, stream, rate_hz):
+        self._asked = True
         elapsed_s = (self._now_us() - self._origin_us) / 1e6
         self.streams[stream] = [rate_hz, int(elapsed_s * rate_hz * self.rate_factor) + 1]
 
@@ -88,7 +93,7 @@ class Emulator:
                 frames = [] if self.silent else self.encode(stream, self.clock_us + age_us, values)
                 if sum(self.notify(self.DATA, frame) for frame in frames):
                     busy = True
-                    if stream == "acc":
+                    if stream == "acc" and self._asked:
                         self.sent.append((self._origin_us + age_us, values))
         if self.bpm is not None and now_us - self._beat_us >= 1_000_000:
             self._beat_us = now_us

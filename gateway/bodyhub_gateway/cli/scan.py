@@ -6,7 +6,7 @@ import sys
 from contextlib import closing
 from dataclasses import dataclass
 
-from bodyhub_gateway.errors import BluetoothError
+from bodyhub_gateway.ble import require_linux
 from bodyhub_gateway.health import clip
 
 NONE_FOUND = (
@@ -38,8 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
 def find_wearables(adapter: str, seconds: float) -> list[Found]:
     """The wearables of known makes, nearest first."""
-    if sys.platform != "linux":
-        raise BluetoothError("Wearables need Linux with BlueZ", "Use a Raspberry Pi.")
+    require_linux()
     print(f"Scanning for {seconds:g} s...", file=sys.stderr)
     return asyncio.run(_find(adapter, seconds))
 

@@ -50,7 +50,7 @@ class PlainCsv:
 
     def _rows(self, file: TextIO) -> Iterator[_Row]:
         lines = iter(partial(file.readline, _MAX_LINE_CHARACTERS), "")
-        header_line, delimiter, columns = self._find_header(lines)
+        header_line, delimiter, width, columns = self._find_header(lines)
         pick = itemgetter(*columns)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         previous_us = -1
@@ -58,6 +58,8 @@ class PlainCsv:
             for cells in reader:
                 if not "".join(cells).strip():
                     continue
+                if len(cells) > width and "".join(cells[width:]).strip():
+                    raise ValueError("there are more values than the header has columns")
                 row = _parse_row(pick(cells)) if len(cells) > max(columns) else None
                 if row is None or row[0] == previous_us:
                     self.skipped_rows += 1
@@ -72,13 +74,14 @@ class PlainCsv:
                 f"Give times in order, like 2026-03-01T09:00:00.020Z, and numbers. {_USE_DEMO}",
             ) from None
 
-    def _find_header(self, lines: Iterator[str]) -> tuple[int, str, list[int]]:
+    def _find_header(self, lines: Iterator[str]) -> tuple[int, str, int, list[int]]:
+        """Its line number, delimiter and number of columns, and which of those are wanted."""
         for number, line in enumerate(islice(lines, _MAX_TITLE_LINES), 1):
             for delimiter in ",;\t|":
                 names = [name.strip().strip("\"'\ufeff").lower() for name in line.split(delimiter)]
                 wanted = _ACC + _GYRO if set(_GYRO) <= set(names) else _ACC
                 if all(names.count(name) == 1 for name in wanted):
-                    return number, delimiter, [names.index(name) for name in wanted]
+                    return number, delimiter, len(names), [names.index(name) for name in wanted]
         raise ConfigError(f"{self.path} has no header that names time, x, y and z once", _USE_DEMO)
 
 

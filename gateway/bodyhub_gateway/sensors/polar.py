@@ -221,7 +221,7 @@ class Polar(Driver):
             self.emit(decode_frame(data, self._factors))
         elif kind in self._started and len(self._early) < _MAX_HELD_FRAMES:
             self._early.append(data)  # its factor is still on its way
-        else:
+        elif kind not in (ACC, GYRO):  # those may be left over from an earlier link
             raise FrameError("A frame belongs to no stream")
 
 

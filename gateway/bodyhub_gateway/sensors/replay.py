@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -63,8 +64,8 @@ class ReplaySensor:
         )
 
     async def _resume(self, sink: Sink) -> _Bookmark:
-        if text := await sink.bookmark(self._config.id):
-            mark = msgspec.json.decode(text, type=_Bookmark)
+        with suppress(msgspec.DecodeError):
+            mark = msgspec.json.decode(await sink.bookmark(self._config.id) or "", type=_Bookmark)
             if mark.recording == self._identity:
                 return mark
         return _Bookmark(self._identity, await asyncio.to_thread(self._shift_us))

@@ -27,6 +27,7 @@ MAX_SKEW = 0.1
 _ENVELOPE_POINTS = 30
 _SKEW_POINTS = 120
 _MIN_SKEW_POINTS = 4
+_MIN_DRIFT_US = 200_000
 
 
 class Timed(NamedTuple):
@@ -206,13 +207,18 @@ class Timeline:
 
     def _estimate_skew(self, stretch: _Stretch) -> None:
         points = list(stretch.points)
-        if len(points) >= _MIN_SKEW_POINTS:
-            # A median over pairs a quarter of the span apart is not moved by a single step.
-            skew = median(
-                (late.offset_us - early.offset_us) / (late.sensor_us - early.sensor_us)
-                for early, late in zip(points, points[len(points) // 4 :], strict=False)
-            )
-            self._skew = max(-MAX_SKEW, min(skew, MAX_SKEW))
+        if len(points) < _MIN_SKEW_POINTS:
+            return
+        # Lost samples put steps into a count, which a median over near pairs does not feel.
+        apart = len(points) // (4 if self._counted else 2)
+        skew = median(
+            (late.offset_us - early.offset_us) / (late.sensor_us - early.sensor_us)
+            for early, late in zip(points, points[apart:], strict=False)
+        )
+        # A real clock is nearly right, so a drift that uneven delays could explain is not one.
+        drift_us = abs(skew) * (points[-1].sensor_us - points[0].sensor_us)
+        is_noise = not self._counted and drift_us < _MIN_DRIFT_US
+        self._skew = 0.0 if is_noise else max(-MAX_SKEW, min(skew, MAX_SKEW))
 
     def _level_us(self, point: _Point) -> float:
         return point.offset_us - self._skew * point.sensor_us

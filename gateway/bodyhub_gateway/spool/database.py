@@ -3,6 +3,7 @@
 import secrets
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from bodyhub_shared.errors import BodyhubError, WireError
 from bodyhub_shared.messages import Receipt
 from bodyhub_shared.samples import HeartRates, Run
 from bodyhub_shared.wire import (
+    MAX_TIME_US,
     SPOOL_ID_BYTES,
     Batch,
     BatchKey,
@@ -36,6 +38,18 @@ CREATE TABLE bookmarks (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWI
 INSERT INTO state (id) VALUES (x'{{id}}');
 PRAGMA user_version = {VERSION};
 COMMIT;
+"""
+# SQLite notices damage to its own structures, but not to values. A message has its checksum.
+_IS_SOUND = f"""
+SELECT (
+    SELECT count(*) = 1 FROM state WHERE typeof(id) = 'blob' AND length(id) = {SPOOL_ID_BYTES}
+    AND min(last_sequence, batches, dropped, rejected) >= 0
+    AND max(last_sequence, batches, dropped, rejected) < {2**31}
+) AND NOT EXISTS (
+    SELECT 1 FROM bookmarks WHERE typeof(name) != 'text' OR typeof(value) != 'text'
+) AND NOT EXISTS (
+    SELECT 1 FROM boots WHERE typeof(offset_us) != 'integer' OR abs(offset_us) > {MAX_TIME_US}
+)
 """
 _OUTGOING = """
 SELECT sequence, offset_us, message FROM batches LEFT JOIN boots USING (boot)
@@ -87,11 +101,13 @@ class SpoolDatabase:
         # Exclusive locking does without the shared-memory file, which a full disk would break.
         self._db.executescript(
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
-            "PRAGMA secure_delete = FAST; PRAGMA cache_size = -1024;"
+            "PRAGMA secure_delete = FAST; PRAGMA cache_size = -256;"
             "PRAGMA wal_autocheckpoint = 250;"
         )
         if not version:
             self._db.executescript(_SCHEMA.format(id=secrets.token_hex(SPOOL_ID_BYTES)))
+        if not self._one(_IS_SOUND):
+            raise sqlite3.DatabaseError("the spool's counters are garbled")
 
     def append(
         self, entries: Sequence[Entry], bookmarks: Mapping[str, str], limit_bytes: int
@@ -123,10 +139,11 @@ class SpoolDatabase:
         end = rows[-1][0] if len(rows) == count else self._one("SELECT last_sequence FROM state")
         return Page(self.id, messages, end)
 
-    def confirm(self, receipt: Receipt) -> None:
-        if receipt.spool == self.id.hex():
-            self._delete(receipt.stored)
-            self._add_to("rejected", self._delete(receipt.rejected))
+    def confirm(self, *receipts: Receipt) -> None:
+        ours = [receipt for receipt in receipts if receipt.spool == self.id.hex()]
+        self._delete(bounds for receipt in ours for bounds in receipt.stored)
+        rejected = self._delete(bounds for receipt in ours for bounds in receipt.rejected)
+        self._add_to("rejected", rejected)
 
     def place(self, boot: str, offset_us: int) -> None:
         """Note when a boot began. The first answer stands, so that a resend is the same batch."""
@@ -182,7 +199,7 @@ class SpoolDatabase:
         if offset_us is None:
             return stored
         batch = decode_batch(stored)
-        return encode_batch(replace(batch, content=shift(batch.content, offset_us), placed=True))
+        return encode_batch(replace(batch, content=_shift(batch.content, offset_us), placed=True))
 
     def _shrink_to(self, limit_bytes: int) -> None:
         while (excess_bytes := self._used_bytes() - limit_bytes) > 0:
@@ -222,21 +239,26 @@ def read_entries(db: sqlite3.Connection, after: int, count: int) -> list[tuple[i
         (after,),
     )
     for sequence, boot, offset_us, message in rows:
-        try:
-            batch = decode_batch(message if isinstance(message, bytes) else b"")
-        except WireError:
+        if sequence <= after:  # only a damaged file is out of order
             continue
-        if batch.placed or offset_us is not None:
-            content = batch.content if batch.placed else shift(batch.content, offset_us)
-            found.append((sequence, Entry(batch.sensor_id, content)))
-        else:
-            found.append((sequence, Entry(batch.sensor_id, batch.content, str(boot))))
+        with suppress(WireError):
+            batch = decode_batch(message if isinstance(message, bytes) else b"")
+            found.append((sequence, _to_entry(batch, str(boot), offset_us)))
+            after = sequence
         if len(found) == count:
             break
     return found
 
 
-def shift(content: Run | HeartRates, by_us: int) -> Run | HeartRates:
+def _to_entry(batch: Batch, boot: str, offset_us: object) -> Entry:
+    if batch.placed:
+        return Entry(batch.sensor_id, batch.content)
+    if isinstance(offset_us, int) and 0 <= batch.content.first_us + offset_us < MAX_TIME_US:
+        return Entry(batch.sensor_id, _shift(batch.content, offset_us))
+    return Entry(batch.sensor_id, batch.content, boot)
+
+
+def _shift(content: Run | HeartRates, by_us: int) -> Run | HeartRates:
     if isinstance(content, HeartRates):
         return HeartRates(content.time_us + by_us, content.bpm)
     return replace(content, first_us=content.first_us + by_us, last_us=content.last_us + by_us)

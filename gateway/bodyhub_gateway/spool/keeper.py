@@ -133,10 +133,12 @@ class SpoolKeeper:
             self._return_to_disk()
             return self._disk_error is None
         for path in self._damaged_files():
-            # The inode tells this file from a deleted one that had the same name.
-            name = f"salvage:{path.name}:{path.stat().st_ino}"
+            try:  # the time tells this file from a deleted one that had the same name
+                name = f"salvage:{path.name}:{path.stat().st_mtime_ns}"
+            except OSError:
+                continue
             if (position := self._bookmarks.get(name, "0")) != _DONE:
-                found = salvage(path, int(position), _MOVED_AT_ONCE)
+                found = salvage(path, int(position) if position.isdecimal() else 0, _MOVED_AT_ONCE)
                 position = str(found[-1][0]) if found else _DONE
                 self.append([entry for _, entry in found], {name: position})
                 return True

@@ -92,8 +92,8 @@ class Recorder:
     async def outgoing(self, after: int, count: int) -> Page:
         return await self._use(lambda spool: spool.outgoing(after, count, self._clock.boot))
 
-    async def confirm(self, receipt: Receipt) -> None:
-        await self._use(lambda spool: spool.confirm(receipt))
+    async def confirm(self, *receipts: Receipt) -> None:
+        await self._use(lambda spool: spool.confirm(*receipts))
 
     async def is_empty(self) -> bool:
         return not self._mending and not (await self.call(SpoolKeeper.depth)).batches

@@ -101,14 +101,18 @@ class Connection:
                     sent.is_published()
                     and self._client.disconnect() == MQTTErrorCode.MQTT_ERR_SUCCESS
                 ):
-                    self._client.loop_stop()
+                    self._join()
         if isinstance(link := self._client.socket(), socket.socket):
             with suppress(OSError):
                 socket.socket.shutdown(link, socket.SHUT_RDWR)
-        self._client.loop_stop()
+        self._join()
         # The callbacks refer to this object; without them the client and its sockets go at once.
         self._client.on_connect = self._client.on_subscribe = None
         self._client.on_message = self._client.on_disconnect = None
+
+    def _join(self) -> None:
+        with suppress(AttributeError):  # paho's, if its thread ends at just this moment
+            self._client.loop_stop()
 
     def _connect(self) -> None:
         try:

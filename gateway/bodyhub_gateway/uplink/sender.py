@@ -22,7 +22,8 @@ MIN_HEARTBEAT_S = 5.0
 NO_RECEIPT_S = 60.0
 RECONNECT_S = (0.5, 20.0)
 _STABLE_S = 30.0
-_CONGESTED_POLL_S = 0.05
+_CONGESTED_POLL_S = 0.01
+_PAGE_BATCHES = 64
 
 log = logging.getLogger(__name__)
 
@@ -90,8 +91,8 @@ class Uplink:
                 connection.check()
                 wait_s: float | None = _CONGESTED_POLL_S
                 if not connection.is_congested():
-                    await self._send(connection)
-                    wait_s = self._window.wait_s(time.monotonic())
+                    has_more = await self._send(connection)
+                    wait_s = 0 if has_more else self._window.wait_s(time.monotonic())
                 with suppress(TimeoutError):
                     async with asyncio.timeout(wait_s):
                         await self._recorder.changed.wait()
@@ -111,15 +112,18 @@ class Uplink:
             await asyncio.sleep(MIN_HEARTBEAT_S)
 
     async def _take_receipts(self, connection: Connection) -> None:
-        while connection.receipts:
-            receipt = connection.receipts.popleft()
-            await self._recorder.confirm(receipt)
-            self.last_receipt_s, self._unanswered_since_s = time.monotonic(), None
-            self._backoff.reset()
+        receipts = [connection.receipts.popleft() for _ in range(len(connection.receipts))]
+        if not receipts:
+            return
+        self.last_receipt_s, self._unanswered_since_s = time.monotonic(), None
+        self._backoff.reset()
+        await self._recorder.confirm(*receipts)
+        for receipt in receipts:
             if receipt.spool == self._spool_id.hex():
                 self._window.confirmed(receipt, self.last_receipt_s)
 
-    async def _send(self, connection: Connection) -> None:
+    async def _send(self, connection: Connection) -> bool:
+        """Send the live batches and one page of the backlog; True if another page may follow."""
         if overdue := self._window.take_overdue(time.monotonic()):
             self._cursor = min(self._cursor, min(overdue) - 1)
         if self._recorder.placed != self._placed:
@@ -130,14 +134,15 @@ class Uplink:
             page = await self._recorder.outgoing(sequence - 1, 1)
             if page.spool_id == spool_id and sequence in page.messages:
                 self._publish(connection, page)
-        while room := self._window.room():
-            page = await self._recorder.outgoing(self._cursor, room)
-            is_same_spool = page.spool_id == self._spool_id
-            self._publish(connection, page)
-            if is_same_spool:
-                if page.searched_to <= self._cursor:
-                    return
-                self._cursor = page.searched_to
+        if not (room := self._window.room()):
+            return False
+        page = await self._recorder.outgoing(self._cursor, min(room, _PAGE_BATCHES))
+        is_new_spool = page.spool_id != self._spool_id
+        self._publish(connection, page)
+        if is_new_spool:
+            return True
+        has_moved, self._cursor = page.searched_to > self._cursor, page.searched_to
+        return has_moved
 
     def _publish(self, connection: Connection, page: Page) -> None:
         if page.spool_id != self._spool_id:
