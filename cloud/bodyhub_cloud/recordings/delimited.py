@@ -109,7 +109,7 @@ class DelimitedReader(Reader):
         for lines in line_blocks(self._source.blocks()):
             lines = lines.replace(b'"', b"") if self._lines_quoted else lines
             if not lines.endswith(b"\n"):
-                if self._source.cut_off or self._is_cut_short(lines, previous):
+                if self._source.cut_off or self._is_cut_short(lines, previous, notes):
                     notes.cut_off = True
                     return
                 lines += b"\n"
@@ -120,19 +120,25 @@ class DelimitedReader(Reader):
                 previous = lines
                 yield lines
 
-    def _is_cut_short(self, last: bytes, previous: bytes) -> bool:
-        """Whether a last line with no end lacks cells, or digits that every other row has."""
+    def _is_cut_short(self, last: bytes, previous: bytes, notes: Notes) -> bool:
+        """Whether a last line with no end lacks cells, or characters that the other rows have."""
         *others, own = (
             cells.split_line(line.decode(errors="replace"), self._layout.separator)
             for line in (*previous.rsplit(b"\n", 51)[1:-1], last)
         )
-        if not others or not re.search(r"\d", own[0]):
+        others = [row for row in others if any(row)]
+        if not others or not re.search(r"\d", "".join(own[:2])):
             return False
         if len(own) < min(map(len, others)):
             return True
-        if not cells.is_number(own[-1]):
-            return all(cells.is_number(row[-1]) for row in others)
-        return _decimals(own[-1]) < min(_decimals(row[-1]) for row in others)
+        end, ends = own[-1], [row[-1] for row in others]
+        if not cells.is_number(end):
+            begun = end not in ends and any(other.startswith(end) for other in ends)
+            return begun or all(map(cells.is_number, ends))
+        longer = sum(_decimals(other) > _decimals(end) for other in ends)
+        if len(ends) / 2 < longer < len(ends):
+            notes.remarks.append("its last line is short and has no end, so it may be cut off")
+        return longer == len(ends)
 
     def _split(self, lines: bytes, wanted: Sequence[int]) -> Block:
         return cells.split_block(lines, self._layout.separator, self._layout.width, wanted)

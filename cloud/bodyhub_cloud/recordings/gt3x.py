@@ -33,6 +33,7 @@ _DAMAGE = -1
 _SCALE_KEY, _RATE_KEY = (0, 55), (1, 10)
 _FULL_SCALE_COUNTS = 2048
 _TICKS_AT_1970 = 621_355_968_000_000_000
+_MAX_FALSE_STARTS = 500_000  # about 100 MB of noise
 _SAMPLES_PER_PIECE = 200_000
 _USE_ACTILIFE = "Export a raw CSV of it with ActiLife."
 
@@ -140,7 +141,7 @@ class Gt3xReader(Reader):
                 last = None
             if kind not in (_ACTIVITY, _ACTIVITY2):
                 continue
-            if last is not None and 1 < time_s - last[0] <= IDLE_SLEEP_S:
+            if last is not None and len(last[1]) == rate and 1 < time_s - last[0] <= IDLE_SLEEP_S:
                 held = np.repeat(last[1][-1:], rate, axis=0)
                 yield from ((second, held) for second in range(last[0] + 1, time_s))
             if kind == _ACTIVITY:
@@ -183,7 +184,7 @@ def _logged_settings(source: Source) -> _Settings:
 
 def _records(source: Source, notes: Notes) -> Iterator[_Record]:
     """The records whose checksums hold, and one of kind _DAMAGE for each stretch between them."""
-    data, position, damaged = b"", 0, False
+    data, position, damaged, false_starts = b"", 0, False, 0
     for block in chain(source.blocks(), [None]):
         data, position = data[position:] + (block or b""), 0
         parity = b"\0" + np.bitwise_xor.accumulate(np.frombuffer(data, np.uint8)).tobytes()
@@ -203,7 +204,9 @@ def _records(source: Source, notes: Notes) -> Iterator[_Record]:
             else:
                 following = data.find(_SEPARATOR, position + 1) % (len(data) + 1)
                 damaged = damaged or bool(data[position:following].strip(b"\0"))  # padding is fine
-                position = following
+                position, false_starts = following, false_starts + 1
+                if false_starts > _MAX_FALSE_STARTS:
+                    raise RecordingError("most of its log is damaged", _USE_ACTILIFE)
     notes.cut_off |= damaged or bool(data[position:].strip(b"\0"))
 
 

@@ -18,6 +18,7 @@ from bodyhub_shared.wire import MAX_TIME_US
 
 MIN_RATE_HZ = 11  # a sensor set to 12.5 Hz may run a tenth slow
 MAX_RATE_HZ = 3500
+MAX_SAMPLES = 600_000_000  # ten weeks at 100 Hz
 
 _PAUSE_US = SECOND_US // 2
 _ROUNDED_US = SECOND_US // 10  # times this coarse cannot be each sample's own
@@ -71,6 +72,10 @@ class TimeSurvey:
             self._note_stretches(rows.time_us, step_us)
         rows = rows.in_time_order()
         self.rows += len(rows)
+        if self.rows > MAX_SAMPLES:
+            raise RecordingError(
+                f"it holds more than the limit of {MAX_SAMPLES:,} samples", "Export it in parts."
+            )
         days, starts = np.unique(rows.time_us // DAY_US, return_index=True)
         sizes = np.diff(starts, append=len(rows))
         self._days.update(dict(zip(days.tolist(), sizes.tolist(), strict=True)))

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 from bodyhub_cloud.recordings import (
     RecordingError,
-    delimited,
     open_recording,
     source,
     spool,
@@ -91,10 +90,19 @@ def test_an_archive_that_unpacks_too_far_is_refused_on_opening(tmp_path, monkeyp
         open_recording(path)
 
 
-def test_endless_empty_lines_are_refused(read, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_IDLE_LINES", 1000)
-    with pytest.raises(RecordingError, match="limit of 1,000 lines that are not rows"):
-        read(GOOD_FILES[0] + b"\n" * 2000)
+@pytest.mark.parametrize(
+    ("limit", "content", "cause"),
+    [
+        ("delimited.MAX_IDLE_LINES", GOOD_FILES[0] + b"\n" * 2000, "50 lines that are not rows"),
+        ("survey.MAX_SAMPLES", GOOD_FILES[0], "limit of 50 samples"),
+        ("gt3x._MAX_FALSE_STARTS", zipped({"log.bin": b"\x1e" * 99}), "log is damaged"),
+    ],
+    ids=["empty lines", "samples", "noise"],
+)
+def test_endless_content_is_refused(read, monkeypatch, limit, content, cause):
+    monkeypatch.setattr(f"bodyhub_cloud.recordings.{limit}", 50)
+    with pytest.raises(RecordingError, match=cause):
+        read(content)
 
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):

@@ -90,6 +90,14 @@ def test_a_cut_off_last_line_is_left_out_with_a_warning(read, lost):
     assert said(recording) == ["the file is cut off; what it holds was read"]
 
 
+def test_a_cut_inside_a_label_or_a_number_of_uneven_length_is_reported(read):
+    labelled = joined(ROWS).replace("\n", ",walking\n")
+    assert said(read(labelled[:-4])[1]) == ["the file is cut off; what it holds was read"]
+    uneven = table(SIGNAL, number="{:.3g}")
+    samples, recording = read(uneven[:-2])
+    assert (len(samples), "may be cut off" in recording.warnings[0]) == (len(SIGNAL), True)
+
+
 def test_a_cut_off_gzip_gives_what_it_holds(read, any_piece_size):
     packed = gzip.compress(joined(ROWS).encode())
     samples, recording = read(packed[: len(packed) // 2])
