@@ -42,7 +42,7 @@ def sensor_cautions(minutes: Rows, periods: Sequence[WearPeriod], zone: str) -> 
     elif never_moved(minutes):
         yield (
             "the sensor never moves, and no breathing shows. The recording is too short to tell "
-            "non-wear from rest, and is counted as rest."
+            "non-wear from rest, so none of it is counted as non-wear."
         )
     for mounting in Mounting:
         if turned := [p for p in rows if p.worn and p.turned and p.mounting == mounting]:
@@ -75,7 +75,7 @@ def epoch_cautions(epochs: Rows, recogniser: Recogniser) -> Iterator[str]:
     for fault, text in _FAULTS.items():
         if count := int((epochs["quality"] == fault).sum()):
             yield text.format(duration_text(count * EPOCH_S))
-    if len(epochs) and (epochs["quality"] == Quality.PARTIAL).mean() > 0.1:
+    if (epochs["quality"] == Quality.PARTIAL).sum() > 2 + len(epochs) / 10:  # two are the edges
         yield "Gaps cut more than a tenth of the 5 s epochs, whose activity is therefore unknown."
     for model in np.unique(epochs["model"]).tolist():
         for caveat in recogniser.caveats(model.decode()) if model else ():

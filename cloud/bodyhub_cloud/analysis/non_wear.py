@@ -19,6 +19,7 @@ LEG_STILL_MINUTES = 90  # as actipy and acti-motus
 TURN_ALLOWANCE_MINUTES = 45  # more, for each side on which a turn in bed bounds the stillness
 IN_BED_MINUTES = 15  # how long the wearer must be seen lying on that side
 LYING_X_G = 0.6  # the body's long axis within 37 degrees of level
+FLAT_G = 0.09  # within 5 degrees of lying on its face or back, as on a table
 BREATHING_SHARE = 0.25  # of a stretch's minutes
 TILT_G = 0.02  # a change of orientation, from one minute to the next
 HANDLING_MINUTES = 3  # movement this short, between two stretches of non-wear, is not wear
@@ -89,16 +90,16 @@ def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Still
     last_known = np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))
     direction_g[:] = direction_g[last_known]
     level = np.abs(np.diff(direction_g, axis=0)).max(axis=1, initial=0) < TILT_G
-    time_us = minutes["time_us"]
-    breaths = np.concatenate(([0], minutes["breathing"].cumsum(dtype=np.int64)))
-    measured = np.concatenate(([0], known.cumsum()))
+    time_us = minutes["time_us"].tolist()
+    breaths = [0, *minutes["breathing"].cumsum(dtype=np.int64).tolist()]
+    measured = [0, *known.cumsum().tolist()]
     return [
         _Stillness(
             first,
             end,
-            int(time_us[first]),
-            int(time_us[end - 1]) + MINUTE_US,
-            bool(breaths[end] - breaths[first] >= BREATHING_SHARE * (end - first)),
+            time_us[first],
+            time_us[end - 1] + MINUTE_US,
+            breaths[end] - breaths[first] >= BREATHING_SHARE * (end - first),
         )
         for first, end in stretches(minutes["moved"] == 0, level)
         if 2 * (measured[end] - measured[first]) >= end - first
@@ -106,9 +107,14 @@ def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Still
 
 
 def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: Mask) -> int:
-    """On how many sides of a stillness the wearer was lying down too, in another posture."""
-    if abs(direction_g[stretch.first, 0]) > LYING_X_G:
+    """On how many sides of a stillness the wearer was lying down too.
+
+    If the sensor lies flat, that must be in another posture, or it may be the same table.
+    """
+    x_g, y_g, _ = np.abs(direction_g[stretch.first])
+    if x_g > LYING_X_G:
         return 0
+    flat = max(x_g, y_g) < FLAT_G
     reach_us = IN_BED_MINUTES * MINUTE_US
     before, after = minutes["time_us"].searchsorted(
         (stretch.start_us - reach_us, stretch.end_us + reach_us)
@@ -120,7 +126,8 @@ def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: 
     ):
         if 2 * len(rows) >= IN_BED_MINUTES and not off[rows].any():
             lying = np.abs(direction_g[rows, 0]).max() <= LYING_X_G
-            sides += bool(lying and np.abs(direction_g[rows] - direction_g[edge]).max() >= TILT_G)
+            turned = np.abs(direction_g[rows] - direction_g[edge]).max() >= TILT_G
+            sides += bool(lying and (turned or not flat))
     return sides
 
 

@@ -1,6 +1,7 @@
 """Follows how a sensor is mounted over time, as it is taken off, put back and replaced."""
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import groupby, pairwise
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.arrays import group_starts
 from bodyhub_cloud.analysis.recognition.mounting import (
     Mounting,
     Stance,
@@ -17,8 +19,8 @@ from bodyhub_cloud.analysis.recognition.mounting import (
     to_body_frame,
 )
 from bodyhub_cloud.analysis.sensor_minutes import WINDOW_US, WINDOWS
-from bodyhub_cloud.analysis.tables import Floats, Ints, Mask, Rows
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.analysis.tables import Ints, Mask, Rows
+from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_shared.placements import Placement
 
 # With no break in the wear, so many votes in a row are needed before a new mounting is believed.
@@ -42,7 +44,7 @@ class _Walks:
     first: int
     last: int
     mounting: Mounting
-    evidence: Floats
+    evidence: NDArray[np.float32]
     votes: int = 1
 
     def absorb(self, later: "_Walks") -> None:
@@ -60,7 +62,8 @@ def find_fits(minutes: Rows, off: Mask, placement: Placement) -> list[tuple[int,
     put_on = np.ones(len(minutes), np.bool_)
     put_on[1:] = (off[:-1] & ~off[1:]) | (np.diff(time_us) > BREAK_US)
     evidence = np.where(off[:, None], np.float32(0), minutes["evidence"])
-    by_period = groupby(_votes(evidence, put_on.cumsum(), placement), lambda walks: walks.period)
+    votes = _votes(evidence, time_us, put_on.cumsum(), placement)
+    by_period = groupby(votes, lambda walks: walks.period)
     groups = [walks for _, own in by_period for walks in _believed(list(own), placement)]
     changes_us = [_change_us(minutes, put_on, *pair, placement) for pair in pairwise(groups)]
 
@@ -78,22 +81,43 @@ def find_fits(minutes: Rows, off: Mask, placement: Placement) -> list[tuple[int,
     return fits
 
 
-def _votes(evidence: NDArray[np.float32], wear_period: Ints, placement: Placement) -> list[_Walks]:
+def _votes(
+    evidence: NDArray[np.float32], time_us: Ints, wear_period: Ints, placement: Placement
+) -> list[_Walks]:
     """Gather walking until it shows a mounting, start again, and join the votes that agree."""
     groups: list[_Walks] = []
-    first, total = -1, np.zeros(evidence.shape[1])
-    for row in np.flatnonzero(evidence.any(axis=1)).tolist():
-        if first < 0 or wear_period[row] != wear_period[first]:
-            first, total = row, np.zeros(evidence.shape[1])
-        total += evidence[row]
-        mounting = estimate_mounting(total, placement)
-        if mounting != Mounting.UNKNOWN:
-            vote, first = _Walks(int(wear_period[row]), first, row, mounting, total), -1
-            if groups and (groups[-1].period, groups[-1].mounting) == (vote.period, mounting):
-                groups[-1].absorb(vote)
-            else:
-                groups.append(vote)
+    gathered = None
+    for walks in _ballots(evidence, time_us, wear_period, placement):
+        if gathered and gathered.period == walks.period:
+            walks.first, walks.evidence = gathered.first, gathered.evidence + walks.evidence
+        walks.mounting = walks.mounting or estimate_mounting(walks.evidence, placement)
+        gathered = None if walks.mounting else walks
+        if groups and (groups[-1].period, groups[-1].mounting) == (walks.period, walks.mounting):
+            groups[-1].absorb(walks)
+        elif walks.mounting:
+            groups.append(walks)
     return groups
+
+
+def _ballots(
+    evidence: NDArray[np.float32], time_us: Ints, wear_period: Ints, placement: Placement
+) -> Iterator[_Walks]:
+    """Each minute of walking; or, for speed, a whole hour's if the hours either side agree."""
+    rows = np.flatnonzero(evidence.any(axis=1))
+    if not len(rows):
+        return
+    starts = group_starts(time_us[rows] // HOUR_US + wear_period[rows])
+    totals = np.add.reduceat(evidence[rows], starts)
+    hours = [
+        (period, estimate_mounting(total, placement))
+        for period, total in zip(wear_period[rows[starts]].tolist(), totals, strict=True)
+    ]
+    for index, (first, end) in enumerate(pairwise([*starts.tolist(), len(rows)])):
+        (period, mounting), own = hours[index], rows[first:end].tolist()
+        if mounting and index and hours[index - 1 : index + 2] == [hours[index]] * 3:
+            yield _Walks(period, own[0], own[-1], mounting, totals[index], len(own))
+        else:
+            yield from (_Walks(period, row, row, Mounting.UNKNOWN, evidence[row]) for row in own)
 
 
 def _believed(groups: list[_Walks], placement: Placement) -> list[_Walks]:

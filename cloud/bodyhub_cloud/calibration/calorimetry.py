@@ -1,5 +1,6 @@
 """Reads a clinic's calorimetry table: a row for each person and stage, or each epoch of a stage."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self, get_args
@@ -20,8 +21,10 @@ _PERSON = ("person", "person_id", "subject", "participant", "patient", "id")
 _STAGE = ("activity", "stage")
 _MASS = ("mass_kg", "weight_kg", "body_mass_kg", "mass", "weight")
 _GAS_UNITS = {"l_min": 1.0, "ml_min": 1e-3}  # to litres a minute
-_SEATED = ("sit", "seated")
-_STILL = (*_SEATED, "stand", "lying")
+_SEATED = re.compile(r"(quiet )?(sit|sitting|seated)( rest| still| quietly)?[ \d]*")
+_STILL = re.compile(
+    r"(quiet )?(sit|sitting|seated|stand|standing|lying)( rest| still| quietly)?[ \d]*"
+)
 _SITE_SPELLINGS = {"hip": ("hip", "waist"), "lower_back": ("lower_back", "back")}
 _METRIC_SPELLINGS = {
     "mad_mg": ("mad_mg", "mad"),
@@ -149,9 +152,9 @@ def _levels(
     path: Path, rows: list[Row], names: NDArray[np.str_], person: Ints, vo2: Floats
 ) -> Ints:
     """One MET is the person's own seated uptake. Quiet standing is sedentary, as in the study."""
-    stages = [row.text(*_STAGE).lower() for row in rows]
+    stages = [" ".join(re.findall(r"[^\W_]+", row.text(*_STAGE).lower())) for row in rows]
     seated, still = (
-        np.array([stage.startswith(words) for stage in stages], np.bool_)
+        np.array([bool(words.fullmatch(stage)) for stage in stages], np.bool_)
         for words in (_SEATED, _STILL)
     )
     count = np.bincount(person[seated], minlength=len(names))

@@ -65,6 +65,7 @@ def test_weir_and_levels_follow_the_persons_own_seated_uptake(tmp_path):
     rows = generated(5)
     for row, vo2 in zip(rows, (300, 500, 450, 451, 899, 900, 1800), strict=False):
         row.update(vo2_ml_min=vo2, vco2_ml_min=250)
+    rows[0]["activity"], rows[4]["activity"] = "Seated rest", "sit-to-stand"
     data = series(tmp_path, rows)
     assert data.kcal_per_minute[0] == pytest.approx(1.4588)
     assert data.level[:7].tolist() == [1, 1, 1, 2, 2, 3, 4]  # standing at 1.7 MET is sedentary

@@ -10,7 +10,7 @@ from bodyhub_cloud.analysis.recognition.mounting import Mounting
 from bodyhub_cloud.analysis.sensor_minutes import summarise_minutes
 from bodyhub_cloud.analysis.sphere import Correction, fit_sphere
 from bodyhub_cloud.analysis.tables import between
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity
 from bodyhub_cloud.analysis.wear import (
     MARGIN_US,
     WearPeriod,
@@ -18,9 +18,10 @@ from bodyhub_cloud.analysis.wear import (
     changed_spans,
     derive_periods,
 )
+from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
-from tests.support.motion import ANYONE, MONDAY, in_turn, profiled, still, stirring
+from tests.support.motion import ANYONE, MONDAY, in_turn, profiled, still, stirring, turned
 
 UP = stirring(20)
 SUPINE, LEFT, RIGHT = (0.1, 0, 1), (0, 1, 0.2), (0.1, -1, 0.3)
@@ -65,6 +66,11 @@ def test_a_sleeper_whose_breathing_does_not_show_is_worn_between_turns():
     turn = stirring(0.25, SUPINE)
     night = still(100, SUPINE), turn, still(140, LEFT), turn, still(95, RIGHT)
     assert off_minutes(UP, *night, UP) == []
+
+
+def test_a_stir_that_changes_no_posture_is_a_sleepers_unless_the_sensor_lies_flat():
+    assert off_minutes(UP, still(80, LEFT), stirring(1, LEFT), still(80, LEFT), UP) == []
+    assert off_minutes(UP, still(80), stirring(1, (0, 0, 1)), still(80), UP) == [[20, 181]]
 
 
 def test_a_shift_of_three_degrees_is_a_sign_of_life():
@@ -164,3 +170,18 @@ def test_yesterdays_postures_calibrate_today():
     faulty = Samples(yesterday.time_us, yesterday.acc_g * np.float32(1.025))
     (period,) = derive_periods(summarise_minutes(faulty, Placement.HIP), Placement.HIP, MONDAY)
     assert period.gain == pytest.approx([1 / 1.025] * 3, abs=0.001)
+
+
+@pytest.mark.parametrize("turned_at", [125, 175, 238])
+def test_a_turn_in_hours_of_walking_is_placed_to_the_minute(turned_at):
+    walk = simulate([Stretch(MONDAY, MONDAY + MINUTE_US, Activity.WALKING)], Placement.HIP)
+    both = [
+        summarise_minutes(each, Placement.HIP) for each in (walk, turned(walk, signs=(-1, -1, 1)))
+    ]
+    minutes = np.concatenate(both).repeat([turned_at, 420 - turned_at])
+    minutes["time_us"] += MINUTE_US * np.arange(420)
+    periods = derive_periods(minutes, Placement.HIP, MONDAY)
+    assert [(period.start_us, period.mounting) for period in periods] == [
+        (MONDAY, Mounting.UPRIGHT),
+        (MONDAY + turned_at * MINUTE_US, Mounting.UPSIDE_DOWN),
+    ]
