@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bodyhub_cloud.recordings.clocks import LoggerClock, to_local_us
 from bodyhub_cloud.recordings.library import damaged, decode_piece
 from bodyhub_cloud.recordings.options import ReadOptions
-from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows
+from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows, positions_within
 from bodyhub_cloud.recordings.source import Source
 
 SIGNATURE = b"MD\xfc\x03"
@@ -94,7 +94,7 @@ def _times_us(
     period_ns = np.where(
         abs(measured_ns / nominal_ns - 1) < _MAX_RATE_ERROR, measured_ns, nominal_ns
     )
-    positions = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    positions = positions_within(counts)
     since_ns = (positions * np.repeat(period_ns, counts)).astype(np.int64)
     return np.asarray((np.repeat(start_ns, counts) + since_ns) // 1000, np.int64)
 

@@ -10,7 +10,7 @@ from bodyhub_cloud.recordings.cells import strings
 from bodyhub_cloud.recordings.clocks import LoggerClock, parse_offset_us
 from bodyhub_cloud.recordings.library import damaged, decode_piece
 from bodyhub_cloud.recordings.options import ReadOptions
-from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
+from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows, positions_within
 from bodyhub_cloud.recordings.source import Source
 from bodyhub_cloud.recordings.text import line_blocks
 from bodyhub_cloud.recordings.timestamps import parse_stamps
@@ -75,7 +75,7 @@ class GeneactivReader(Reader):
                 digits = [
                     found[i][3][: n * _SAMPLE_DIGITS] for i, n in zip(good, counts, strict=True)
                 ]
-                positions = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+                positions = positions_within(counts)
                 since_us = np.rint(positions * SECOND_US / np.repeat(rate_hz[good], counts))
                 local_us = np.repeat(start_us[good], counts) + since_us.astype(np.int64)
                 yield self._decode(digits, self._clock.to_utc(local_us))

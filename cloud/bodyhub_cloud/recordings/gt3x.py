@@ -18,7 +18,7 @@ from bodyhub_cloud.recordings.clocks import LoggerClock, parse_offset_us
 from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.mending import IDLE_SLEEP_S
 from bodyhub_cloud.recordings.options import ReadOptions
-from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows
+from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows, positions_within
 from bodyhub_cloud.recordings.source import Source
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
@@ -128,7 +128,7 @@ class Gt3xReader(Reader):
         seconds = self._seconds(notes)
         while group := list(islice(seconds, _SAMPLES_PER_PIECE // round(self._rate_hz))):
             sizes = np.array([len(counts) for _, counts in group])
-            positions = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
+            positions = positions_within(sizes)
             start_us = np.repeat([time_s * SECOND_US for time_s, _ in group], sizes)
             yield start_us + self._offsets_us(positions), np.concatenate([c for _, c in group])
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
+from bodyhub_cloud.recordings.rows import Fault, Notes, Rows, positions_within
 from bodyhub_cloud.recordings.survey import SharedTimes
 from bodyhub_shared.samples import SECOND_US
 
@@ -38,7 +38,7 @@ def spread_evenly(windows: Iterable[Rows], shared: SharedTimes) -> Iterator[Rows
 
 
 def _spread(rows: Rows, shared: SharedTimes, previous_us: int | None, next_us: int | None) -> Rows:
-    stamps_us, starts, sizes = np.unique(rows.time_us, return_index=True, return_counts=True)
+    stamps_us, sizes = np.unique(rows.time_us, return_counts=True)
     before_us = np.diff(stamps_us, prepend=previous_us or -np.inf)
     room_us = np.diff(stamps_us, append=next_us or np.inf)
     fills = room_us / sizes <= 1.25 * shared.period_us
@@ -46,7 +46,7 @@ def _spread(rows: Rows, shared: SharedTimes, previous_us: int | None, next_us: i
     # The first step after a pause is entered part of the way through.
     late = ~fills & (before_us > 1.5 * shared.step_us) & (room_us <= 1.5 * shared.step_us)
     delay_us = np.where(late, room_us - sizes * period_us, 0)
-    positions = np.arange(len(rows)) - np.repeat(starts, sizes)
+    positions = positions_within(sizes)
     since_us = np.repeat(delay_us, sizes) + positions * np.repeat(period_us, sizes)
     return Rows(rows.time_us + np.rint(since_us).astype(np.int64), rows.values)
 

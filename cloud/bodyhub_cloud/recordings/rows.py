@@ -51,6 +51,11 @@ class Rows:
         )
 
 
+def positions_within(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Each row's place in its group, for groups of these sizes laid end to end."""
+    return np.asarray(np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes), np.int64)
+
+
 class Fault(Enum):
     """Something that is counted, with the words that follow the count in its warning."""
 
