@@ -121,7 +121,6 @@ services:
   setup:
     <<: *bodyhub
     build: {context: ., dockerfile: deploy/Dockerfile}
-    pull_policy: build
     restart: "no"
     command: [bodyhub, init, --stores]
     environment:
@@ -152,6 +151,7 @@ services:
     networks: [inside, outside]
     expose: ["1883", "8883"]
     ports: ["${MQTTS_PORT:-8883}:8883"]
+    mem_limit: 2g
     ulimits:
       nofile: {soft: 65536, hard: 65536}
     depends_on:
@@ -161,7 +161,7 @@ services:
       test:
         - CMD-SHELL
         - >-
-          mosquitto_sub -h 127.0.0.1 -p 1883 -t '$$SYS/broker/version' -C 1 -W 10
+          mosquitto_sub -h 127.0.0.1 -p 1883 -t '$$SYS/broker/uptime' -C 1 -W 12
           -u _monitor -P "$$(cat /run/secrets/bodyhub_broker_monitor_password)"
 
   ingest: *ingest

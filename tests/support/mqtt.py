@@ -21,7 +21,7 @@ class Probe:
         self._granted = {}
         answers = []
         self._client = client = Client(
-            CallbackAPIVersion.VERSION2, client_id or user, reconnect_on_failure=False
+            CallbackAPIVersion.VERSION2, client_id or user or "", reconnect_on_failure=False
         )
         client.username_pw_set(user, password)
         if ca_pem:

@@ -48,10 +48,9 @@ def restore(settings: Settings, folder: Path, progress: Progress = lambda _: Non
     """Fill empty stores. Nothing is written until the whole backup has been verified."""
     found = manifest.verify(folder)
     with Stores.open(settings) as stores:
-        sql_files.require_empty(stores.database, found.revision)
+        sql_files.prepare(stores.database, found.revision)
         prepare_log(settings)
         log_files.require_empty(stores.log, sql_files.patient_ids(folder))
-        stores.database.migrate(found.revision)
         log_files.load(stores.log, folder, progress)
         if not settings.database_url:
             _restore_lan(settings, folder, found)

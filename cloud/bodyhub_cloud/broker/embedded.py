@@ -46,6 +46,8 @@ def serve(settings: Settings) -> None:
             f"The embedded broker needs TLS to listen on {settings.mqtt_host}",
             "Leave BODYHUB_MQTT_HOST on loopback, and run `bodyhub init --lan HOST`.",
         )
+    if is_id(settings.mqtt_user):
+        raise BodyhubError("BODYHUB_MQTT_USER could be a gateway's id", "Start it with '_'.")
     logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # its lines can quote whole packets
     with Stores.open(settings) as stores:
         asyncio.run(_Door(settings, stores).run())
@@ -74,7 +76,7 @@ class _Packets:
     """Feeds amqtt one whole packet at a time, within the size limit and the keep-alive time."""
 
     def __init__(self, stream: asyncio.StreamReader) -> None:
-        self.patience_s: float | None = _CONNECT_TIMEOUT_S
+        self._patience_s: float | None = _CONNECT_TIMEOUT_S
         self._stream = stream
         self._packet = io.BytesIO()
 
@@ -82,10 +84,16 @@ class _Packets:
         """Receive the packet that `read` then gives out. Empty when the connection is to end."""
         packet = b""
         with suppress(OSError, asyncio.IncompleteReadError):
-            async with asyncio.timeout(self.patience_s):
+            async with asyncio.timeout(self._patience_s):
                 packet = await self._receive()
         self._packet = io.BytesIO(packet)
         return packet
+
+    def take_over_keep_alive(self, connect: ConnectPacket) -> None:
+        """amqtt is told of none: its timer interrupts a read, yet never ends a connection."""
+        self._patience_s = 1.5 * connect.keep_alive or None
+        connect.keep_alive = 0
+        self._packet = io.BytesIO(connect.to_bytes())
 
     async def _receive(self) -> bytes:
         header = bytearray(await self._stream.readexactly(2))
@@ -170,7 +178,7 @@ class _Door:
         packets = _Packets(stream)
         try:
             if connect := await _parse_connect(await packets.fetch()):
-                packets.patience_s = 1.5 * connect.keep_alive or None
+                packets.take_over_keep_alive(connect)
                 await self._admit(connect, packets, writer)
         except (OSError, asyncio.CancelledError):
             pass  # the client went away, or the broker is stopping

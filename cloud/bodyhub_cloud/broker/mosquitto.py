@@ -8,6 +8,7 @@ import secrets
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import takewhile
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
@@ -83,16 +84,18 @@ def admitted(settings: Settings, broker: BrokerSettings) -> set[str]:
     return {name for name in response["data"]["clients"] if is_id(name)}
 
 
-def statistics(settings: Settings, broker: BrokerSettings, names: set[str]) -> dict[str, float]:
-    """Figures that Mosquitto publishes under `$SYS/broker/`, such as "clients/connected"."""
+def statistics(settings: Settings, broker: BrokerSettings, *names: str) -> dict[str, float]:
+    """Figures under `$SYS/broker/`, such as "clients/connected".
+
+    Mosquitto may forget one that has not changed for a minute, and it is then left out.
+    """
     prefix = _STATISTICS.removesuffix("#")
-    found = {}
+    always_there = f"{prefix}uptime"
     with _session(settings, MONITOR_USER, broker.broker_monitor_password) as (client, messages):
         client.subscribe([(prefix + name, 0) for name in names])
-        while names - found.keys():
-            message = next(messages)
-            found[message.topic.removeprefix(prefix)] = float(message.payload)
-    return found
+        client.subscribe(always_there)
+        found = takewhile(lambda message: message.topic != always_there, messages)
+        return {one.topic.removeprefix(prefix): float(one.payload) for one in found}
 
 
 def _gateway_role(gateway_id: str) -> _Json:

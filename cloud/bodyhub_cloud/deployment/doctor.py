@@ -33,7 +33,7 @@ _ALL_SETTINGS: tuple[type[EnvironmentSettings], ...] = (
     *(Settings, AlertSettings, BrokerSettings),
     *(DeploymentSettings, ObservabilitySettings, WebSettings),
 )
-_OTHER_VARIABLES = {f"BODYHUB_{name}" for name in ("SECRETS_DIR", "CACHE", "DATASETS", "NO_SKIPS")}
+_OTHER_VARIABLES = {"secrets_dir", "cache", "datasets", "no_skips"}
 _RENEW_WITHIN_DAYS = 30
 _LOW_DISK_SHARE, _FULL_DISK_BYTES = 0.1, 10**9
 _LATE_MINUTES = dict.fromkeys(Stage, 60) | {Stage.ANALYSE: 5}
@@ -81,15 +81,15 @@ def _run(name: str, check: Callable[[], _Outcome]) -> Finding:
 def _check_settings() -> _Outcome:
     for kind in _ALL_SETTINGS:
         kind.load()
-    if unknown := _unknown_variables():
+    given = {name for name in os.environ if name.startswith("BODYHUB_")}
+    if unknown := sorted(given - known_variables()):
         return Verdict.WARNING, f"Nothing reads {', '.join(unknown)}. Check the spelling."
     return Verdict.OK, "All are valid."
 
 
-def _unknown_variables() -> list[str]:
-    known = {f"BODYHUB_{name.upper()}" for kind in _ALL_SETTINGS for name in kind.model_fields}
-    known |= _OTHER_VARIABLES
-    return sorted(name for name in os.environ.keys() - known if name.startswith("BODYHUB_"))
+def known_variables() -> set[str]:
+    names = {name for kind in _ALL_SETTINGS for name in kind.model_fields} | _OTHER_VARIABLES
+    return {f"BODYHUB_{name.upper()}" for name in names}
 
 
 class _Doctor:

@@ -2,11 +2,9 @@
 
 from enum import StrEnum
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.storage.fleet import Kit
 from bodyhub_cloud.storage.gateways import Gateway
 from bodyhub_cloud.storage.health import Report
-
-_SILENT_AFTER_US = 5 * MINUTE_US  # five heartbeats; a last will can be lost with the broker
 
 
 class State(StrEnum):
@@ -17,9 +15,9 @@ class State(StrEnum):
 
 
 def state_of(gateway: Gateway, report: Report | None, time_us: int) -> State:
-    if gateway.revoked_us is not None:
+    kit = Kit(gateway.id, gateway, report, uses={})
+    if kit.revoked:
         return State.REVOKED
     if report is None:
         return State.NEVER_SEEN
-    heard = report.health.online and time_us - report.seen_us < _SILENT_AFTER_US
-    return State.ONLINE if heard else State.OFFLINE
+    return State.ONLINE if kit.is_online(time_us) else State.OFFLINE

@@ -6,7 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import (
+    CollectorRegistry,
+    ProcessCollector,
+    disable_created_metrics,
+    generate_latest,
+)
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -27,6 +32,7 @@ def expose(service: str, *checks: Check, collectors: Iterable[Collector] = ()) -
     settings = ObservabilitySettings.load()
     if settings.metrics_port is None:
         return
+    disable_created_metrics()  # type: ignore[no-untyped-call]
     status = _Status(service, checks, [ProcessCollector(registry=None), *collectors])
     address = (settings.metrics_host, settings.metrics_port)
     try:

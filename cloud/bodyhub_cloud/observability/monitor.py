@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
+from functools import partial
 from typing import get_args, get_type_hints
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -64,11 +65,14 @@ class Monitor:
     def collect(self) -> Iterator[Metric]:
         """A failed probe's figures are left out, and never given as zero or as they last were."""
         healthy = {}
+        families: dict[str, Metric] = {}  # two probes may add to one
         oldest_s = time.monotonic() - self._interval_s - _STALE_AFTER_S
         for name, (time_s, found) in self._results.copy().items():
             healthy[name] = found is not None and time_s > oldest_s
-            if healthy[name]:
-                yield from found or ()
+            for one in found if found and healthy[name] else ():
+                family = Metric(one.name, one.documentation, one.type)
+                families.setdefault(one.name, family).samples += one.samples
+        yield from families.values()
         yield _gauges("probe_success", "1 if the server answers as it should", "probe", healthy)
 
     def _repeat(self, name: str, stopping: threading.Event) -> None:
@@ -94,7 +98,7 @@ def _probes(stores: Stores, settings: Settings) -> dict[str, Probe]:
         "sql": lambda: [*_pipeline(stores), *_fleet(stores)],
         "activity_log": activity_log,
         "redis": lambda: [_gauge("queued_tasks", "Tasks in Redis", probes.queued_tasks(settings))],
-        "broker": lambda: _broker(settings),
+        "broker": partial(_broker, settings, {}),
         "identities": lambda: _identities(stores, settings),
         "broker_tls": lambda: _expiry("broker", probes.broker_certificate_expiry(settings)),
         "web_tls": lambda: _expiry("web", probes.web_certificate_expiry(settings)),
@@ -146,12 +150,14 @@ def _online(reports: list[Health]) -> Iterator[Metric]:
     yield _gauge("gateways_without_time", "Online gateways with no true time", unsynchronised)
 
 
-def _broker(settings: Settings) -> Iterator[Metric]:
-    found = mosquitto.statistics(settings, BrokerSettings.load(), {_CONNECTED, _DROPPED})
-    yield _gauge("broker_connections", "Connected clients", found[_CONNECTED])
-    yield CounterMetricFamily(
-        "bodyhub_broker_dropped_messages", "Messages dropped from a full queue", found[_DROPPED]
-    )
+def _broker(settings: Settings, known: dict[str, float]) -> Iterator[Metric]:
+    """A figure that Mosquitto no longer gives has not changed, so `known` keeps it."""
+    known |= mosquitto.statistics(settings, BrokerSettings.load(), _CONNECTED, _DROPPED)
+    if _CONNECTED in known:
+        yield _gauge("broker_connections", "Connected clients", known[_CONNECTED])
+    if _DROPPED in known:
+        name, meaning = "bodyhub_broker_dropped_messages", "Messages dropped from a full queue"
+        yield CounterMetricFamily(name, meaning, known[_DROPPED])
 
 
 def _identities(stores: Stores, settings: Settings) -> Iterator[Metric]:
@@ -161,8 +167,8 @@ def _identities(stores: Stores, settings: Settings) -> Iterator[Metric]:
 
 def _expiry(server: str, moment: datetime | None) -> Iterator[Metric]:
     if moment:
-        name = f"{server}_certificate_expiry_timestamp_seconds"
-        yield _gauge(name, "When the certificate being served ends", moment.timestamp())
+        name, meaning = "certificate_expiry_timestamp_seconds", "When a served certificate ends"
+        yield _gauges(name, meaning, "server", {server: moment.timestamp()})
 
 
 def _disk(settings: Settings) -> Iterator[Metric]:

@@ -1,0 +1,157 @@
+import json
+import shutil
+import socket
+import ssl
+import threading
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from types import SimpleNamespace
+
+import pytest
+
+from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.cli import main
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.deployment import certificates
+from bodyhub_cloud.deployment.provisioning import create_first_admin
+from bodyhub_cloud.ingest.inbox import Message
+from bodyhub_cloud.storage import pending
+from bodyhub_cloud.storage.pending import Stage, Work
+from bodyhub_shared.topics import Channel
+from tests.support import fleet, pipeline
+from tests.support.servers import free_port
+
+
+@pytest.fixture
+def doctor(settings, monkeypatch, capsys):
+    """Runs the command with extra settings, and gives "verdict: detail" by check."""
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=50e9, total=100e9))
+
+    def run(**more):
+        given = {"data_dir": settings.data_dir, "mqtt_port": broker.getsockname()[1]} | more
+        for name, value in given.items():
+            monkeypatch.setenv(f"BODYHUB_{name.upper()}", str(value))
+        status = main(["doctor", "--json"])
+        findings = json.loads(capsys.readouterr().out)
+        assert status == any(one["verdict"] == "failed" for one in findings)
+        return {one["check"]: f"{one['verdict']}: {one['detail']}" for one in findings}
+
+    with socket.create_server(("127.0.0.1", 0)) as broker:
+        yield run
+
+
+def troubles(findings):
+    return {name for name, text in findings.items() if text.startswith(("failed", "warning"))}
+
+
+def test_a_sound_embedded_deployment(doctor, stores, capsys):
+    assert troubles(doctor()) == {"administrator"}
+    create_first_admin(stores.database, "a long enough password")
+    assert troubles(doctor()) == set()
+    assert main(["doctor"]) == 0
+    assert "ok       database" in capsys.readouterr().out
+
+
+def test_it_creates_no_stores(doctor, tmp_path):
+    assert "holds none" in doctor(data_dir=tmp_path / "typo")["database"]
+    assert not (tmp_path / "typo").exists()
+
+
+def test_each_dead_server_is_named_without_its_password(doctor):
+    port = free_port()
+    findings = doctor(
+        database_url=f"postgresql://user:hunter2@127.0.0.1:{port}/name",
+        redis_url=f"redis://:hunter2@127.0.0.1:{port}",
+        influx_url=f"http://127.0.0.1:{port}",
+        proxy_address=f"127.0.0.1:{port}",
+    )
+    assert troubles(findings) == {"database", "queue", "activity log", "web certificate"}
+    assert findings["pipeline"].startswith("skipped")
+    assert "hunter2" not in str(findings)
+
+
+@pytest.mark.parametrize(
+    ("setting", "check", "finding"),
+    [
+        (
+            {"raw_retension_days": 3},
+            "settings",
+            "warning: Nothing reads BODYHUB_RAW_RETENSION_DAYS",
+        ),
+        ({"smtp_port": "many"}, "settings", "failed: The setting BODYHUB_SMTP_PORT"),
+        ({"proxy_address": "127.0.0.1:70000"}, "settings", "failed: The setting BODYHUB_PROXY"),
+        ({"models_dir": "no-such-folder"}, "models", "failed: no-such-folder"),
+    ],
+)
+def test_a_wrong_setting_is_named(doctor, setting, check, finding):
+    assert doctor(**setting)[check].startswith(finding)
+
+
+def test_a_stopped_broker(doctor):
+    assert doctor(mqtt_port=free_port())["broker"].startswith("failed: Nothing listens")
+
+
+@pytest.mark.parametrize(("free", "verdict"), [(9e9, "warning"), (0.5e9, "failed")])
+def test_a_filling_disk(doctor, monkeypatch, free, verdict):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free, total=100e9))
+    assert doctor()["disk"].startswith(verdict)
+
+
+@pytest.mark.parametrize(
+    ("stage", "minutes", "attempts", "finding"),
+    [
+        (Stage.ANALYSE, 6, 0, "failed: Work has waited 6 min"),
+        (Stage.REVIEW, 6, 0, "ok"),
+        (Stage.REVIEW, 0, 3, "failed: Spans that keep failing: 1"),
+    ],
+)
+def test_late_and_failing_work(doctor, stores, stage, minutes, attempts, finding):
+    with stores.database.write() as db:
+        pending.add(db, [Work("p", stage, 0, 1, now_us() - minutes * MINUTE_US, attempts)])
+    assert doctor()["pipeline"].startswith(finding)
+
+
+def test_a_silent_fleet_and_rejected_messages(doctor, stores):
+    with stores.database.write() as db:
+        fleet.issue_kit(db, "kit", 0)
+    fleet.report(stores, "kit", now_us() - 60 * MINUTE_US)
+    pipeline.ingest(stores, [Message("kit", Channel.BATCH, b"garbage")])
+    assert troubles(doctor()) >= {"gateways", "quarantine"}
+
+
+@contextmanager
+def serving_tls(folder):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(folder / "server.pem", folder / "server.key")
+
+    def shake_hands_twice():
+        for _ in range(2):
+            with suppress(OSError):
+                context.wrap_socket(listener.accept()[0], server_side=True).close()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=shake_hands_twice, daemon=True).start()
+        yield f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+@pytest.mark.parametrize(
+    ("days", "host", "broker", "web"),
+    [
+        (60, "hub.example", "ok", "ok"),
+        (10, "hub.example", "warning: It ends on", "warning: It ends on"),
+        (-1, "hub.example", "failed: Gateways would refuse", "failed: It ended on"),
+        (60, "other.example", "failed: Gateways would refuse", "ok"),
+    ],
+)
+def test_the_certificates_being_served(doctor, tmp_path, monkeypatch, days, host, broker, web):
+    monkeypatch.setattr(certificates, "SERVER_LIFE", timedelta(days=days))
+    certificates.Authority.open(tmp_path, 0o600).renew("server", [host], 0o600)
+    with serving_tls(tmp_path) as address:
+        findings = doctor(
+            broker_tls_address=address,
+            proxy_address=address,
+            broker_public_host="hub.example",  # only compared with the certificate
+            broker_ca_file=tmp_path / "ca.pem",
+        )
+    assert findings["broker certificate"].startswith(broker)
+    assert findings["web certificate"].startswith(web)
