@@ -1,5 +1,6 @@
 """The binary batch format, as docs/wire-format.md specifies it."""
 
+import hashlib
 import struct
 import zlib
 from dataclasses import dataclass
@@ -70,6 +71,11 @@ def encode_batch(batch: Batch) -> bytes:
 def peek_key(message: bytes) -> BatchKey | None:
     """The key of a batch of any version, well-formed or not; None if it is too short for one."""
     return BatchKey(*_KEY.unpack_from(message)) if len(message) >= _KEY.size else None
+
+
+def content_digest(message: bytes) -> bytes:
+    """The same for two batches that differ only in their key, as after a spool is rebuilt."""
+    return hashlib.blake2b(message[_KEY.size : -_CRC.size], digest_size=8).digest()
 
 
 def decode_batch(message: bytes) -> Batch:

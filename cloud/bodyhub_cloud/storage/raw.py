@@ -21,10 +21,12 @@ from bodyhub_shared.wire import (
     SPOOL_ID_BYTES,
     Batch,
     BatchKey,
+    content_digest,
     encode_batch,
 )
 
 MAX_QUARANTINED_PER_GATEWAY = 1000
+_NO_SPOOL = BatchKey(bytes(SPOOL_ID_BYTES), 0)
 _raw = raw_batches.c
 
 
@@ -48,8 +50,7 @@ def store(db: Connection, incoming: Sequence[Incoming]) -> int:
         {
             "sensor_id": item.sensor_id,
             "first_us": item.batch.content.first_us,
-            "spool_id": item.batch.key.spool_id,
-            "sequence": item.batch.key.sequence,
+            "digest": content_digest(item.payload),
             "last_us": item.batch.content.last_us,
             "placed": item.batch.placed,
             "received_us": received_us,
@@ -83,19 +84,15 @@ def store_imported(
 ) -> int:
     """Keep runs from a file as if a sensor of the patient had sent them. Returns how many were new.
 
-    A run's key comes from its content, so importing it again changes nothing. Pass a few hundred
-    at a time, each lot in a transaction of its own.
+    Importing a run again changes nothing. Pass a few hundred at a time, each lot in a transaction
+    of its own.
     """
     name = f"{patient_id}-{placement}"
     sensor_id = sensors.ensure_sensor(db, sensors.IMPORT_GATEWAY, name)
     if not sensors.find_assignments(db, sensor_ids=[sensor_id]):
         sensors.assign(db, patient_id, sensors.IMPORT_GATEWAY, name, placement, 0)
-    incoming = []
-    for run in runs:
-        digest = hashlib.blake2b(run.acc_mg.tobytes(), digest_size=SPOOL_ID_BYTES).digest()
-        batch = Batch(BatchKey(digest, 0), "file", run)
-        incoming.append(Incoming(sensor_id, batch, encode_batch(batch)))
-    return store(db, incoming)
+    batches = (Batch(_NO_SPOOL, "file", run) for run in runs)
+    return store(db, [Incoming(sensor_id, batch, encode_batch(batch)) for batch in batches])
 
 
 def load(db: Connection, requests: Sequence[tuple[int, spans.Span]]) -> list[list[bytes]]:
@@ -112,7 +109,7 @@ def load(db: Connection, requests: Sequence[tuple[int, spans.Span]]) -> list[lis
         "SELECT n, payload FROM wanted JOIN raw_batches AS raw "
         "ON raw.sensor_id = wanted.sensor_id AND last_us >= start_us AND placed "
         f"AND first_us >= start_us - {MAX_SPAN_US} AND first_us < end_us "
-        "ORDER BY n, first_us, spool_id, sequence"
+        "ORDER BY n, first_us, digest"
     )
     for index, payload in db.execute(query):
         found[index].append(payload)

@@ -126,8 +126,7 @@ raw_batches = Table(
     metadata,
     Column("sensor_id", Integer, primary_key=True),
     Column("first_us", BigInteger, primary_key=True),
-    Column("spool_id", LargeBinary, primary_key=True),
-    Column("sequence", BigInteger, primary_key=True),
+    Column("digest", LargeBinary, primary_key=True),  # of the content, whichever spool it came from
     required("last_us", BigInteger),
     required("placed", Boolean),
     required("received_us", BigInteger),

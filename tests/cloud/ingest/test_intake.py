@@ -29,6 +29,8 @@ def test_a_repeat_is_confirmed_again_and_stored_once(any_stores, runs):
     for _ in range(2):
         ((gateway_id, receipt),) = ingest(any_stores, messages(runs) * 2).receipts()
         assert (gateway_id, receipt.spool, receipt.stored) == ("kit", "00" * 8, ((0, 5),))
+    ((_, receipt),) = ingest(any_stores, messages(runs, spool_id=b"salvaged")).receipts()
+    assert (receipt.spool, receipt.stored) == (b"salvaged".hex(), ((0, 5),))
     assert count(any_stores, tables.raw_batches) == 6
     assert count(any_stores, tables.arrivals) == 1
 

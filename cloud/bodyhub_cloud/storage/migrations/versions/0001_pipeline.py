@@ -52,15 +52,12 @@ def upgrade() -> None:
         "raw_batches",
         sa.Column("sensor_id", sa.Integer(), nullable=False),
         sa.Column("first_us", sa.BigInteger(), nullable=False),
-        sa.Column("spool_id", sa.LargeBinary(), nullable=False),
-        sa.Column("sequence", sa.BigInteger(), nullable=False),
+        sa.Column("digest", sa.LargeBinary(), nullable=False),
         sa.Column("last_us", sa.BigInteger(), nullable=False),
         sa.Column("placed", sa.Boolean(), nullable=False),
         sa.Column("received_us", sa.BigInteger(), nullable=False),
         sa.Column("payload", sa.LargeBinary(), nullable=False),
-        sa.PrimaryKeyConstraint(
-            "sensor_id", "first_us", "spool_id", "sequence", name=op.f("pk_raw_batches")
-        ),
+        sa.PrimaryKeyConstraint("sensor_id", "first_us", "digest", name=op.f("pk_raw_batches")),
     )
     op.create_table(
         "quarantine",
