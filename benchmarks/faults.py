@@ -10,7 +10,6 @@ import os
 import random
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -18,18 +17,26 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from bodyhub_cloud.storage import patients
-from tests.support.campaign.faults import FAULTS, LOCAL
+from tests.support.campaign.faults import FAULTS, FORGOTTEN, LOCAL
 from tests.support.campaign.rounds import Campaign, Round, random_rounds
 from tests.support.campaign.scene import open_scene, recording
-from tests.support.campaign.verdict import assert_log_is_undisturbed, judge
+from tests.support.campaign.verdict import (
+    assert_log_is_undisturbed,
+    assert_the_doomed_keep_failing,
+    judge,
+)
 from tests.support.stack import PIPELINE
 
 HOMES = 3
-SPEED = 8
-SECONDS_PER_FAULT = 12  # a generous guess, which decides the recordings' length
+SPEED = 6
+SECONDS_PER_FAULT = 15  # a generous guess, which decides the recordings' length
 QUIET_ROUNDS = [Round((), 0)] * 10
 # Outages long enough for every back-off to reach its ceiling.
-LONG_ROUNDS = [Round(("black hole",), 60), Round(("kill postgres",), 300)]
+LONG_ROUNDS = [
+    Round(("black hole",), 60),
+    Round(("black hole", "full disk"), 20, gap_s=15),
+    Round(("kill postgres",), 300),
+]
 
 
 def main():
@@ -37,14 +44,15 @@ def main():
     parser.add_argument("--data", type=Path, required=True, help="the public data sets' folder")
     parser.add_argument("--faults", type=int, default=200, help=f"at least {len(FAULTS)}")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--brief", action="store_true", help="leave out the two long outages")
+    parser.add_argument("--brief", action="store_true", help="leave out the long outages")
     args = parser.parse_args()
     if args.faults < len(FAULTS):
         parser.error(f"--faults must be at least {len(FAULTS)}, one of each kind")
 
     rng = random.Random(args.seed)
-    rounds = [*QUIET_ROUNDS, *random_rounds(rng, args.faults), *([] if args.brief else LONG_ROUNDS)]
-    seconds = SECONDS_PER_FAULT * args.faults + sum(round_.hold_s for round_ in rounds) + 120
+    rounds = [*QUIET_ROUNDS, *random_rounds(rng, args.faults)]
+    outages = [] if args.brief else LONG_ROUNDS
+    seconds = SECONDS_PER_FAULT * args.faults + sum(one.hold_s for one in rounds + outages) + 120
     recordings = [recording(args.data, n, round(SPEED * seconds / 60)) for n in range(HOMES)]
     folder = Path(tempfile.mkdtemp(prefix="bodyhub-faults-"))
     print(f"Logs are in {folder}", flush=True)
@@ -53,18 +61,21 @@ def main():
     with open_scene(folder, recordings, speed=SPEED, services=services, **settings) as scene:
         scene.run_undisturbed()
         scene.start_streaming()
-        outcomes = play(Campaign(scene, rng), scene, rounds)
+        campaign = Campaign(scene, rng)
+        campaign.catch_up(scene.homes)
+        report(play(campaign, rounds))
+        assert_the_doomed_keep_failing(scene)
+        mend_the_doomed(scene)
+        play(campaign, outages)
         samples = judge(scene)
-        mended_s = mend_the_doomed(scene)
-    report(outcomes)
-    epochs = sum(len(rows) for home in scene.all_homes for rows in home.expected.values())
-    print(f"{samples:,} samples are stored once. {epochs:,} rows equal the undisturbed run's.")
-    print(f"The failing patient's log was whole {mended_s:.0f} s after their record was mended.")
+        scene.stack.settle(1200)
+        assert_log_is_undisturbed(scene, scene.doomed)
+    rows = sum(len(own) for home in scene.all_homes for own in home.expected.values())
+    print(f"{samples:,} samples are stored once. {rows:,} log rows equal the undisturbed run's.")
     shutil.rmtree(folder)
 
 
-def play(campaign, scene, rounds):
-    campaign.catch_up(scene.homes)
+def play(campaign, rounds):
     outcomes = []
     for number, round_ in enumerate(rounds, 1):
         outcomes.append(campaign.play(round_))
@@ -75,14 +86,10 @@ def play(campaign, scene, rounds):
 
 
 def mend_the_doomed(scene):
-    """The work that kept failing was never dropped, so it is done at its next attempt."""
-    started_s = time.monotonic()
+    """The work that kept failing was never dropped, so its next attempt should do it."""
     with scene.stores.database.read() as db:
         calibration = patients.get(db, scene.homes[0].patient_id).calibration
     scene.set_doomed_calibration(calibration)
-    scene.stack.settle(1200)
-    assert_log_is_undisturbed(scene, scene.doomed)
-    return time.monotonic() - started_s
 
 
 def report(outcomes):
@@ -93,11 +100,14 @@ def report(outcomes):
     for name, own in groups.items():
         bystanders_s = [one.bystanders_s for one in own if one.bystanders_s is not None]
         others = spread(bystanders_s if name in ("none", *LOCAL) else [])
-        print(f"| {name} | {len(own)} | {spread([one.recovery_s for one in own])} | {others} |")
+        # A forgotten connection outlasts every other fault, and would hide their times.
+        timed = [one for one in own if name == FORGOTTEN or FORGOTTEN not in one.round.faults]
+        print(f"| {name} | {len(own)} | {spread([one.recovery_s for one in timed])} | {others} |")
     struck = [one for one in outcomes if one.round.faults]
     print(
         f"\n{sum(len(one.round.faults) for one in struck)} faults in {len(struck)} rounds, "
-        f"{sum(one.task_out for one in struck)} of which began with a task out."
+        f"{sum(one.task_out for one in struck)} of which began with a task out.",
+        flush=True,
     )
 
 

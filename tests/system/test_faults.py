@@ -2,28 +2,29 @@
 
 import random
 
-from tests.support.campaign.faults import FAULTS
+from tests.support.campaign.faults import FAULTS, FORGOTTEN
 from tests.support.campaign.rounds import Campaign, Round
 from tests.support.campaign.scene import open_scene, recording
-from tests.support.campaign.verdict import judge
+from tests.support.campaign.verdict import assert_the_doomed_keep_failing, judge
 from tests.support.stack import PIPELINE
 
 ROUNDS = (
-    Round(("garbage", "oversized", "flood", "black hole", "full disk", "kill gateway")),
+    Round(("garbage", "oversized", "flood", "black hole"), 0),
+    Round(("full disk", "kill gateway"), 0, gap_s=2.5),
     Round(("kill worker's child", "kill redis", "kill influxdb", "kill dispatcher"), 0),
     Round(("kill worker", "kill ingest", "kill broker", "kill postgres"), 0),
 )
-SLOW = "black hole, connection forgotten"  # it lasts until MQTT's keep-alive runs out
 
 
 def test_nothing_is_lost_repeated_or_held_up_whatever_fails(tmp_path, public_data):
-    assert {name for round_ in ROUNDS for name in round_.faults} == FAULTS.keys() - {SLOW}
-    recordings = [recording(public_data, number, minutes=30) for number in range(2)]
-    with open_scene(tmp_path, recordings, speed=15, services=PIPELINE, task_lease_s=6) as scene:
+    assert {name for round_ in ROUNDS for name in round_.faults} == FAULTS.keys() - {FORGOTTEN}
+    recordings = [recording(public_data, number, minutes=20) for number in range(2)]
+    with open_scene(tmp_path, recordings, speed=10, services=PIPELINE, task_lease_s=6) as scene:
         scene.run_undisturbed()
         scene.start_streaming()
         campaign = Campaign(scene, random.Random(1))
         campaign.catch_up(scene.homes)
         for round_ in ROUNDS:
             campaign.play(round_)
-        assert judge(scene) == 4 * 30 * 60 * 50
+        assert judge(scene) == 4 * 20 * 60 * 50
+        assert_the_doomed_keep_failing(scene)

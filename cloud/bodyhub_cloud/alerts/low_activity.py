@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from bodyhub_cloud.alerts.words import dates
 from bodyhub_cloud.analysis.local_days import date_key_us, date_of_key, day_bounds_us
 from bodyhub_cloud.analysis.tables import Floats, Mask, Rows, between
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
@@ -105,8 +106,7 @@ def describe(suspicion: Suspicion) -> str:
     now, usual = f"{active_minutes:.0f} active minutes", f"{baseline.active_minutes:.0f}"
     if baseline.steps is not None and not np.isnan(steps):
         now, usual = f"{steps:,.0f} steps and {now}", f"{baseline.steps:,.0f} and {usual}"
-    when = f"on {last}" if first == last else f"a day from {first} to {last}"
-    return f"{now} {when}, against a usual {usual}."
+    return f"{dates(first, last)}: {now} a day, against a usual {usual}."
 
 
 def _valid_days(days: Rows, start: date, end: date) -> Rows:

@@ -126,9 +126,10 @@ def _sensor(
     elif percent is None or percent < settings.alert_battery_percent + BATTERY_MARGIN_PERCENT:
         yield Finding(Kind.BATTERY_LOW, subject)
 
-    if sensor is None or sensor.link != "streaming" or sensor.measured_rate_hz is None:
+    # Whatever the link: a gateway keeps reconnecting to a sensor whose rate has collapsed.
+    if sensor is None or sensor.measured_rate_hz is None:
         yield Finding(Kind.SENSOR_RATE_LOW, subject)
-    elif has_collapsed(sensor):
+    elif sensor.measured_rate_hz < max(USABLE_RATE_HZ, (sensor.nominal_rate_hz or 0) / 2):
         expected = f" instead of {sensor.nominal_rate_hz:g}" if sensor.nominal_rate_hz else ""
         detail = f"It delivers {sensor.measured_rate_hz:.3g} samples a second{expected}."
         if sensor.measured_rate_hz < USABLE_RATE_HZ:
@@ -136,11 +137,6 @@ def _sensor(
         yield Finding(Kind.SENSOR_RATE_LOW, subject, detail)
     elif sensor.measured_rate_hz < 0.8 * (sensor.nominal_rate_hz or 0):
         yield Finding(Kind.SENSOR_RATE_LOW, subject)
-
-
-def has_collapsed(sensor: SensorHealth) -> bool:
-    limit_hz = max(USABLE_RATE_HZ, (sensor.nominal_rate_hz or 0) / 2)
-    return sensor.measured_rate_hz is not None and sensor.measured_rate_hz < limit_hz
 
 
 def _backlogs(

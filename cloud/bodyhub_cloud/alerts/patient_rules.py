@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from bodyhub_cloud.alerts import low_activity
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.low_activity import Baseline
-from bodyhub_cloud.alerts.words import plural
+from bodyhub_cloud.alerts.words import dates, plural
 from bodyhub_cloud.analysis.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.tables import Rows, between
@@ -110,7 +110,7 @@ class PatientRules:
             )
             if short and assess(monday).verdict is not Verdict.MET:
                 missed.append(
-                    f"{goal.title}: {last.achieved or 0:,.0f} in the week from {last.first}, "
+                    f"{goal.title}: {last.achieved or 0:,.0f} in {dates(last.first, last.last)}, "
                     f"with {plural(last.valid_days, 'valid day')}."
                 )
         if missed:
@@ -161,6 +161,6 @@ def _not_worn(case: Case) -> Iterator[Finding]:
     could_be_valid = (worn_h + unknown_h) * 60 >= case.patient.valid_day_wear_minutes
     yield case.finding(
         Kind.NO_DATA if could_be_valid else Kind.NOT_WORN,
-        f"No valid day in the {plural(count, 'day')} from {first}. A day had {worn_h:.1f} h worn, "
-        f"{off_h:.1f} h taken off and {unknown_h:.1f} h without usable data.",
+        f"{dates(first, case.today - timedelta(1))}: {worn_h:.1f} h a day worn, "
+        f"{off_h:.1f} h taken off, {unknown_h:.1f} h unknown.",
     )

@@ -1,8 +1,17 @@
-"""Amounts as an operator would say them."""
+"""Amounts and dates as a person would say them."""
+
+from datetime import date
 
 
 def plural(count: int, noun: str, several: str = "") -> str:
     return f"{count:,} {noun if count == 1 else several or noun + 's'}"
+
+
+def dates(first: date, last: date) -> str:
+    end = f"{last.day} {last:%b}"
+    if first == last:
+        return end
+    return f"{first.day}–{end}" if first.month == last.month else f"{first.day} {first:%b} – {end}"
 
 
 def duration(seconds: float) -> str:

@@ -105,7 +105,7 @@ def queues(db: Connection) -> dict[Destination, Queue]:
     failing_since = func.min(_column.created_us).filter(_column.attempts > 0)
     query = select(_column.destination, func.count(), failing_since, func.max(_column.error))
     rows = db.execute(query.group_by(_column.destination))
-    return {Destination(destination): Queue(*figures) for destination, *figures in rows}
+    return {Destination(row[0]): Queue._make(row[1:]) for row in rows}
 
 
 def record_service(db: Connection, state: ServiceState) -> None:

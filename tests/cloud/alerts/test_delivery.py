@@ -8,6 +8,7 @@ import socket
 import ssl
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from aiosmtpd.smtp import AuthResult
@@ -312,3 +313,16 @@ def test_the_service_killed_in_mid_delivery_sends_again_and_opens_nothing_twice(
     assert len({request.headers["webhook-id"] for request in receiver.requests}) == 2
     with stores.database.read() as db:
         assert alerts.count(db, Search(Audience.OPERATOR, closed=None)) == 1
+
+
+def test_the_manuals_function_verifies_a_signature(stores, receiver):
+    manual = (Path(__file__).parents[3] / "docs/alerts.md").read_text()
+    names = {}
+    exec(manual.partition("```python\n")[2].partition("```")[0], names)
+    sender = Sender(stores, **by_webhook(receiver.url))
+    sender.open(silent())
+    sender.deliver()
+    (request,) = receiver.requests
+    assert names["is_genuine"](SECRET, request.headers, request.body)
+    assert not names["is_genuine"](SECRET, request.headers, request.body + b" ")
+    assert all(f"`{kind}`" in manual for kind in Kind if kind != Kind.TEST)

@@ -126,11 +126,16 @@ def sensor(**changes):
         (Kind.BATTERY_LOW, sensor(battery_percent=0), sensor(battery_percent=None), "at 0%"),
         (
             Kind.SENSOR_RATE_LOW,
-            sensor(measured_rate_hz=0.2),
+            sensor(measured_rate_hz=0.2, link="connecting"),
             sensor(measured_rate_hz=30.0),
             "0.2 samples a second instead of 50. That is too few to analyse.",
         ),
-        (Kind.SENSOR_RATE_LOW, sensor(measured_rate_hz=20.0), sensor(link="searching"), "20 sam"),
+        (
+            Kind.SENSOR_RATE_LOW,
+            sensor(measured_rate_hz=20.0),
+            sensor(measured_rate_hz=None),
+            "20 sam",
+        ),
         (Kind.DISK_LOW, {"disk_free_bytes": 50_000_000}, {"disk_free_bytes": 300_000_000}, "50 MB"),
     ],
 )

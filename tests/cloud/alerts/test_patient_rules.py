@@ -104,8 +104,7 @@ def test_three_days_well_below_the_baseline_alert_until_the_patient_recovers(any
     assert wearer.live(2, walk=10) == []
     assert wearer.live(1, walk=10) == [(Kind.LOW_ACTIVITY, "open")]
     assert wearer.alerts()[0].detail == (
-        "1,000 steps and 10 active minutes a day from 2026-03-30 to 2026-04-01, "
-        "against a usual 6,000 and 60."
+        "30 Mar – 1 Apr: 1,000 steps and 10 active minutes a day, against a usual 6,000 and 60."
     )
     assert wearer.live(2, walk=33) == [(Kind.LOW_ACTIVITY, "open")]  # barely over the threshold
     assert wearer.live(1) == [(Kind.LOW_ACTIVITY, "open")]
@@ -173,7 +172,7 @@ def test_thresholds_are_the_patients_own(settled):
 def test_a_sensor_left_on_the_table_is_not_worn_and_not_inactivity(settled):
     assert settled.live(1, worn=(0, 0)) == []
     assert settled.live(2, worn=(7, 9)) == [(Kind.NOT_WORN, "open")]
-    assert "2.0 h worn, 22.0 h taken off" in settled.alerts()[0].detail
+    assert "2.0 h a day worn, 22.0 h taken off" in settled.alerts()[0].detail
     assert settled.live(3, missing=range(24)) == [(Kind.NOT_WORN, "open")]
     assert settled.live(1) == [(Kind.NOT_WORN, "closed")]
 
@@ -201,7 +200,7 @@ def test_a_missed_goal_alerts_when_the_week_is_over_and_closes_when_it_is_met(we
     assert wearer.live(6, walk=10) == []
     assert wearer.live(1, walk=10) == [(Kind.GOAL_MISSED, "open")]
     assert wearer.alerts()[0].detail == (
-        "150 active minutes a week: 70 in the week from 2026-03-23, with 7 valid days."
+        "150 active minutes a week: 70 in 23–29 Mar, with 7 valid days."
     )
     assert wearer.live(2) == [(Kind.GOAL_MISSED, "open")]
     assert wearer.live(1) == [(Kind.GOAL_MISSED, "closed")]

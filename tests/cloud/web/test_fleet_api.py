@@ -122,7 +122,7 @@ def test_a_chart_leaves_slots_without_a_report_empty():
 def test_enrolling_downloads_a_file_and_revoking_ends_it(site, operator):
     answer = operator.post("/api/v1/gateways", json={"id": "kit-7", "label": "Depot"})
     assert answer.status_code == 201
-    assert answer.headers["Content-Disposition"] == 'attachment; filename="kit-7.json"'
+    assert answer.headers["Content-Disposition"] == 'attachment; filename="kit-7.enrolment.json"'
     assert answer.headers["Cache-Control"] == "no-store"
     first = decode_enrolment(answer.text)
     assert first.password not in operator.get("/api/v1/gateways/kit-7").text

@@ -17,6 +17,7 @@ from bodyhub_shared.wire import MAX_BATCH_BYTES
 from tests.support.campaign.scene import kill_tree
 from tests.support.pipeline import messages
 
+FORGOTTEN = "black hole, connection forgotten"  # it is felt until MQTT's keep-alive runs out
 FLOOD_BATCHES = 30  # of a recording, sent round and round
 FLOOD_PER_S = 3000  # six times what ingest takes from one gateway
 FLOOD_LIMIT_S = 15
@@ -148,7 +149,7 @@ LOCAL = {
     "oversized": oversized,
     "flood": flood,
     "black hole": black_hole,
-    "black hole, connection forgotten": black_hole_and_forget,
+    FORGOTTEN: black_hole_and_forget,
     "full disk": full_disk,
     "kill gateway": kill_gateway,
 }

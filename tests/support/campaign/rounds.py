@@ -21,6 +21,7 @@ _RECOVERY_LIMIT_S = 200
 class Round(NamedTuple):
     faults: tuple[str, ...]
     hold_s: float = 1.0  # at least this long after the last has struck
+    gap_s: float = 0.1  # between one fault and the next, as they strike and as they end
 
 
 class Outcome(NamedTuple):
@@ -41,7 +42,7 @@ def random_rounds(rng, count):
         together, size = [], rng.choice((1, 2, 3))
         while names and len(together) < size and names[-1] not in together:
             together.append(names.pop())
-        yield Round(tuple(together), rng.uniform(0, 4))
+        yield Round(tuple(together), rng.uniform(0, 3), rng.uniform(0, 2))
 
 
 class Campaign:
@@ -54,18 +55,18 @@ class Campaign:
         scene, rng = self._scene, self._rng
         victim, bystanders_s = rng.choice(scene.homes), None
         task_out = self._await_task()
-        with ExitStack() as healing:
-            struck = []
-            for name in sorted(round_.faults, key=list(FAULTS).index):
-                struck.append(fault := FAULTS[name](scene, victim, rng))
-                fault.__enter__()
-                time.sleep(rng.uniform(0, 0.3))
-            time.sleep(round_.hold_s)
-            # In any order, so that a service also has to start while its store is still down.
-            for fault in rng.sample(struck, len(struck)):
-                healing.callback(fault.__exit__, None, None, None)
-            if LOCAL.keys() >= set(round_.faults):
-                bystanders_s = self.catch_up([h for h in scene.homes if h is not victim], round_)
+        struck = []
+        for name in sorted(round_.faults, key=list(FAULTS).index):
+            time.sleep(round_.gap_s if struck else 0)
+            struck.append(ExitStack())
+            struck[-1].enter_context(FAULTS[name](scene, victim, rng))
+        time.sleep(round_.hold_s)
+        if LOCAL.keys() >= set(round_.faults):
+            bystanders_s = self.catch_up([h for h in scene.homes if h is not victim], round_)
+        rng.shuffle(struck)  # so that a service also has to start while its store is still down
+        while struck:
+            struck.pop().close()
+            time.sleep(round_.gap_s if struck else 0)
         recovery_s = self.catch_up(scene.homes, round_)
         scene.check_alive()
         streaming = all(home.gateway.child.poll() is None for home in scene.all_homes)

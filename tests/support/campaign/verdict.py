@@ -25,12 +25,17 @@ def judge(scene):
     with scene.stores.database.read() as db:
         flooder = sensors.sensors_of(db, ["flooder"])["flooder", "hip"]
         assert fleet.quarantine_counts(db), "the garbage never reached ingest"
-        failures = db.scalar(select(func.max(tables.pending_spans.c.attempts)))
     assert_stored_once(scene, flooder, flood_runs(scene))
     assert_log_is_that_of_files(scene.stores, scene.flooder_id, hip=flood_runs(scene))
-    assert failures > 1, "the doomed patient's task did not keep failing"
-    assert not len(scene.stores.log.read(Series.EPOCHS, scene.doomed.patient_id))
     return samples
+
+
+def assert_the_doomed_keep_failing(scene):
+    spans, patient_id = tables.pending_spans.c, scene.doomed.patient_id
+    attempts = select(func.max(spans.attempts)).where(spans.patient_id == patient_id)
+    with scene.stores.database.read() as db:
+        assert db.scalar(attempts) > 1
+    assert not len(scene.stores.log.read(Series.EPOCHS, patient_id))
 
 
 def assert_stored_once(scene, sensor_id, runs):

@@ -64,7 +64,8 @@ def enrol_gateway(ctx: Ctx, gateway: NewGateway) -> Response:
     )
     with ctx.write() as db:
         ctx.audit_target(db, subject=enrolment.gateway_id)
-    headers = {"Content-Disposition": f'attachment; filename="{enrolment.gateway_id}.json"'}
+    name = f"{enrolment.gateway_id}.enrolment.json"
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
     return Response(encode_enrolment(enrolment), 201, headers, "application/json")
 
 

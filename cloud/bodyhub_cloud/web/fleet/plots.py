@@ -101,5 +101,5 @@ def strip(axis: Axis, values: Mapping[int, bool]) -> Strip:
 
 
 def _round_up(value: float) -> float:
-    power = 10 ** math.floor(math.log10(value))
+    power: float = 10 ** math.floor(math.log10(value))
     return next(step * power for step in (1, 1.5, 2, 3, 4, 6, 8, 10.0) if step * power >= value)
