@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.training.classifiers import make_classifier
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_cloud.training.feature_sets import Windows
-from bodyhub_cloud.training.imbalance import fit
 from bodyhub_cloud.training.report import plots
-from bodyhub_cloud.training.studies import free_living, gym, imbalance, staged_lda
+from bodyhub_cloud.training.studies import free_living, gym, imbalance
 from bodyhub_cloud.training.studies.common import leave_one_out
 from bodyhub_cloud.training.studies.hapt_windows import EXPERIMENTS, cut_windows, keep_first
 from tests.support.public_sets import copy_part
@@ -53,17 +51,6 @@ def test_imbalance_study_on_four_people(public_data, tmp_path, monkeypatch, caps
     assert list(saved["results"]["Staged LDA, E7"]["person_accuracy"]) == ["hapt/02"]
     assert saved["results"]["Staged LDA, E7"]["macro_f1"]["pooled"] > 0.85
     assert "CatBoost was left out" in capsys.readouterr().out
-
-
-def test_a_class_from_few_people_gets_a_wider_region():
-    activity = np.repeat(np.uint8([3, 4]), 2000)
-    person = np.r_[np.arange(2000) % 2, np.arange(2000) % 20].astype(str)
-    features = np.random.default_rng(0).normal(activity[:, None] - 3, 0.2)
-    lda = fit(make_classifier("lda"), features, activity)
-    widened = staged_lda.allow_for_few_people(lda, activity, person)
-    probes = np.array([[0.47], [0.53], [0.59], [0.64]])  # the border moves by (1/2 - 1/20) / 4
-    assert lda.predict(probes).tolist() == [3, 4, 4, 4]
-    assert widened.predict(probes).tolist() == [3, 3, 3, 4]
 
 
 def test_experiments_keep_the_first_hundred_of_each_cut_class(public_data, tmp_path):

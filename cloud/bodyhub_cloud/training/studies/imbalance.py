@@ -178,9 +178,7 @@ def _staged_lda(windows: HaptWindows, seed: int) -> Method:
     plain = staged_lda.Features(*(each[0] for each in copies))
 
     def method(training: Rows, test: Rows) -> NDArray[np.uint8]:
-        model = staged_lda.train(
-            copies.take(training), windows.activity[training], windows.person[training]
-        )
+        model = staged_lda.train(copies.take(training), windows.activity[training])
         return model.predict(plain.take(test))
 
     return method

@@ -5,7 +5,7 @@ is. Each stage is a shrinkage LDA with equal priors. Training adds varied copies
 A prediction sees one window: nothing else from the person, and no smoothing over time.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,9 +26,6 @@ _TILT_SD_DEGREES = 6
 _LOG_PACE_RANGE = 0.12
 _LOG_GAIN_SD = 0.15
 _SHRINKAGE = 0.25
-# For a class from one person, as a share of the squared Mahalanobis distance between classes.
-# Among the training people 0.2 and 0.3 did about equally well, and 0.4 broke down in E3.
-_FEW_PEOPLE_ALLOWANCE = 0.25
 _BATCH = 128
 _UPRIGHT = (Activity.SITTING, Activity.STANDING)
 _MOVING = (Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN)
@@ -70,39 +67,18 @@ def describe(windows: HaptWindows, rows: Rows, seed: int | None = None) -> Featu
     return Features(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def train(copies: Features, activity: NDArray[np.uint8], person: NDArray[np.str_]) -> StagedLda:
+def train(copies: Features, activity: NDArray[np.uint8]) -> StagedLda:
     """`copies` holds arrays of shape (copies, windows, features)."""
     upright, moving = np.isin(activity, _UPRIGHT), np.isin(activity, _MOVING)
     group = np.select([upright, moving], [np.uint8(_UPRIGHT[0]), np.uint8(_MOVING[0])], activity)
     posture = copies.posture[:, upright]
     log_floor = np.maximum(posture.min(axis=(0, 1)), 0)
-    posture_lda = _lda(_logarithms(posture, log_floor), activity[upright])
-    gait_lda = _lda(copies.gait[:, moving], activity[moving])
     return StagedLda(
         _lda(copies.overview, group),
-        allow_for_few_people(posture_lda, activity, person),
-        allow_for_few_people(gait_lda, activity, person),
+        _lda(_logarithms(posture, log_floor), activity[upright]),
+        _lda(copies.gait[:, moving], activity[moving]),
         log_floor,
     )
-
-
-def allow_for_few_people(
-    lda: Fitted, activity: NDArray[np.uint8], person: NDArray[np.str_]
-) -> Fitted:
-    """Widen the region of each class that was learnt from few people.
-
-    Such a class's mean includes those people's quirks, so a stranger's windows lie further from
-    it than from a mean of many people. The excess falls as one over the number of people.
-    """
-    counts = [np.unique(person[activity == each], return_counts=True)[1] for each in lda.classes]
-    people = np.array([count.sum() ** 2 / np.square(count).sum() for count in counts])
-    means = lda.estimator.means_
-    weights = lda.estimator.coef_
-    if len(means) == 2:  # scikit-learn keeps only the difference
-        weights = np.vstack([0 * weights, weights])
-    first, second = np.triu_indices(len(means), 1)
-    separation = np.vecdot(weights[first] - weights[second], means[first] - means[second]).mean()
-    return replace(lda, log_offset=_FEW_PEOPLE_ALLOWANCE * separation / people)
 
 
 def _lda(copies: Signal, labels: NDArray[np.uint8]) -> Fitted:
