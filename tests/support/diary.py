@@ -42,6 +42,11 @@ def today(patient):
     return local_date(now_us(), patient.time_zone)
 
 
+def date_ago(days):
+    """A date in UTC."""
+    return local_date(now_us(), "UTC") - timedelta(days)
+
+
 def minutes_of(day, plan, zone="UTC", model=b""):
     start_us, end_us = day_bounds_us(day, zone)
     pieces = [blank(MINUTE, 0)]

@@ -10,6 +10,7 @@ from fastapi.testclient import TestClient
 from bodyhub_cloud.accounts import sessions, teams, tokens, users
 from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.storage import patients
+from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.app import create_app
 from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
 from bodyhub_cloud.web.server import create_server
@@ -17,6 +18,7 @@ from bodyhub_cloud.web.settings import WebSettings
 from tests.support.servers import wait_until
 
 TEAM = "Test team"
+_apps = []
 
 
 class Site:
@@ -96,5 +98,10 @@ def read_all(client, address, **params):
 
 @pytest.fixture
 def site(settings):
-    with open_site(settings) as opened:
-        yield opened
+    """Empty embedded stores behind an application that is built only once, as that takes time."""
+    if not _apps:
+        _apps.append(create_app(settings, WebSettings()))
+    (app,) = _apps
+    with Stores.open(settings) as stores:
+        app.state.settings, app.state.stores = settings, stores
+        yield Site(app)

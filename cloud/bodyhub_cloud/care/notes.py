@@ -30,7 +30,7 @@ def add(db: Connection, patient_id: str, text: str, author: str) -> Note:
             f"Use 1 to {MAX_CHARACTERS:,} characters.",
         )
     row = {"patient_id": patient_id, "text": text, "author": author, "created_us": now_us()}
-    return Note(*db.execute(insert(notes).values(row).returning(notes)).one())
+    return Note._make(db.execute(insert(notes).values(row).returning(notes)).one())
 
 
 def of_patient(db: Connection, patient_id: str) -> list[Note]:

@@ -45,7 +45,7 @@ def batches(database: Database, assignment: Assignment) -> Iterator[bytes]:
     No transaction stays open between them, since a download can be slow.
     """
     raw = tables.raw_batches.c
-    key = (raw.first_us, raw.spool_id, raw.sequence)
+    key = (raw.first_us, raw.digest)
     start_us, end_us = assignment.span
     query = (
         select(*key, raw.last_us, raw.payload)
@@ -54,7 +54,7 @@ def batches(database: Database, assignment: Assignment) -> Iterator[bytes]:
         .order_by(*key)
         .limit(_BATCHES_PER_QUERY)
     )
-    after: tuple[int, bytes, int] = (start_us - MAX_SPAN_US - 1, b"", 0)
+    after: tuple[int, bytes] = (start_us - MAX_SPAN_US - 1, b"")
     while True:
         with database.read() as db:
             rows = db.execute(query.where(tuple_(*key) > after)).all()
@@ -65,7 +65,7 @@ def batches(database: Database, assignment: Assignment) -> Iterator[bytes]:
                 yield row.payload
             else:
                 yield from _cut(row.payload, start_us, end_us)
-        after = rows[-1][:3]
+        after = (rows[-1].first_us, rows[-1].digest)
 
 
 def _rows(db: Connection, found: MetaData, name: str, condition: Any) -> list[dict[str, Any]]:

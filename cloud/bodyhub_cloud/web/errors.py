@@ -12,7 +12,7 @@ class Problem(BaseModel):
 
     cause: str
     remedy: str
-    field: str | None = Field(None, description="The input at fault, where it is known.")
+    field: str | None = Field(default=None, description="The input at fault, where it is known.")
 
 
 class NotLoggedInError(BodyhubError):

@@ -22,7 +22,7 @@ NUMBERS = methods.NUMBERS | {
         "or else from the first.",
         "The clinic's own entries.",
         "That of the scales.",
-        "An old entry overrates energy while weight is falling. Before the first, energy is unknown.",
+        "An old entry overrates energy while weight falls. Before the first, energy is unknown.",
     ),
     "days_with_data": Explanation(
         "Days with data",

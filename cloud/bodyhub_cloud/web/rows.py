@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, create_model
 
-from bodyhub_cloud.analysis.tables import CODED, Rows
+from bodyhub_cloud.analysis.tables import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
 from bodyhub_cloud.clock import to_datetime
 from bodyhub_cloud.storage.log import Series, columns
 
 _FLAGS = ("valid",)
+_UNKNOWN_UNLESS_WORN = {*INTENSITY_COLUMNS.values(), *SESSION_COLUMNS.values()}  # of a day
 _NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": ""}
 
 
@@ -25,7 +26,7 @@ def to_records(series: Series, rows: Rows) -> list[dict[str, Any]]:
         times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "D")
     else:
         times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "s", "UTC")
-    values = [_values(rows, name) for name in columns.value_names(series.dtype)]
+    values = [_values(series, rows, name) for name in columns.value_names(series.dtype)]
     names = field_names(series)
     return [dict(zip(names, row, strict=True)) for row in zip(times.tolist(), *values, strict=True)]
 
@@ -40,8 +41,10 @@ def record_model(series: Series, name: str, description: str) -> type[BaseModel]
     return create_model(name, __doc__=description, **fields)
 
 
-def _values(rows: Rows, name: str) -> list[Any]:
+def _values(series: Series, rows: Rows, name: str) -> list[Any]:
     values = columns.to_values(rows, name).tolist()
+    if series is Series.DAYS and name in _UNKNOWN_UNLESS_WORN:
+        return [value if worn else None for value, worn in zip(values, rows["wear_s"], strict=True)]
     if name in _FLAGS:
         return [bool(value) for value in values]
     if name in _NO_VALUE:
@@ -62,7 +65,8 @@ def _kind(series: Series, name: str) -> Any:
     if name in CODED:
         labels = [member.label for member in CODED[name] if member.label != _NO_VALUE.get(name)]
         kind = Literal[tuple(labels)]
-    return kind | None if name in _NO_VALUE or kind is float else kind
+    unless_worn = series is Series.DAYS and name in _UNKNOWN_UNLESS_WORN
+    return kind | None if unless_worn or name in _NO_VALUE or kind is float else kind
 
 
 def _iso(time_us: int) -> str:

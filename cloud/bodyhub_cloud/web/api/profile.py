@@ -66,8 +66,8 @@ class BoutOut(BaseModel):
             "activity": bout.activity.label,
             "intensity": bout.intensity.label if bout.intensity else None,
         }
-        start = to_datetime(bout.start_us)
-        return cls(**asdict(bout) | labels, kind=listed.kind, start=start, minutes=bout.minutes)
+        times = {"start": to_datetime(bout.start_us), "minutes": bout.minutes}
+        return cls.model_validate({**asdict(bout), **labels, **times, "kind": listed.kind})
 
 
 class MethodOut(BaseModel):

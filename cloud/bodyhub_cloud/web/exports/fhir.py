@@ -102,7 +102,7 @@ class Observer:
             yield from self._measured(measure, value, when)
 
     def of_week(self, days: Rows, sunday: date) -> Iterator[Resource]:
-        """The exercise vital sign. It has no way to say "at least", so it needs seven valid days."""
+        """The exercise vital sign. It cannot say "at least", so it needs seven valid days."""
         week = between(days, date_key_us(sunday - timedelta(6)), date_key_us(sunday) + 1)
         if np.count_nonzero(week["valid"]) < 7:
             return

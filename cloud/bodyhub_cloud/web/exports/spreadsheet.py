@@ -36,7 +36,7 @@ def write(header: Sequence[str], records: Iterable[Iterable[object]]) -> Iterato
 
 
 def write_series(
-    log: ActivityLog, series: Series, patient_id: str, span: tuple[int, int], **leading: object
+    log: ActivityLog, series: Series, patient_id: str, span: tuple[int, int], /, **leading: object
 ) -> Iterator[bytes]:
     """A span of the log, with the API's field names, after the `leading` columns."""
     records = (

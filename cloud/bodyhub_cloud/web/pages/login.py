@@ -1,7 +1,7 @@
 """Logging in and out."""
 
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Form, Request, Response
 from fastapi.responses import RedirectResponse
@@ -70,5 +70,9 @@ def log_out(ctx: Ctx) -> Response:
 def _form(request: Request, username: str = "", error: str = "", status: int = 200) -> Response:
     with request.app.state.stores.database.read() as db:
         no_accounts = not users.find(db)
-    values = {"username": username[:100], "error": error, "no_accounts": no_accounts}
+    values: dict[str, Any] = {
+        "username": username[:100],
+        "error": error,
+        "no_accounts": no_accounts,
+    }
     return render(request, "login.html", status_code=status, **values)

@@ -5,7 +5,8 @@ const stale = document.getElementById("stale");
 const served = new Map(regions().map((region) => [region.id, region.innerHTML]));
 let updated = new Date();
 
-const inUse = (region) => region.querySelector("dialog[open], [aria-busy], :is(input, select, textarea):focus");
+const inUse = (region) =>
+  region.querySelector("dialog[open], :popover-open, [aria-busy], :is(input, select, textarea):focus");
 const focusable = (region) => [...region.querySelectorAll("a[href], button, summary, [tabindex]")];
 const scrollable = (region) => [...region.querySelectorAll(".scroll")];
 

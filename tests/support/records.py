@@ -1,0 +1,49 @@
+"""A patient who has one of everything, so that every route has something to find."""
+
+from datetime import timedelta
+
+from bodyhub_cloud.accounts import tokens
+from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.care import goals, notes
+from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.storage import alerts, gateways, sensors
+from bodyhub_cloud.storage.alerts import Finding, Subject
+from bodyhub_shared.placements import Placement
+from tests.support import diary, fleet
+
+AWKWARD_NAME = '=1+1 <img src=x> "Zoë" O\'Neil & {{ 7*7 }} 李娜 نور'
+
+
+def furnish(site, name=AWKWARD_NAME, gateway_id="kit-1", **details):
+    """Returns a value for each parameter that a route's path can have."""
+    weighed = Weight(diary.date_ago(20), 120)
+    details = {"height_cm": 170, "surgery_date": diary.date_ago(3), "simulated": True} | details
+    patient = site.enrol(name, weight=weighed, **details)
+    diary.write(site.stores, patient, {1: diary.ordinary_day(), 2: diary.NOT_WORN})
+    with site.stores.database.write() as db:
+        gateways.add(db, gateway_id, "", "no password")
+        since_us = now_us() - 5 * DAY_US
+        use = sensors.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
+        start = diary.today(patient) - timedelta(20)
+        goal = goals.prescribe(db, patient.id, goals.Kind.DAILY_STEPS, 5000, start, "clinician")
+        note = notes.add(db, patient.id, name, "clinician")
+        finding = Finding(Kind.NOT_WORN, Subject(patient_id=patient.id), "Not worn for two days.")
+        (alert,) = alerts.open_all(db, [finding], now_us())
+        token, _ = tokens.create(db, "administrator", "a token")
+    fleet.report(site.stores, gateway_id, now_us())
+    return {
+        "patient_id": patient.id,
+        "gateway_id": gateway_id,
+        "assignment_id": use.id,
+        "goal_id": goal.id,
+        "note_id": note.id,
+        "alert_id": alert.id,
+        "import_id": 1,
+        "day": str(weighed.day),
+        "team_id": site.team.id,
+        "token_id": token.id,
+        "username": "operator",
+        "name": "base.css",
+    }
