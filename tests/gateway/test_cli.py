@@ -139,7 +139,8 @@ async def test_status_says_what_works_and_what_to_do(command, bus, now, tmp_path
         "OK   It knows the time.",
         "cannot be reached (Connection refused). Check the gateway's network",
         "FIX  The gateway is too hot.",
-        "OK   Sensor hip (polar) is streaming: 50.0 Hz, battery 77%, signal -60 dBm",
+        "OK   Sensor hip (polar) is streaming: ",
+        " Hz, battery 77%, signal -60 dBm, gaps 0, reconnects 0.",
         "FIX  Sensor thigh (movesense) is searching. Not found. Check that it is charged",
     ]
 

@@ -1,7 +1,11 @@
 """A Pi that boots without knowing the time."""
 
-import numpy as np
+from types import SimpleNamespace
 
+import numpy as np
+import pytest
+
+from bodyhub_gateway import clock
 from bodyhub_gateway.sensors.driver import Format, Frame
 from bodyhub_gateway.sensors.stream import Stream, Totals
 from bodyhub_gateway.sensors.wearable import TICK_S
@@ -55,9 +59,9 @@ async def test_a_boot_that_never_knew_the_time_is_marked_and_one_that_did_is_not
     async def record(boot, *, learns):
         """Two runs of the gateway in one boot, of which the first may learn the time."""
         for synchronised in (learns, False):
-            clock = Time(synchronised=synchronised, boot=boot).clock
+            host = Time(synchronised=synchronised, boot=boot).clock
             feed = Feed([] if synchronised else [entry(0, boot, origin_us=0, boot=boot)])
-            async with running(offline, feed, clock=clock) as gateway:
+            async with running(offline, feed, clock=host) as gateway:
                 await eventually(feed.queue.empty)
                 assert (await gateway.health()).clock == ("synchronised" if learns else "unknown")
 
@@ -70,6 +74,19 @@ async def test_a_boot_that_never_knew_the_time_is_marked_and_one_that_did_is_not
             await eventually(lambda: len(cloud.batches) == 3)
     found = {(b.sensor_id, b.placed, b.content.first_us) for b in cloud.batches.values()}
     assert found == {("never", False, 0), ("once", True, MONDAY_US)}
+
+
+@pytest.mark.parametrize(
+    ("timesyncd", "kernel_state", "expected"),
+    [(True, 5, True), (False, 0, True), (False, 5, False), (False, -1, False)],
+)
+def test_timesyncd_or_the_kernel_vouch_for_the_time(
+    tmp_path, monkeypatch, timesyncd, kernel_state, expected
+):
+    monkeypatch.setattr(clock, "_TIMESYNCD_FLAG", tmp_path if timesyncd else tmp_path / "absent")
+    libc = SimpleNamespace(adjtimex=lambda request: kernel_state)
+    monkeypatch.setattr(clock.ctypes, "CDLL", lambda name: libc)
+    assert clock.system_is_synchronised() is expected
 
 
 def test_a_correction_backwards_is_slewed_so_that_no_time_comes_twice():

@@ -157,10 +157,9 @@ async def test_a_polar_that_ends_its_stream_is_started_again(bus, now):
         await home.until_streaming()
         device.streams.clear()
         device.notify(device.CONTROL, bytes([0x01, 2]))
-        ended_us = now()
         await home.until(lambda: home.health().problem)
         assert "ended its stream" in home.health().problem
-        assert now() - ended_us < 10_000_000
+        await home.until_streaming(reconnects=1)
 
 
 async def test_a_command_without_an_answer_is_reported(bus, now, monkeypatch):

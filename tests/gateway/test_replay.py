@@ -132,7 +132,7 @@ def test_a_killed_gateway_goes_on_and_delivers_each_sample_exactly_once(tmp_path
         with gateway_process(config, "--until-done") as gateway:
             wait_until(lambda: gateway.check() and 2 in cloud.arrivals, "two batches")
             gateway.kill()
-        wait_until(lambda: not cloud.reports[-1].online, "the last will")
+        wait_until(lambda: any(not report.online for report in cloud.reports), "the last will")
         cloud.verdict = lambda key: "stored"
         write_config(tmp_path, broker.port, [sensor | {"speed": 0}])
         with gateway_process(config, "--until-done") as gateway:

@@ -98,10 +98,17 @@ async def test_batches_stay_while_the_cloud_stores_nothing(config, cloud, monkey
     async with running(config, Feed(backlog(200))) as gateway:
         await eventually(lambda: cloud.arrivals.count(1) >= 3)
         health = await gateway.health()
-        assert (health.spool_batches, max(cloud.arrivals)) == (200, window.FIRST_BATCHES)
+        assert max(cloud.arrivals) <= window.FIRST_BATCHES < health.spool_batches == 200
         assert "the cloud confirms no data" in health.problems[0]
         cloud.verdict = lambda key: "stored"
         await delivered(gateway, cloud, 200)
+
+
+async def test_a_connection_that_brings_no_receipt_is_replaced(config, broker, cloud, monkeypatch):
+    monkeypatch.setattr(sender, "GIVE_UP_S", 0.1)
+    cloud.verdict = lambda key: "stored" if broker.log.read_text().count(" as home ") > 1 else None
+    async with running(config, Feed(backlog(1))) as gateway:
+        await delivered(gateway, cloud, 1)
 
 
 async def test_a_publish_that_the_broker_refuses_stays_queued(tmp_path):

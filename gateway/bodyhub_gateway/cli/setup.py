@@ -47,6 +47,11 @@ def run(args: argparse.Namespace) -> int:
     print(f"Wrote {args.config} for gateway {enrolment.gateway_id}.")
     for sensor in config.sensors:
         print(f"  Sensor {sensor.id}: {sensor.make}, worn at {sensor.placement or 'any place'}")
+    if earlier and earlier.broker.gateway_id != enrolment.gateway_id:
+        print(
+            f"It was gateway {earlier.broker.gateway_id}. Any unsent data in {config.data_dir} "
+            "will now go under the new name."
+        )
     print(f"Delete {args.enrolment}: it holds the gateway's password.")
     if args.config == DEFAULT_PATH:
         print("Next: sudo systemctl restart bodyhub-gateway; sudo bodyhub-gateway status")

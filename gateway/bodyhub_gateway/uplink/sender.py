@@ -20,6 +20,8 @@ HEARTBEAT_S = 60.0
 # A change of state is reported at once, but no more often than this.
 MIN_HEARTBEAT_S = 5.0
 NO_RECEIPT_S = 60.0
+# A connection can pass for sound and yet deliver no receipt, so one that has not is replaced.
+GIVE_UP_S = 600.0
 RECONNECT_S = (0.5, 20.0)
 _STABLE_S = 30.0
 _CONGESTED_POLL_S = 0.01
@@ -46,8 +48,7 @@ class Uplink:
         self._cursor = 0  # every batch up to here is confirmed, in the window, or held back
 
     def problem(self) -> str | None:
-        since_s = self._unanswered_since_s
-        if self.connected and since_s is not None and time.monotonic() - since_s > NO_RECEIPT_S:
+        if self.connected and self._unanswered_s() > NO_RECEIPT_S:
             return (
                 "The broker is reachable, but the cloud confirms no data. It is kept on the "
                 "gateway. Tell the cloud's operator."
@@ -78,17 +79,24 @@ class Uplink:
                 self._backoff.reset()
             await asyncio.sleep(self._backoff.next_s())
 
+    def _unanswered_s(self) -> float:
+        since_s = self._unanswered_since_s
+        return 0.0 if since_s is None else time.monotonic() - since_s
+
     async def _farewell(self) -> Health:
         return msgspec.structs.replace(await self._health(), online=False)
 
     async def _serve(self, connection: Connection) -> None:
         self._start_over()
+        opened_s = time.monotonic()
         heartbeat = asyncio.create_task(self._beat(connection))
         try:
             while not heartbeat.done():
                 self._recorder.changed.clear()
                 await self._take_receipts(connection)
                 connection.check()
+                if min(self._unanswered_s(), time.monotonic() - opened_s) > GIVE_UP_S:
+                    raise LinkError("The cloud confirms no data", "Tell the cloud's operator.")
                 wait_s: float | None = _CONGESTED_POLL_S
                 if not connection.is_congested():
                     has_more = await self._send(connection)
