@@ -2,7 +2,7 @@
 
 It sorts a window into lying, upright at rest, or moving, then asks a specialist which activity it
 is. Each stage is a shrinkage LDA with equal priors. Training adds varied copies of each window.
-A prediction sees one window: nothing else from the person, and no smoothing over time.
+A prediction uses one window, with no smoothing over time and no adaptation to the person.
 """
 
 from dataclasses import dataclass
