@@ -5,6 +5,7 @@ import threading
 from contextlib import contextmanager
 
 import pytest
+from anyio.from_thread import start_blocking_portal
 from fastapi.testclient import TestClient
 
 from bodyhub_cloud.accounts import sessions, teams, tokens, users
@@ -24,8 +25,9 @@ _apps = []
 class Site:
     """An application with one account per role, named as the role. The clinician is in `team`."""
 
-    def __init__(self, app):
+    def __init__(self, app, portal=None):
         self.app = app
+        self.portal = portal  # an event loop for all requests, which is quicker than one for each
         self.settings = app.state.settings
         self.stores = app.state.stores
         with self.stores.database.write() as db:
@@ -52,6 +54,7 @@ class Site:
     def client(self, username=None, *, token=None):
         """A client that is logged in and sends its CSRF token, or has an API token, or nothing."""
         client = TestClient(self.app, follow_redirects=False)
+        client.portal = self.portal
         if username:
             secret = self.session(username)
             client.cookies[SESSION_COOKIE] = secret
@@ -102,6 +105,6 @@ def site(settings):
     if not _apps:
         _apps.append(create_app(settings, WebSettings()))
     (app,) = _apps
-    with Stores.open(settings) as stores:
+    with Stores.open(settings) as stores, start_blocking_portal() as portal:
         app.state.settings, app.state.stores = settings, stores
-        yield Site(app)
+        yield Site(app, portal)

@@ -12,7 +12,7 @@ from bodyhub_cloud.storage.sensors import Assignment
 from bodyhub_shared.samples import HeartRates, Run
 from bodyhub_shared.wire import MAX_SPAN_US, decode_batch, encode_batch
 
-_WORKING_TABLES = ("pending_spans", "patient_summaries")  # a queue, and a copy of the log's days
+_WORKING_TABLES = ("pending_spans", "patient_summaries", "minute_cache")  # a queue, and copies
 _BATCHES_PER_QUERY = 500
 
 

@@ -88,6 +88,7 @@ def test_guesses_spread_over_addresses_or_accounts_are_stopped_too(site, monkeyp
                 login.check_password(site.stores.database, username, "guess", address)
             except login.ThrottledError:
                 return count
+        return None
 
     assert guesses_allowed(("clinician", f"address {n}") for n in range(99)) == 20
     assert guesses_allowed((f"user{n}", "one address") for n in range(99)) == 50

@@ -62,7 +62,7 @@ def test_pages_change_nothing_but_through_the_documented_api_and_their_links_wor
         for path, operations in client.get("/openapi.json").json()["paths"].items()
         for method in operations
     ]
-    links = set()
+    links, opened = set(), {path.format(**ids) for path in pages(site.app)}
     for path in pages(site.app):
         page = Parsed(client.get(path.format(**ids)))
         for _, attrs in page.tags:
@@ -77,9 +77,9 @@ def test_pages_change_nothing_but_through_the_documented_api_and_their_links_wor
         )
         assert len(page.values("id")) == len(set(page.values("id"))), path
         links |= {link for link in page.values("href") + page.values("src") if link[0] != "#"}
-    for link in {re.sub(r"date=[\d-]+", "date=2026-01-01", link) for link in links}:
+    for link in {link.partition("?")[0] for link in links}:
         assert link.startswith("/"), "nothing comes from another server"
-        assert client.get(link).status_code in (200, 303), link
+        assert link in opened or client.get(link).status_code in (200, 303), link
 
 
 def test_every_page_of_a_patient_with_nothing_yet_opens_and_shows_no_zero_activity(site):

@@ -3,7 +3,9 @@ from datetime import date, timedelta
 import pytest
 
 from bodyhub_cloud.accounts import teams
+from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clock import now_us
 from bodyhub_cloud.storage import alerts, gateways
@@ -77,6 +79,15 @@ def test_the_list_puts_the_gravest_unseen_alert_first_and_says_why(site, client)
     assert "5 patients · 2 need attention" in client.get("/patients").text
 
 
+def test_the_list_says_no_alerts_only_while_they_are_being_checked(site, client):
+    diary.write(site.stores, site.enrol(), {1: diary.ordinary_day()})
+    page = client.get("/patients").text
+    assert ("not being checked" in page, "No alerts" in page) == (True, False)
+    check_fleet(site.stores.database, AlertSettings(), [], now_us())
+    page = client.get("/patients").text
+    assert ("not being checked" in page, "No alerts" in page) == (False, True)
+
+
 @pytest.mark.parametrize(
     ("search", "found"),
     [
@@ -129,6 +140,10 @@ def test_a_kit_passes_from_one_patient_to_the_next(site, client):
     ]
     assert assign(first, "2026-01-01T09:00") == 201
     assert read_all(client, "/api/v1/spare-kits") == []
+    for online, battery_percent in ((True, 80), (False, None)):
+        fleet.report(site.stores, "kit-1", now_us(), online=online)
+        (held,) = read_all(client, f"{first}/kits")
+        assert (held["online"], held["sensors"][0]["battery_percent"]) == (online, battery_percent)
     assert assign(second, None, sensor="thigh") == 409
     assert client.post(f"{first}/kits/kit-1/return", json={"end": "2025-01-01T09:00"}).is_error
     assert client.post(f"{first}/kits/kit-1/return", json={"end": "2026-02-01T09:00Z"}).is_success

@@ -17,19 +17,18 @@ from bodyhub_cloud.storage.sensors import Assignment
 from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.context import Ctx
 from bodyhub_cloud.web.inputs import Input, Line, LocalMoment, RowId
+from bodyhub_cloud.web.kit_states import (
+    HeldKit,
+    SpareKit,
+    from_kits,
+    held_by,
+    held_kits,
+    spare_kits,
+)
 from bodyhub_cloud.web.paging import Page, Paging
 from bodyhub_shared.placements import Placement
 
 router = api_router("Kits")
-
-
-class SpareKit(BaseModel):
-    gateway_id: str
-    label: str
-    online: bool
-    sensors: dict[str, Placement | None] = Field(
-        description="Those that it has reported, with the placement that its installer chose."
-    )
 
 
 class WornSensor(Input):
@@ -87,6 +86,14 @@ def list_assignments(ctx: Ctx, patient_id: str, window: Paging) -> Page[Assignme
     with ctx.read() as db:
         uses = sensors.find_assignments(db, patient_ids=[patient_id])
     return window.page([AssignmentOut.of(use) for use in uses])
+
+
+@router.get("/patients/{patient_id}/kits")
+@allow(Scope.READ_PATIENTS)
+def list_held_kits(ctx: Ctx, patient_id: str, window: Paging) -> Page[HeldKit]:
+    """The state of the kits that the patient has now."""
+    with ctx.read() as db:
+        return window.page(held_kits(db, patient_id))
 
 
 @router.post("/patients/{patient_id}/kits", status_code=201)
@@ -151,36 +158,6 @@ def remove_assignment(ctx: Ctx, patient_id: str, assignment_id: RowId) -> None:
     """Undo an assignment made in error. Its activity leaves this patient's log."""
     with ctx.write() as db:
         sensors.remove_assignment(db, _own(db, patient_id, assignment_id).id)
-
-
-def spare_kits(db: Connection) -> list[SpareKit]:
-    time_us = now_us()
-    taken = {use.gateway_id for use in sensors.find_assignments(db) if use.end_us > time_us}
-    return [
-        SpareKit(
-            gateway_id=kit.id,
-            label=kit.enrolment.label if kit.enrolment else "",
-            online=kit.is_online(time_us),
-            sensors=reported_sensors(kit),
-        )
-        for kit in fleet.kits(db, time_us)
-        if kit.id not in taken and not kit.revoked
-    ]
-
-
-def reported_sensors(kit: fleet.Kit) -> dict[str, Placement | None]:
-    reported = kit.report.health.sensors if kit.report else ()
-    return {sensor.id: sensor.placement for sensor in reported}
-
-
-def from_kits(db: Connection, patient_id: str) -> list[Assignment]:
-    """A patient's assignments, without those that stand for imported files."""
-    uses = sensors.find_assignments(db, patient_ids=[patient_id])
-    return [use for use in uses if use.gateway_id != sensors.IMPORT_GATEWAY]
-
-
-def held_by(db: Connection, patient_id: str) -> list[Assignment]:
-    return [use for use in from_kits(db, patient_id) if use.end_us > now_us()]
 
 
 def _own(db: Connection, patient_id: str, assignment_id: int) -> Assignment:

@@ -17,9 +17,9 @@ from bodyhub_cloud.storage import alerts, patients, summaries
 from bodyhub_cloud.storage.patients import Patient
 from bodyhub_cloud.storage.sensors import Assignment
 from bodyhub_cloud.web import explanations
-from bodyhub_cloud.web.api.kits import held_by
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.context import Context
+from bodyhub_cloud.web.kit_states import held_by
 from bodyhub_cloud.web.rendering import render
 
 _LIVE_US = 10 * MINUTE_US

@@ -9,12 +9,12 @@ from pydantic import BeforeValidator
 from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.care import adherence, goals, notes
-from bodyhub_cloud.clock import FOREVER_US, now_us
-from bodyhub_cloud.storage import alerts, fleet, thresholds, wear
+from bodyhub_cloud.clock import FOREVER_US
+from bodyhub_cloud.storage import alerts, thresholds
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web import caseload, explanations
+from bodyhub_cloud.web import caseload, explanations, kit_states
 from bodyhub_cloud.web.access import allow, page_router
-from bodyhub_cloud.web.api import kits
+from bodyhub_cloud.web.api.alerts import read_alert_service
 from bodyhub_cloud.web.charts.periods import by_day
 from bodyhub_cloud.web.charts.trends import steps_spark
 from bodyhub_cloud.web.context import Context, Ctx
@@ -59,6 +59,7 @@ def view_patient_list(
         order=order,
         team=team,
         teams=own_teams,
+        alerts_checked=read_alert_service(ctx).running,
         explanations=explanations.NUMBERS,
     )
 
@@ -96,17 +97,13 @@ def view_goals_and_notes(ctx: Ctx, patient_id: str) -> Response:
 @router.get("/patients/{patient_id}/kit")
 @allow(Scope.READ_PATIENTS)
 def view_kit(ctx: Ctx, patient_id: str, choose: str = "") -> Response:
-    case, time_us = load_case(ctx, patient_id), now_us()
+    case = load_case(ctx, patient_id)
     with ctx.read() as db:
-        held = fleet.kits(db, time_us, {use.gateway_id for use in case.kit})
-        spare = kits.spare_kits(db) if ctx.caller.may(Scope.WRITE_PATIENTS) else []
-        history = kits.from_kits(db, patient_id)
-        worn = wear.latest_periods(db, [use.id for use in case.kit])
+        held = kit_states.held_kits(db, patient_id)
+        spare = kit_states.spare_kits(db) if ctx.caller.may(Scope.WRITE_PATIENTS) else []
+        history = kit_states.from_kits(db, patient_id)
     offered = {kit.gateway_id: kit.sensors for kit in spare}
-    for kit in held:
-        in_use = {use.sensor_name for use in case.kit if use.gateway_id == kit.id}
-        reported = kits.reported_sensors(kit)
-        offered[kit.id] = {name: reported[name] for name in reported if name not in in_use}
+    offered |= {kit.gateway_id: kit.free_sensors for kit in held}
     return render_case(
         ctx,
         case,
@@ -116,9 +113,7 @@ def view_kit(ctx: Ctx, patient_id: str, choose: str = "") -> Response:
         chosen=choose if choose in offered else None,
         sensors=offered.get(choose, {}),
         history=history[::-1],
-        worn=worn,
         placements=list(Placement),
-        now_us=time_us,
         forever_us=FOREVER_US,
     )
 

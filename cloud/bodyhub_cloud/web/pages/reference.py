@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import Request, Response
 
+from bodyhub_cloud.analysis.recognition.model import SENSORS
 from bodyhub_cloud.web import explanations, identity
 from bodyhub_cloud.web.access import Anyone, allow, page_router
 from bodyhub_cloud.web.context import Ctx
@@ -21,6 +22,7 @@ def view_methods(ctx: Ctx) -> Response:
         "methods.html",
         numbers=explanations.NUMBERS,
         energy=explanations.ENERGY,
+        placements=SENSORS,
         models=list(ctx.recogniser.models.values()),
     )
 

@@ -1,0 +1,109 @@
+"""Kits as a clinician may know them: the spare ones, and those of their own patients."""
+
+from datetime import datetime
+
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection
+
+from bodyhub_cloud.analysis.wear import WearPeriod
+from bodyhub_cloud.clock import now_us, to_datetime
+from bodyhub_cloud.storage import fleet, sensors, wear
+from bodyhub_cloud.storage.sensors import Assignment
+from bodyhub_shared.messages import SensorHealth
+from bodyhub_shared.placements import Placement
+
+
+class SpareKit(BaseModel):
+    gateway_id: str
+    label: str
+    online: bool
+    sensors: dict[str, Placement | None] = Field(
+        description="Those that it has reported, with the placement that its installer chose."
+    )
+
+
+class HeldSensor(BaseModel):
+    name: str
+    placement: Placement
+    since: datetime
+    link: str | None = Field(description="This and the battery are null while it is offline.")
+    battery_percent: int | None
+    worn: bool | None = Field(description="As last known.")
+    turned: str | None = Field(description="How it sits, if not as it should. It is corrected for.")
+
+
+class HeldKit(BaseModel):
+    gateway_id: str
+    revoked: bool
+    online: bool
+    last_heard: datetime | None
+    sensors: list[HeldSensor]
+    free_sensors: dict[str, Placement | None] = Field(description="Reported, but not assigned.")
+
+
+def spare_kits(db: Connection) -> list[SpareKit]:
+    time_us = now_us()
+    taken = {use.gateway_id for use in sensors.find_assignments(db) if use.end_us > time_us}
+    return [
+        SpareKit(
+            gateway_id=kit.id,
+            label=kit.enrolment.label if kit.enrolment else "",
+            online=kit.is_online(time_us),
+            sensors=_reported_sensors(kit),
+        )
+        for kit in fleet.kits(db, time_us)
+        if kit.id not in taken and not kit.revoked
+    ]
+
+
+def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
+    uses, time_us = held_by(db, patient_id), now_us()
+    periods = wear.latest_periods(db, [use.id for use in uses])
+    held = []
+    for kit in fleet.kits(db, time_us, {use.gateway_id for use in uses}):
+        online, own = kit.is_online(time_us), [use for use in uses if use.gateway_id == kit.id]
+        health = {each.id: each for each in kit.report.health.sensors} if kit.report else {}
+        free = _reported_sensors(kit).items()
+        held.append(
+            HeldKit(
+                gateway_id=kit.id,
+                revoked=kit.revoked,
+                online=online,
+                last_heard=to_datetime(kit.report.seen_us) if kit.report else None,
+                sensors=[
+                    _held(use, health.get(use.sensor_name) if online else None, periods.get(use.id))
+                    for use in own
+                ],
+                free_sensors={
+                    name: where for name, where in free if name not in {u.sensor_name for u in own}
+                },
+            )
+        )
+    return held
+
+
+def _held(use: Assignment, health: SensorHealth | None, period: WearPeriod | None) -> HeldSensor:
+    return HeldSensor(
+        name=use.sensor_name,
+        placement=use.placement,
+        since=to_datetime(use.start_us),
+        link=health.link if health else None,
+        battery_percent=health.battery_percent if health else None,
+        worn=period.worn if period else None,
+        turned=period.mounting.label if period and period.turned else None,
+    )
+
+
+def _reported_sensors(kit: fleet.Kit) -> dict[str, Placement | None]:
+    reported = kit.report.health.sensors if kit.report else ()
+    return {sensor.id: sensor.placement for sensor in reported}
+
+
+def from_kits(db: Connection, patient_id: str) -> list[Assignment]:
+    """A patient's assignments, without those that stand for imported files."""
+    uses = sensors.find_assignments(db, patient_ids=[patient_id])
+    return [use for use in uses if use.gateway_id != sensors.IMPORT_GATEWAY]
+
+
+def held_by(db: Connection, patient_id: str) -> list[Assignment]:
+    return [use for use in from_kits(db, patient_id) if use.end_us > now_us()]
