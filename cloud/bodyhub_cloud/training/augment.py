@@ -5,6 +5,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from bodyhub_cloud.analysis.recognition.mounting import Stance
@@ -30,6 +31,9 @@ _LOW_RATES_HZ = (12.5, 15.0, 20.0, 25.0, 25.0, 25.0, 30.0)
 _LOW_RATE_SHARE = 0.45
 _PACE = (-0.04, 0.13)  # mean and SD of the logarithm; patients tend to be slower than volunteers
 _VIGOUR = (-0.04, 0.17)
+_COLOUR_HZ = (0, 1, 2, 3.5, 6, 10)
+_COLOUR_SD = (0.1, 0.2, 0.2, 0.25, 0.33, 0.45)  # of log gain, and of phase in radians
+_LEAK_SD = 0.08
 _GAIN_SD = 0.025
 _OFFSET_SD_G = 0.025
 _NOISE_G = 0.012
@@ -132,11 +136,20 @@ def _frame(up: Matrix, ahead: Matrix) -> Matrix:
 
 
 def _move(acc_g: Array, rate_hz: float, vigour: float, rng: np.random.Generator) -> Array:
-    """Scale each axis's movement, and let soft tissue damp or sharpen its fast part."""
-    posture_g, slow_g = moving_mean(acc_g, 2 * rate_hz), moving_mean(acc_g, rate_hz / 8)
-    scale = (vigour * np.exp(rng.normal(0, 0.1, 3))).astype(np.float32)
-    sharpness = np.exp(rng.normal(0, 0.3, 3)).astype(np.float32)
-    return np.asarray(posture_g + scale * (slow_g - posture_g + sharpness * (acc_g - slow_g)))
+    """Scale the movement, and colour it as other flesh and another strap would.
+
+    Each axis goes through its own smooth random filter, and leaks a little into the others.
+    """
+    posture_g = moving_mean(acc_g, 2 * rate_hz)
+    size = fft.next_fast_len(max(len(acc_g), 1), real=True)
+    frequency_hz, strength = fft.rfftfreq(size, 1 / rate_hz), rng.uniform(0.2, 1.1)
+    log_gain, phase_rad = rng.normal(0, strength * np.array(_COLOUR_SD), (2, 3, len(_COLOUR_HZ)))
+    knots = log_gain + rng.normal(0, 0.1, (3, 1)) + 1j * phase_rad
+    filters = np.exp([np.interp(frequency_hz, _COLOUR_HZ, axis) for axis in knots]).T
+    spectrum = fft.rfft(acc_g - posture_g, size, axis=0) * filters.astype(np.complex64)
+    mixing = vigour * (np.eye(3) + rng.normal(0, strength * _LEAK_SD, (3, 3)))
+    coloured_g = fft.irfft(spectrum, size, axis=0)[: len(acc_g)]
+    return np.asarray(posture_g + coloured_g @ mixing.astype(np.float32))
 
 
 def _measure(

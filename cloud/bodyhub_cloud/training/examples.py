@@ -30,7 +30,7 @@ from bodyhub_cloud.training.wearings import (
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 
-_VERSION = 2  # raise it when features, augmentation or sampling change, so that caches are rebuilt
+_VERSION = 3  # raise it when features, augmentation or sampling change, so that caches are rebuilt
 _STRETCH_S = 36
 _STRETCHES_PER_ROOT_SECOND = 14  # a set four times as long gives twice as many
 _MIN_SHARE = 0.55  # of an epoch's samples that must have its label

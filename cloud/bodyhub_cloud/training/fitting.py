@@ -29,16 +29,17 @@ from bodyhub_shared.errors import BodyhubError
 
 # Training evens out the classes. These odds give back a little of what a day at home is like.
 _HOME_ODDS = {
-    Activity.SITTING: 2.0,
+    Activity.LYING: 0.85,
+    Activity.SITTING: 2.4,
     Activity.STANDING: 2.0,
-    Activity.WALKING: 3.0,
+    Activity.WALKING: 2.6,
     Activity.ROWING: 0.5,
     Activity.CROSS_TRAINER: 0.5,
     Activity.STEPPING: 0.5,
     Activity.UNKNOWN: 0.1,
 }
 _NONSENSE_EPOCHS = 3000
-_STEPS = 3000
+_STEPS = 2400
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -24,7 +24,7 @@ _PAIRS = np.triu_indices(9, 1)
 
 def motion_features(acc_g: Array, rate_hz: float) -> Array:
     """Describe windows shaped (n, 3, samples), of at least a second each."""
-    mean_g = acc_g.mean(axis=2)
+    mean_g = np.einsum("ncs->nc", acc_g) / np.float32(acc_g.shape[2])
     dynamic_g = acc_g - mean_g[:, :, None]
     gravity_g = np.sqrt((mean_g * mean_g).sum(axis=1, keepdims=True))
     up = mean_g / np.maximum(gravity_g, 1e-3)
@@ -40,7 +40,7 @@ def motion_features(acc_g: Array, rate_hz: float) -> Array:
         # Gain errors of a few percent drown what gravity's length says of a still sensor.
         np.maximum(np.abs(gravity_g - 1), 0.08),
     ]
-    flat = [part.reshape(len(part), np.prod(part.shape[1:], dtype=int)) for part in columns]
+    flat = [part.reshape(len(part), -1) for part in columns]
     return np.concatenate(flat, axis=1, dtype=np.float32)
 
 
@@ -162,18 +162,20 @@ def _shape(moving_g: Array, spectrum: NDArray[np.complex64], rate_hz: float) -> 
     signals = fft.irfft(spectrum[:, None] * _views(length, rate_hz), length)
     signals = signals.reshape(count, 9, length)
     size_g = _rms(signals)
-    signals /= (size_g + 2 * NOISE_G)[:, :, None]
-    squares = signals[:, :6] * signals[:, :6]
-    mixed = signals[:, :1] * signals[:, [1, 3, 4]]
-    across = signals.transpose(0, 2, 1) / np.float32(length)
-    second = (signals @ across)[:, _PAIRS[0], _PAIRS[1]]
+    signals *= 1 / (size_g + 2 * NOISE_G)[:, :, None]
+    # One product gives every moment: the signals, six squares and three products, by the signals.
+    terms = np.empty((count, 18, length), np.float32)
+    terms[:, :9] = signals
+    np.square(signals[:, :6], out=terms[:, 9:15])
+    np.multiply(signals[:, :1], signals[:, [1, 3, 4]], out=terms[:, 15:])
+    moments = terms @ signals.transpose(0, 2, 1)
+    moments /= np.float32(length)
     ranks = np.rint(np.array(_QUANTILES) * (length - 1)).astype(int)
     return [
         _log(size_g),
-        second,
-        np.arcsinh(squares @ across),
-        np.arcsinh(mixed @ across),
-        np.log(_rms(squares) + 0.5),
+        moments[:, _PAIRS[0], _PAIRS[1]],
+        np.tanh(moments[:, 9:] / 2),
+        np.log(_rms(terms[:, 9:15]) + 0.5),
         np.sort(signals[:, :3], axis=2)[:, :, ranks],
     ]
 

@@ -46,13 +46,15 @@ _WALKS, _UP, _HEADING = 12, slice(13, 16), slice(16, 19)
 EVIDENCE_WIDTH = 19
 
 MIN_VOTES = 3  # epochs; 15 s of walking
-STANCE_VOTES = 12  # the first minute of walking settles the stance
-_SURE_VOTES = 36  # so much reversed walking counts however much other gait there is
+STANCE_VOTES = (12, 60)  # the first minute of walking settles the stance, or else the first five
+_SURE_VOTES = 24  # so much reversed walking counts however much other gait there is
 _MAJORITY = 0.8
-_VERTICAL_COSINE = 0.78  # within 39 degrees of an axis
+_VERTICAL_COSINES = (0.62, 0.62, 0.8, 0.8)  # x may be 52 degrees off, for a stooped walker
 _HEADING_COSINE = 0.6
 _BOUNCE_G = (0.05, 0.55)  # SD along gravity, in walking
 _BRISK_BOUNCE_G = 0.15  # enough to tell up from down, whatever the gait
+_SHUFFLE_G = 0.11  # SD over all axes
+_BLOCK_EPOCHS = 256  # keeps the work in the processor's cache
 _MAX_DRIFT_G = 0.25  # between an epoch's halves; more is a change of posture
 
 # A walker vaults over the leg, so forward acceleration goes with a growing vertical load. That
@@ -66,10 +68,18 @@ _THIGH_SWING = 2.13  # on the log of forward over vertical movement
 
 def walking_evidence(grid: EpochGrid, placement: Placement) -> NDArray[np.float32]:
     """What each epoch alone says of the mounting, shaped (n, EVIDENCE_WIDTH). Rows add up."""
-    evidence = np.zeros((len(grid), EVIDENCE_WIDTH), np.float32)
-    mean_g = np.einsum("ncs->nc", grid.acc_g) / np.float32(EPOCH_SAMPLES)
-    dynamic_g = grid.acc_g - mean_g[:, :, None]
-    rows = np.flatnonzero(_dot(dynamic_g, dynamic_g).sum(axis=1) > _BOUNCE_G[0] ** 2)
+    blocks = range(0, max(len(grid), 1), _BLOCK_EPOCHS)
+    return np.concatenate(
+        [_evidence(grid.acc_g[at : at + _BLOCK_EPOCHS], placement) for at in blocks]
+    )
+
+
+def _evidence(acc_g: Array, placement: Placement) -> Array:
+    evidence = np.zeros((len(acc_g), EVIDENCE_WIDTH), np.float32)
+    mean_g = np.einsum("ncs->nc", acc_g) / np.float32(EPOCH_SAMPLES)
+    dynamic_g = acc_g - mean_g[:, :, None]
+    movement_g = np.sqrt(_dot(dynamic_g, dynamic_g).sum(axis=1))
+    rows = np.flatnonzero(movement_g > _BOUNCE_G[0])
     if not len(rows):
         return evidence
 
@@ -77,13 +87,16 @@ def walking_evidence(grid: EpochGrid, placement: Placement) -> NDArray[np.float3
     gravity_g = _length(mean_g)
     up = mean_g / np.maximum(gravity_g, np.float32(1e-3))[:, None]
     drift_g = 2 * _length(dynamic_g[:, :, : EPOCH_SAMPLES // 2].mean(axis=2))
-    vertical = up[:, [0, 0, 1, 1]] * np.array([1, -1, 1, -1], np.float32) > _VERTICAL_COSINE
+    vertical = up[:, [0, 0, 1, 1]] * np.array([1, -1, 1, -1], np.float32) > _VERTICAL_COSINES
     vertical &= ((drift_g < _MAX_DRIFT_G) & (np.abs(gravity_g - 1.1) < 0.4))[:, None]
     bounce_g, heading, walking = _read_gait(dynamic_g, up, placement)
     walking &= vertical.any(axis=1)
+    gait = vertical & (walking | (bounce_g > _BRISK_BOUNCE_G))[:, None]
+    # Nobody moves steadily on their head, so even a shuffle tells +x from -x.
+    gait[:, :2] |= vertical[:, :2] & (movement_g[rows, None] > _SHUFFLE_G)
     evidence[rows] = np.column_stack(
         [
-            vertical & (walking | (bounce_g > _BRISK_BOUNCE_G))[:, None],
+            gait,
             vertical & (walking & (heading[:, 2] > _HEADING_COSINE))[:, None],
             vertical & (walking & (heading[:, 2] < -_HEADING_COSINE))[:, None],
             walking,
@@ -150,15 +163,15 @@ def estimate_stance(
     """
     if placement in (Placement.THIGH, Placement.ANKLE) or mounting is Mounting.UNKNOWN:
         return None
-    enough = int(evidence[:, _WALKS].cumsum().searchsorted(STANCE_VOTES))
-    total = evidence[: enough + 1].sum(axis=0, dtype=np.float32)
-    if total[_WALKS] < MIN_VOTES:
-        return None
-    means = np.stack([total[_UP], total[_HEADING]]) / total[_WALKS]
-    up, heading = to_body_frame(means, mounting, placement)
-    if up[0] < _VERTICAL_COSINE or _length(heading) < 0.5:  # the epochs disagree
-        return None
-    return tuple(round(float(part), 2) for way in (up, heading) for part in way / _length(way))
+    for enough in evidence[:, _WALKS].cumsum().searchsorted(STANCE_VOTES).tolist():
+        total = evidence[: enough + 1].sum(axis=0, dtype=np.float32)
+        if total[_WALKS] < MIN_VOTES:
+            break
+        means = np.stack([total[_UP], total[_HEADING]]) / total[_WALKS]
+        ways = to_body_frame(means, mounting, placement)
+        if ways[0, 0] > _VERTICAL_COSINES[0] and _length(ways[1]) > 0.5:  # the epochs agree
+            return tuple(round(float(part), 2) for way in ways for part in way / _length(way))
+    return None
 
 
 def to_body_frame(

@@ -17,12 +17,11 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 Floats: TypeAlias = NDArray[np.float64]
 
 RADIUS_EPOCHS = 1
-_EVIDENCE_WEIGHT = 1.0
-_TILT_SCALE = 0.25
+_TILT_SCALE = 0.2
 _LEVEL_SCALE = 1.0
 # The chance of going from one activity to a given other, with no change of posture or intensity.
 _RARE_SWITCH = 0.005
-_COMMON_SWITCH = 0.15
+_COMMON_SWITCH = 0.2
 _COMMON_PARTNERS = (Activity.STANDING, Activity.STAIRS_UP, Activity.STAIRS_DOWN)  # of walking
 
 
@@ -37,7 +36,7 @@ def break_chances(epoch: NDArray[np.int64], outlines: Sequence[Outline]) -> Floa
 
 def smooth(scores: Floats, breaks: Floats, classes: tuple[Activity, ...]) -> Floats:
     """Each epoch's log-probabilities, up to a constant, given `RADIUS_EPOCHS` either side."""
-    evidence, switches = softmax(scores * _EVIDENCE_WEIGHT), _switches(classes)
+    evidence, switches = softmax(scores), _switches(classes)
     forward = _messages(evidence, breaks, switches)
     backward = _messages(evidence[::-1], breaks[::-1], switches)[::-1]
     return scores + np.log(forward * backward)
