@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import time
 
 import httpx
 import psycopg
@@ -21,7 +22,7 @@ from tests.support.compose import ROOT
 from tests.support.mqtt import Probe, RefusedError
 from tests.support.production import Production
 from tests.support.servers import wait_until
-from tests.support.web import read_all
+from tests.support.web import read_all, running
 
 QUICK = {"analysis_delay_s": 0, "review_delay_s": 1, "monitor_interval_s": 3, "worker_processes": 1}
 
@@ -38,24 +39,18 @@ def test_the_deployment(tmp_path):
         profile = read_profile(api, patient_id)
         assert len(profile["epochs"]) == 10 * 12
         check_the_doctor_is_content(stack)
-
-        assert "secrets/" in succeed(stack.command("backup", "nightly"))
-        with Production(only=["postgres", "influxdb"], secrets=stack.folder / "secrets") as new:
-            shutil.copytree(stack.folder / "files/nightly", new.folder / "files/nightly")
-            restored = new.command("restore", "nightly")
-            assert (restored.returncode, restored.stderr) == (0, "")
-            new.up(["setup", "mosquitto", "web"])
-            with httpx.Client(base_url=new.web_url, headers=api.headers, timeout=120) as new_api:
-                assert read_profile(new_api, patient_id) == profile
-            Probe.of(replace(kit, port=new.mqtts_port)).close()
-            with pytest.raises(RefusedError):
-                Probe.of(replace(lost, port=new.mqtts_port))
-
+        check_a_restore_into_empty_servers(stack, patient_id, profile, kit, lost)
         check_the_dashboard_and_the_rules_find_their_metrics(stack)
         check_an_outage_shows(stack)
-        check_nothing_private_is_logged_or_counted(
-            stack, [patient_id, "Test patient", kit.password]
-        )
+        check_nothing_private_shows(stack, [patient_id, "Test patient", kit.password])
+        discard(stack)
+
+
+def discard(stack):
+    """Quicker than letting each interpreter shut down in turn."""
+    for name, process in stack.processes.items():
+        if stack.project.containers[name].is_bodyhub:
+            process.kill()
 
 
 def succeed(finished):
@@ -72,6 +67,10 @@ def query(stack, promql):
     answer = local(stack, "prometheus", 9090, "/api/v1/query", query=promql).json()
     assert answer["status"] == "success", (promql, answer)
     return [float(series["value"][1]) for series in answer["data"]["result"]]
+
+
+def wait_for_value(stack, promql, value):
+    wait_until(lambda: query(stack, promql) == [value] or time.sleep(1), f"{promql} to be {value}")
 
 
 def check_the_servers_want_passwords(stack):
@@ -133,10 +132,26 @@ def check_the_doctor_is_content(stack):
     assert (len(findings), others) == (13, [])
 
 
+def check_a_restore_into_empty_servers(stack, patient_id, profile, enrolled, revoked):
+    assert "does not hold secrets/" in succeed(stack.command("backup", "nightly"))
+    with Production(only=["postgres", "influxdb"], secrets=stack.folder / "secrets") as new:
+        shutil.copytree(stack.folder / "files/nightly", new.folder / "files/nightly")
+        restored = new.command("restore", "nightly")
+        assert (restored.returncode, restored.stderr) == (0, "")
+        new.up(["setup", "mosquitto"])
+        with running(new.settings) as address:
+            headers = {"Authorization": f"Bearer {new.token()}"}
+            with httpx.Client(base_url=address, headers=headers, timeout=120) as api:
+                assert read_profile(api, patient_id) == profile
+        Probe.of(replace(enrolled, port=new.mqtts_port)).close()
+        with pytest.raises(RefusedError):
+            Probe.of(replace(revoked, port=new.mqtts_port))
+
+
 def check_the_dashboard_and_the_rules_find_their_metrics(stack):
     services = 7  # two ingests, dispatcher, worker, web, alerts, monitor
     twice = "count(count_over_time(bodyhub_ready[5m]) >= 2)"
-    wait_until(lambda: query(stack, twice) == [services], "two scrapes of every service")
+    wait_for_value(stack, twice, services)
     expected = {
         'sum(bodyhub_ingest_messages_total{outcome="stored"}) >= bool 60': 1,
         'count(bodyhub_ingest_messages_total{outcome="stored"} > 0)': 2,
@@ -151,7 +166,7 @@ def check_the_dashboard_and_the_rules_find_their_metrics(stack):
         "min(bodyhub_ready)": 1,
     }
     for promql, value in expected.items():
-        wait_until(lambda: query(stack, promql) == [value], promql)  # noqa: B023
+        wait_for_value(stack, promql, value)
 
     panels = json.loads((ROOT / "deploy/grafana/fleet.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel.get("targets", ())]
@@ -176,7 +191,7 @@ def check_an_outage_shows(stack):
     wait_until(lambda: failing in local(stack, "monitor", 9100, "/metrics").text, "the probe")
 
 
-def check_nothing_private_is_logged_or_counted(stack, private):
+def check_nothing_private_shows(stack, private):
     passwords = [path.read_text() for path in (stack.folder / "secrets").glob("*_password")]
     for name, process in stack.processes.items():
         text = process.log.read_text()

@@ -1,5 +1,7 @@
 """Real Mosquitto, with the deployment's configuration and identities."""
 
+import select
+
 import pytest
 from msgspec.structs import replace
 from paho.mqtt.client import Client
@@ -72,10 +74,8 @@ class TestMosquitto(Confinement):
         for _ in range(count):
             gateway.publish(topic(ours, "batch"), bytes(2500))
         assert gateway.subscribe(topic(ours, "receipt"))  # so the broker has read them all
-        busy.user_data_set(None)
-        busy.subscribe("bodyhub/+/health")  # answered after all that is queued
-        while not busy.user_data_get():
-            assert not busy.loop(60)
+        while len(received) < count and select.select([busy.socket()], [], [], 30)[0]:
+            assert not busy.loop_read()
         busy.disconnect()
         assert len(received) == count
 

@@ -57,7 +57,7 @@ class Authority:
     @classmethod
     def open(cls, folder: Path, mode: int) -> Self:
         """The folder's authority, created only if it has never had one."""
-        if not (folder / "ca.pem").exists():
+        if not any((folder / name).exists() for name in ("ca.pem", "ca.key")):
             key = ec.generate_private_key(ec.SECP256R1())
             name = _name(f"bodyhub authority {secrets.token_hex(4)}")
             certificate = (
@@ -78,7 +78,7 @@ class Authority:
         ):
             return cls(folder, certificate, found)
         raise BodyhubError(
-            f"The authority in {folder} is incomplete: ca.key is missing, or does not fit ca.pem",
+            f"In {folder}, ca.pem or ca.key is missing or does not fit the other",
             "Put both back from your copy. A new authority would lock out every gateway.",
         )
 

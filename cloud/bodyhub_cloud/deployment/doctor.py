@@ -76,6 +76,8 @@ def _run(name: str, check: Callable[[], _Outcome]) -> Finding:
         return Finding(name, Verdict.FAILED, str(error))
     except OSError as error:
         return Finding(name, Verdict.FAILED, f"{error}. Check the path and its permissions.")
+    except Exception as error:  # its text could quote a stored value
+        return Finding(name, Verdict.FAILED, f"{type(error).__name__}. It may be damaged.")
 
 
 def _check_settings() -> _Outcome:

@@ -87,6 +87,11 @@ def test_a_wrong_setting_is_named(doctor, setting, check, finding):
     assert doctor(**setting)[check].startswith(finding)
 
 
+def test_a_damaged_database_does_not_stop_the_other_checks(doctor, settings):
+    (settings.data_dir / "bodyhub.sqlite3").write_bytes(b"damaged" * 1000)
+    assert troubles(doctor()) == {"database"}
+
+
 def test_a_stopped_broker(doctor):
     assert doctor(mqtt_port=free_port())["broker"].startswith("failed: Nothing listens")
 

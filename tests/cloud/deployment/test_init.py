@@ -82,11 +82,12 @@ def test_a_clinics_own_certificate_is_left_alone(secrets, tmp_path, capsys):
     assert "web.pem is from another authority" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("key", [None, "damaged", "web.key"])
-def test_an_authority_is_never_replaced(secrets, capsys, key):
-    (secrets / "ca.key").unlink()
-    if key:
-        (secrets / "ca.key").write_text(contents(secrets).get(key, key))
+@pytest.mark.parametrize("name", ["ca.key", "ca.pem"])
+@pytest.mark.parametrize("stand_in", [None, "web.key", "web.pem"])
+def test_an_authority_is_never_replaced(secrets, capsys, name, stand_in):
+    (secrets / name).unlink()
+    if stand_in:
+        (secrets / name).write_text(contents(secrets)[stand_in])
     before = contents(secrets)
     assert main(["init", "hub.example.org"]) == 2
     assert "would lock out every gateway" in capsys.readouterr().err
