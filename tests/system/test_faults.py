@@ -11,8 +11,9 @@ from tests.support.stack import PIPELINE
 ROUNDS = (
     Round(("garbage", "oversized", "flood", "black hole"), 0),
     Round(("full disk", "kill gateway"), 0, gap_s=2.5),
-    Round(("kill worker's child", "kill redis", "kill influxdb", "kill dispatcher"), 0),
-    Round(("kill worker", "kill ingest", "kill broker", "kill postgres"), 0),
+    # The broker and ingest stay up, and must confirm nothing that the database has not stored.
+    Round(("kill worker's child", "kill redis", "kill influxdb", "kill postgres"), 2),
+    Round(("kill worker", "kill ingest", "kill broker", "kill dispatcher"), 0),
 )
 
 

@@ -103,7 +103,7 @@ def describe(suspicion: Suspicion) -> str:
     steps, active_minutes = _measures(suspicion.recent).mean(axis=0)
     first, last = (date_of_key(key_us) for key_us in suspicion.recent["time_us"][[0, -1]])
     baseline = suspicion.baseline
-    now, usual = f"{active_minutes:.0f} active minutes", f"{baseline.active_minutes:.0f}"
+    now, usual = f"{active_minutes:.0f} active min", f"{baseline.active_minutes:.0f}"
     if baseline.steps is not None and not np.isnan(steps):
         now, usual = f"{steps:,.0f} steps and {now}", f"{baseline.steps:,.0f} and {usual}"
     return f"{dates(first, last)}: {now} a day, against a usual {usual}."

@@ -104,7 +104,7 @@ def test_three_days_well_below_the_baseline_alert_until_the_patient_recovers(any
     assert wearer.live(2, walk=10) == []
     assert wearer.live(1, walk=10) == [(Kind.LOW_ACTIVITY, "open")]
     assert wearer.alerts()[0].detail == (
-        "30 Mar – 1 Apr: 1,000 steps and 10 active minutes a day, against a usual 6,000 and 60."
+        "30 Mar – 1 Apr: 1,000 steps and 10 active min a day, against a usual 6,000 and 60."
     )
     assert wearer.live(2, walk=33) == [(Kind.LOW_ACTIVITY, "open")]  # barely over the threshold
     assert wearer.live(1) == [(Kind.LOW_ACTIVITY, "open")]
