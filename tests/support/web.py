@@ -72,9 +72,9 @@ def open_site(settings):
 
 
 @contextmanager
-def running(settings):
+def running(settings, **web_settings):
     """Serve from a thread of this process, and give the address."""
-    server = create_server(settings, WebSettings())
+    server = create_server(settings, WebSettings(**web_settings))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)

@@ -1,5 +1,6 @@
 """Runs the application under uvicorn."""
 
+import gc
 import socket
 
 import uvicorn
@@ -16,7 +17,9 @@ def serve(settings: Settings) -> None:
     web = WebSettings.load()
     with _listen(web.web_host, web.web_port) as listener, Stores.open(settings) as stores:
         observability.expose("web", stores.database.check_schema, stores.log.check)
-        create_server(settings, web).run([listener])
+        server = create_server(settings, web)
+        gc.freeze()  # or every few pages wait while the collector walks the libraries' objects
+        server.run([listener])
 
 
 def create_server(settings: Settings, web: WebSettings) -> uvicorn.Server:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from bodyhub_cloud.analysis.local_days import local_time_us
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.trends import summarise
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.care.goals import Goal, Kind
 from bodyhub_cloud.clock import FOREVER_US
@@ -73,6 +74,26 @@ def test_an_unknown_day_has_no_bar_but_a_measured_zero_has_one():
     assert [(level.x, level.width, level.y) for level in trends.steps().levels] == [(20, 80, 25)]
     (week,) = by_week(days, DAY, DAY + timedelta(6))
     assert (week["steps"], week.valid, week.caution) == (2000, False, "2 valid days")
+
+
+def test_a_years_bars_agree_with_the_summary_of_each_week():
+    kinds = [
+        diary.ordinary_day(40),
+        diary.NOT_WORN,
+        diary.ordinary_day(5),
+        [(Activity.WALKING, 20)],
+    ]
+    _, days = diary.days_of({DAY + timedelta(n): kinds[n % 4] for n in (*range(11), 22, 23, 24)})
+    days["kcal"][0] = math.nan
+    weeks = by_week(days, DAY - timedelta(1), DAY + timedelta(23))
+    assert [week.valid_days for week in weeks] == [3, 3, 0, 1]
+    for week in weeks:
+        summary = summarise(days, week.first, week.last)
+        assert (week.days_with_data, week.valid_days) == (
+            summary.days_with_data,
+            summary.valid_days,
+        )
+        assert week.figures == pytest.approx(summary.daily, abs=0.01)
 
 
 @given(st.lists(st.floats(0, 1e6) | st.just(math.nan), max_size=5), st.booleans())

@@ -1,8 +1,10 @@
 import logging
+import ssl
 
 import httpx
 import pytest
 
+from bodyhub_cloud.deployment.certificates import Authority
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.web import server
@@ -81,3 +83,15 @@ def test_a_port_in_use_is_explained(settings, monkeypatch):
         monkeypatch.setenv("BODYHUB_WEB_PORT", address.rpartition(":")[2])
         with pytest.raises(BodyhubError, match="BODYHUB_WEB_PORT"):
             server.serve(settings)
+
+
+def test_it_serves_tls_itself_and_explains_a_missing_key(settings, tmp_path):
+    Authority.open(tmp_path, 0o600).renew("web", ["127.0.0.1"], 0o600)
+    files = {"web_tls_cert_file": tmp_path / "web.pem", "web_tls_key_file": tmp_path / "web.key"}
+    trust = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+    with running(settings, **files) as address:
+        secure = address.replace("http:", "https:")
+        assert httpx.get(f"{secure}/healthz", verify=trust, trust_env=False).is_success
+    (tmp_path / "web.key").unlink()
+    with pytest.raises(BodyhubError, match="BODYHUB_WEB_TLS_KEY_FILE"), running(settings, **files):
+        pass

@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 
+import numpy as np
+
 from bodyhub_cloud.analysis import trends
 from bodyhub_cloud.analysis.local_days import date_key_us
-from bodyhub_cloud.analysis.tables import INTENSITY_COLUMNS, Rows, between
+from bodyhub_cloud.analysis.tables import INTENSITY_COLUMNS, Floats, Mask, Rows, between
+from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.web import formats
 
 
@@ -67,7 +70,27 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
 
 
 def by_week(days: Rows, first: date, last: date) -> list[Period]:
-    """Sevens of days from `first`."""
-    starts = (first + timedelta(offset) for offset in range(0, (last - first).days + 1, 7))
-    weeks = (trends.summarise(days, start, min(start + timedelta(6), last)) for start in starts)
-    return [Period(w.first, w.last, w.days_with_data, w.valid_days, w.daily) for w in weeks]
+    """Sevens of days from `first`: what `trends.summarise` gives for each, but all at once."""
+    own = between(days, date_key_us(first), date_key_us(last) + 1)
+    starts = [first + timedelta(offset) for offset in range(0, (last - first).days + 1, 7)]
+    week, valid = (own["time_us"] - date_key_us(first)) // (7 * DAY_US), own["valid"] > 0
+
+    def total(values: Floats | Mask) -> list[float]:
+        return list(np.bincount(week, values, len(starts)).tolist())
+
+    means = {}
+    for name in trends.AVERAGED_COLUMNS:
+        counted = valid & ~np.isnan(own[name])
+        pairs = zip(total(np.where(counted, own[name], 0.0)), total(counted), strict=True)
+        means[name] = [sum_ / count if count else None for sum_, count in pairs]
+    with_data, valid_days = total(own["no_data_s"] < own["length_s"]), total(valid)
+    return [
+        Period(
+            start,
+            min(start + timedelta(6), last),
+            int(with_data[index]),
+            int(valid_days[index]),
+            {name: values[index] for name, values in means.items()},
+        )
+        for index, start in enumerate(starts)
+    ]

@@ -17,6 +17,10 @@ from bodyhub_cloud.web.charts.plot import Plot
 from bodyhub_cloud.web.formats import duration, number
 
 _BAR_SHARE = 0.72
+_TIME_COLUMNS = {
+    **{formats.words(each): ACTIVITY_COLUMNS[each] for each in styles.ACTIVITIES},
+    styles.NO_DATA[1]: "no_data_s",
+}
 _HEART_RATES = (
     ("peak_heart_rate_bpm", "second thin", "Peak"),
     ("resting_heart_rate_bpm", "main", "Resting"),
@@ -86,9 +90,10 @@ class Trends:
             if math.isnan(total_s):
                 plot.shade(*_span(each), styles.NO_DATA[0])
                 continue
+            span = _bar_span(each)
             for style, name in columns.items():
                 top = bottom + 24 * each[name] / total_s  # a day of 23 or 25 hours fills it too
-                plot.bar(*_bar_span(each), top, style, bottom)
+                plot.bar(*span, top, style, bottom)
                 bottom = top
         self._tips(plot, _time_spent)
         return plot
@@ -216,11 +221,8 @@ def _gap_style(period: Period) -> str:
 
 
 def _time_spent(period: Period) -> list[str]:
-    columns = {formats.words(each): ACTIVITY_COLUMNS[each] for each in styles.ACTIVITIES}
-    columns[styles.NO_DATA[1]] = "no_data_s"
-    return [
-        f"{text} {duration(period[name])}" for text, name in columns.items() if period[name] >= 30
-    ]
+    spent = ((text, period[name]) for text, name in _TIME_COLUMNS.items())
+    return [f"{text} {duration(seconds)}" for text, seconds in spent if seconds >= 30]
 
 
 def _span(period: Period) -> tuple[float, float]:
