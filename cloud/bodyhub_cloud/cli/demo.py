@@ -63,8 +63,8 @@ def _simulate(args: argparse.Namespace) -> None:
     time_zone = parse_time_zone(args.tz).key if args.tz else _local_zone()
     port = _choose_port(args.port)
     print("Starting the services and simulating two weeks of history...", flush=True)
-    with open_sandbox(port, worker_processes=1, review_delay_s=20) as sandbox:
-        kits = clinic.populate(sandbox.stores, sandbox.settings, time_zone)
+    with open_sandbox(port, worker_processes=1, review_delay_s=5) as sandbox:
+        kits = clinic.populate(sandbox.stores, sandbox.settings, time_zone, clinic.HANDOVER_US)
         sandbox.wait_for_pipeline()
         clinic.keep_sending(sandbox, kits)
         sandbox.supervisor.start_services("alerts")

@@ -2,6 +2,7 @@
 
 import argparse
 
+from bodyhub_cloud.deployment.provisioning import prepare_log
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 
@@ -11,7 +12,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(_args: argparse.Namespace) -> int:
-    with Stores.open(Settings.load()) as stores:
-        stores.migrate()
+    settings = Settings.load()
+    with Stores.open(settings) as stores:
+        stores.database.migrate()
+    prepare_log(settings)
     print("The SQL database and the activity log are up to date.")
     return 0

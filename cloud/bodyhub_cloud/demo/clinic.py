@@ -27,6 +27,8 @@ from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 
 HISTORY_DAYS = 14
+# Gateways start this far back, so that the non-wear rule has seen a sensor on a night stand.
+HANDOVER_US = 80 * MINUTE_US
 _LIVE_US = 4 * HOUR_US  # the length of the recording that a gateway is given at a time
 
 
@@ -112,10 +114,12 @@ class Kit:
     gateway: Child | None = None
 
 
-def populate(stores: Stores, settings: Settings, time_zone: str) -> list[Kit]:
-    """Enrol the patients and their gateways, and write their history up to a few minutes ago."""
+def populate(
+    stores: Stores, settings: Settings, time_zone: str, handover_us: int = 2 * MINUTE_US
+) -> list[Kit]:
+    """Enrol the patients and their gateways, and write their history up to `handover_us` ago."""
     recogniser = Recogniser.load(settings.models_dir)
-    until_us = (now_us() // MINUTE_US - 2) * MINUTE_US
+    until_us = (now_us() - handover_us) // MINUTE_US * MINUTE_US
     today = local_date(until_us, time_zone)
     first_day = today - timedelta(HISTORY_DAYS)
     start_us = day_bounds_us(first_day, time_zone)[0]

@@ -20,7 +20,6 @@ from bodyhub_cloud.offline import Source, profile_recordings
 from bodyhub_cloud.storage import patients, summaries
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_cloud.workers.rolling_up import refresh_summary
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 
@@ -46,8 +45,8 @@ def write_history(
     days = [profile_day(minutes, day, facts) for day in dates_with_data(minutes, facts.time_zone)]
     for series, rows in zip(Series, (epochs, minutes, np.concatenate(days)), strict=True):
         stores.log.write(series, {patient_id: rows})
-    refresh_summary(stores, patient_id)
     with stores.database.write() as db:
+        summaries.set_days(db, patient_id, np.concatenate(days))
         summaries.advance_last_data(db, {patient_id: plan[-1].end_us})
 
 

@@ -22,6 +22,7 @@ from bodyhub_shared.enrolment import Enrolment
 
 HOST = "127.0.0.1"
 TEAM = "Demo team"
+_DEMO_ENVIRONMENT = {"BODYHUB_LOG_FORMAT": "text", "BODYHUB_ALERT_OPEN_AFTER_S": "0"}
 _ACCOUNTS = {"clinician": Role.CLINICIAN, "operator": Role.OPERATOR, "admin": Role.ADMINISTRATOR}
 
 
@@ -85,7 +86,7 @@ def open_sandbox(web_port: int | None, **changes: object) -> Iterator[Sandbox]:
             mqtt_password=SecretStr(secrets.token_hex(16)),
         )
         settings = with_private_queue(own.model_copy(update=changes))
-        environment = {**os.environ, **settings.to_environment(), "BODYHUB_LOG_FORMAT": "text"}
+        environment = {**os.environ, **settings.to_environment(), **_DEMO_ENVIRONMENT}
         if web_port:
             environment["BODYHUB_WEB_PORT"] = str(web_port)
         with (

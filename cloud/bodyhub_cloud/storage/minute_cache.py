@@ -4,7 +4,7 @@ A day's profile needs about three days of minutes, and is recomputed every few m
 from InfluxDB each time would cost more than all the analysis. Any row here may be deleted.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from sqlalchemy import Connection, delete, select
 
@@ -18,16 +18,17 @@ _KEPT_US = 4 * DAY_US
 _column = minute_cache.c
 
 
-def load(db: Connection, patient_id: str, days_us: range) -> dict[int, Rows]:
+def load(db: Connection, patient_id: str, days_us: Collection[int]) -> dict[int, Rows]:
     query = select(_column.day_us, _column.minutes).where(
         _column.patient_id == patient_id, _column.day_us.in_(days_us)
     )
     return {day_us: arrays.unpack(blob, MINUTE) for day_us, blob in db.execute(query)}
 
 
-def save(db: Connection, patient_id: str, by_day: Mapping[int, Rows]) -> None:
+def save(db: Connection, by_patient: Mapping[str, Mapping[int, Rows]]) -> None:
     rows = [
         {"patient_id": patient_id, "day_us": day_us, "minutes": arrays.pack(minutes)}
+        for patient_id, by_day in by_patient.items()
         for day_us, minutes in by_day.items()
     ]
     overwrite(db, minute_cache, rows, "minutes")

@@ -38,9 +38,9 @@ class _Lane:
 _LIVE = _Lane((Stage.ANALYSE,), (0, _LIVE_US), 250, 4 * HOUR_US)
 _BACKLOG = _Lane((Stage.ANALYSE,), (_LIVE_US, FOREVER_US), 24, 6 * HOUR_US)
 _CLEAR = _Lane((Stage.CLEAR,), (0, FOREVER_US), 1, FOREVER_US)
-_REVIEW = _Lane((Stage.REVIEW, Stage.ROLL_UP), (0, FOREVER_US), 12, 12 * HOUR_US)
+_REVIEW = _Lane((Stage.REVIEW, Stage.ROLL_UP), (0, FOREVER_US), 30, 8 * HOUR_US)
 # Lanes take turns, and an empty one is passed over, so none can starve another.
-_TURNS = (_LIVE, _CLEAR, _BACKLOG, _LIVE, _LIVE, _REVIEW, _LIVE)
+_TURNS = (_LIVE, _CLEAR, _BACKLOG, _LIVE, _REVIEW)
 
 
 class Dispatcher:

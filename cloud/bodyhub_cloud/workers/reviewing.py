@@ -1,12 +1,14 @@
 """The second stage: the rules that look back hours, which give each sensor's wear periods."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from sqlalchemy import Connection
 
 from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.pipeline import MARGIN_US
-from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE, summarise_minutes
+from bodyhub_cloud.analysis.sensor_minutes import summarise_minutes
 from bodyhub_cloud.analysis.tables import Rows, between
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.analysis.wear import LOOK_AHEAD_US, LOOK_BACK_US, changed_spans, derive_periods
@@ -15,54 +17,67 @@ from bodyhub_cloud.storage import arrays, pending, sensors, wear
 from bodyhub_cloud.storage.database import Database
 from bodyhub_cloud.storage.pending import Stage, Work
 from bodyhub_cloud.storage.sensors import Assignment
-from bodyhub_cloud.storage.wear import DayKey
+from bodyhub_cloud.storage.wear import DayKey, Periods
 from bodyhub_cloud.workers import loading
 
 
-def review_wear(database: Database, patient_id: str, changed: Sequence[spans.Span]) -> None:
-    """Bring wear periods up to date with the samples. Where one changes, its span is pending."""
-    with database.read() as db:
-        assignments = sensors.find_assignments(db, patient_ids=[patient_id])
-    for span in spans.merge(spans.widen(span, MARGIN_US, MINUTE_US) for span in changed):
-        for assignment in assignments:
-            if spans.overlap(span, assignment.span):
-                _review(database, assignment, span)
+@dataclass
+class _Findings:
+    minutes: dict[DayKey, Rows] = field(default_factory=dict)
+    periods: dict[DayKey, Periods] = field(default_factory=dict)
 
 
-def _review(database: Database, assignment: Assignment, span: spans.Span) -> None:
-    # The days whose periods can depend on the span, and the days that those depend on in turn.
-    affected = spans.widen((span[0] - LOOK_AHEAD_US, span[1] + LOOK_BACK_US), unit_us=DAY_US)
-    context = spans.widen((affected[0] - LOOK_BACK_US, affected[1] + LOOK_AHEAD_US), unit_us=DAY_US)
+def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]]) -> None:
+    """Bring the patients' wear periods up to date. Where one changes, its span becomes pending."""
+    found = _Findings()
     with database.read() as db:
+        assignments = {one.id: one for one in sensors.find_assignments(db, patient_ids=changed)}
+        for assignment in assignments.values():
+            _review(db, assignment, changed[assignment.patient_id], found)
+        stored = wear.load_periods(db, found.periods)
+    differing = {key: new for key, new in found.periods.items() if new != stored.get(key)}
+    # One transaction: periods must never change without their span becoming pending.
+    with database.write() as db:
+        wear.save_minutes(db, found.minutes)
+        wear.save_periods(db, differing)
+        stale = [
+            Work(assignments[key.assignment_id].patient_id, Stage.ANALYSE, *stretch, now_us())
+            for key, new in differing.items()
+            for outdated in changed_spans(stored.get(key, ()), new, key.day_us)
+            for stretch in loading.stretches(db, [assignments[key.assignment_id]], outdated)
+        ]
+        pending.add(db, stale)
+
+
+def _review(
+    db: Connection, assignment: Assignment, changed: Sequence[spans.Span], found: _Findings
+) -> None:
+    whole = spans.merge(spans.widen(span, MARGIN_US, MINUTE_US) for span in changed)
+    own = [span for span in whole if spans.overlap(span, assignment.span)]
+    # The days whose periods can depend on the spans, and the days that those depend on in turn.
+    affected = spans.merge(_reach(span, LOOK_AHEAD_US, LOOK_BACK_US) for span in own)
+    by_day: dict[int, Rows] = {}
+    for context in spans.merge(_reach(span, LOOK_BACK_US, LOOK_AHEAD_US) for span in affected):
+        by_day |= wear.load_minutes(db, assignment.id, context)
+    for span in own:
         wanted = spans.overlap(spans.widen(span, MARGIN_US), assignment.span) or span
         (measured,) = loading.load(db, [(assignment, wanted)])
-        by_day = wear.load_minutes(db, assignment.id, context)
-    fresh = np.empty(0, SENSOR_MINUTE)
-    if len(measured.samples):
-        fresh = summarise_minutes(measured.samples, assignment.placement, measured.range_g)
-    updated = _update_days(by_day, between(fresh, *span), span)
+        if len(measured.samples):
+            fresh = summarise_minutes(measured.samples, assignment.placement, measured.range_g)
+            for day_us in _update_days(by_day, fresh, span):
+                found.minutes[DayKey(assignment.id, day_us)] = by_day[day_us]
     if not by_day:
         return
     minutes = np.concatenate([by_day[day_us] for day_us in sorted(by_day)])
     minutes = between(minutes, *spans.widen(assignment.span, unit_us=MINUTE_US))
-    derived = {
-        DayKey(assignment.id, day_us): derive_periods(minutes, assignment.placement, day_us)
-        for day_us in by_day
-        if affected[0] <= day_us < affected[1]
-    }
-    # One transaction: periods must never change without their span becoming pending.
-    with database.write() as db:
-        stored = wear.load_periods(db, derived)
-        wear.save_minutes(db, {DayKey(assignment.id, day_us): by_day[day_us] for day_us in updated})
-        differing = {key: new for key, new in derived.items() if new != stored.get(key)}
-        wear.save_periods(db, differing)
-        stale = [
-            Work(assignment.patient_id, Stage.ANALYSE, *stretch, now_us())
-            for key, new in differing.items()
-            for outdated in changed_spans(stored.get(key, ()), new, key.day_us)
-            for stretch in loading.stretches(db, [assignment], outdated)
-        ]
-        pending.add(db, stale)
+    for day_us in by_day:
+        if any(start_us <= day_us < end_us for start_us, end_us in affected):
+            periods = derive_periods(minutes, assignment.placement, day_us)
+            found.periods[DayKey(assignment.id, day_us)] = periods
+
+
+def _reach(span: spans.Span, before_us: int, after_us: int) -> spans.Span:
+    return spans.widen((span[0] - before_us, span[1] + after_us), unit_us=DAY_US)
 
 
 def _update_days(by_day: dict[int, Rows], fresh: Rows, span: spans.Span) -> list[int]:

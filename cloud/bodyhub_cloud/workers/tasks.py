@@ -75,7 +75,7 @@ class Worker:
 
     def _do(self, works: Sequence[Work]) -> list[Work]:
         follow_ups: list[Work] = []
-        to_analyse, to_roll_up = [], defaultdict(list)
+        to_analyse, to_review, to_roll_up = [], defaultdict(list), defaultdict(list)
         for work in works:
             if work.stage == Stage.CLEAR:
                 follow_ups += self._clear(work)
@@ -89,17 +89,15 @@ class Worker:
                     Work(work.patient_id, work.stage, *s, work.marked_us) for s in stretches
                 ]
             else:
-                to_roll_up[work.patient_id].append(work)
+                to_roll_up[work.patient_id].append(work.span)
+                if work.stage == Stage.REVIEW:
+                    to_review[work.patient_id].append(work.span)
         if to_analyse:
             follow_ups += analysing.analyse_spans(self._stores, self._recogniser, to_analyse)
+        if to_review:
+            reviewing.review_wear(self._stores.database, to_review)
         if to_roll_up:
-            with self._stores.database.read() as db:
-                facts = patients.facts(db, to_roll_up.keys())
-            for patient_id, own_facts in facts.items():
-                own = to_roll_up[patient_id]
-                if sampled := [work.span for work in own if work.stage == Stage.REVIEW]:
-                    reviewing.review_wear(self._stores.database, patient_id, sampled)
-                rolling_up.roll_up(self._stores, patient_id, own_facts, [work.span for work in own])
+            rolling_up.roll_up(self._stores, to_roll_up)
         return follow_ups
 
     def _clear(self, work: Work) -> list[Work]:
