@@ -1,5 +1,6 @@
 """Makes a stretch of recording look as if another person wore another sensor another way."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
@@ -9,6 +10,8 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from bodyhub_cloud.analysis.recognition.mounting import Stance
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.training.pooling import GAIT, POSTURES
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 
@@ -40,6 +43,8 @@ _NOISE_G = 0.012
 _CLIPPED_SHARE = 0.15
 _ROLLED_SHARE = 0.4
 _ASKEW_SHARE = 0.05
+_CALM_SHARE = 0.2
+_PILLOW_SD_DEG = 9
 _KNEE_DEG = (70, 18)  # mean and SD of the bend, sitting
 _NO_STANCE_SHARE = 0.4
 _STANCE_SD = (0.04, 0.2)  # of its two vectors: straps shift, and the estimate is short
@@ -51,21 +56,28 @@ class Manner:
 
     pace: float
     vigour: float
+    sway: float  # scales movement within a posture: some people stand as still as others sit
     mirrored: bool
     roll_rad: float  # about the body's long axis, for a person who is lying
-    pitch_rad: float  # for gait with a sensor that is loose, or not yet known to be upside down
+    pitch_rad: float  # on pillows; or in gait, for a sensor that is loose or not yet set right
     has_stance: bool
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, *, lying: bool, gait: bool) -> Self:
-        askew = gait and rng.random() < _ASKEW_SHARE
-        rolled = askew or (lying and rng.random() < _ROLLED_SHARE)
+    def draw(cls, rng: np.random.Generator, activities: Set[int]) -> Self:
+        """For a stretch that holds these activities."""
+        roll_rad = pitch_rad = 0.0
+        if activities == {Activity.LYING}:
+            roll_rad = rng.uniform(-np.pi, np.pi) * (rng.random() < _ROLLED_SHARE)
+            pitch_rad = np.radians(rng.normal(0, _PILLOW_SD_DEG))
+        elif activities <= GAIT and rng.random() < _ASKEW_SHARE:
+            roll_rad, pitch_rad = rng.uniform(-np.pi, np.pi, 2)
         return cls(
             pace=float(np.exp(rng.normal(*_PACE))),
             vigour=float(np.exp(rng.normal(*_VIGOUR))),
+            sway=0.3 * rng.random() ** 3 if rng.random() < _CALM_SHARE else 1.0,
             mirrored=bool(rng.random() < 0.5),
-            roll_rad=rng.uniform(-np.pi, np.pi) if rolled else 0,
-            pitch_rad=rng.uniform(-np.pi, np.pi) if askew else 0,
+            roll_rad=roll_rad,
+            pitch_rad=pitch_rad,
             has_stance=bool(rng.random() > _NO_STANCE_SHARE),
         )
 
@@ -78,7 +90,11 @@ class Stretch:
     rate_hz: float
     placement: Placement
     stance: Stance | None
-    sitting: bool
+    activity: NDArray[np.uint8]  # of each sample
+
+    @property
+    def commonest(self) -> int:
+        return int(np.bincount(self.activity, minlength=1).argmax())
 
 
 def vary(
@@ -95,9 +111,11 @@ def vary(
         @ np.diag([1, -1 if manner.mirrored else 1, 1])
     )
     offset_g = rng.normal(0, _OFFSET_SD_G, 3).astype(np.float32)
-    acc_g = _move(stretch.samples.acc_g, stretch.rate_hz, manner.vigour, rng)
+    acc_g = _move(_calmed(stretch, manner.sway), stretch.rate_hz, manner.vigour, rng)
     pose = rotation(0, manner.roll_rad) @ rotation(1, manner.pitch_rad)
-    acc_g = acc_g @ (fit @ pose @ moved).T.astype(np.float32) + offset_g
+    # The chest does not follow the pelvis back into a chair, and a bed levels the whole trunk.
+    supported = target in _LEAN_DEG and stretch.commonest in (Activity.SITTING, Activity.LYING)
+    acc_g = acc_g @ (fit @ (pose if supported else pose @ moved)).T.astype(np.float32) + offset_g
     time_us = (stretch.samples.time_us / manner.pace).astype(np.int64)
     samples = _measure(time_us, acc_g, stretch.rate_hz * manner.pace, rng)
     if stretch.stance is None or not manner.has_stance or target not in _LEAN_DEG:
@@ -118,7 +136,11 @@ def rotation(axis: int, angle_rad: float) -> Matrix:
 
 def _moved_to(target: Placement, stretch: Stretch, rng: np.random.Generator) -> Matrix:
     """Lean a borrowed sensor as one at the target would lean."""
-    if target is Placement.ANKLE and stretch.placement is Placement.THIGH and stretch.sitting:
+    if (
+        target is Placement.ANKLE
+        and stretch.placement is Placement.THIGH
+        and stretch.commonest == Activity.SITTING
+    ):
         return rotation(1, np.radians(rng.normal(*_KNEE_DEG)))
     if stretch.placement is target or stretch.stance is None or target not in _LEAN_DEG:
         return np.eye(3)
@@ -133,6 +155,18 @@ def _frame(up: Matrix, ahead: Matrix) -> Matrix:
     ahead /= np.sqrt(ahead @ ahead)
     right = ahead[[1, 2, 0]] * up[[2, 0, 1]] - ahead[[2, 0, 1]] * up[[1, 2, 0]]
     return np.array([up, right, ahead])
+
+
+def _calmed(stretch: Stretch, sway: float) -> Array:
+    acc_g = stretch.samples.acc_g.copy()
+    if sway < 1 and len(acc_g):
+        starts = np.flatnonzero(stretch.activity[1:] != stretch.activity[:-1]) + 1
+        for activity, bout_g in zip(
+            stretch.activity[[0, *starts]], np.split(acc_g, starts), strict=True
+        ):
+            if activity in POSTURES:
+                bout_g += (1 - sway) * (bout_g.mean(axis=0) - bout_g)
+    return acc_g
 
 
 def _move(acc_g: Array, rate_hz: float, vigour: float, rng: np.random.Generator) -> Array:

@@ -17,7 +17,7 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Activity
 from bodyhub_cloud.training import augment, synthetic
 from bodyhub_cloud.training.datasets import Track, cached_arrays
 from bodyhub_cloud.training.datasets.cache import Arrays
-from bodyhub_cloud.training.pooling import GAIT, Use
+from bodyhub_cloud.training.pooling import Use
 from bodyhub_cloud.training.wearings import (
     LabelledEpochs,
     Wearing,
@@ -30,10 +30,11 @@ from bodyhub_cloud.training.wearings import (
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 
-_VERSION = 3  # raise it when features, augmentation or sampling change, so that caches are rebuilt
+_VERSION = 6  # raise it when features, augmentation or sampling change, so that caches are rebuilt
 _STRETCH_S = 36
 _STRETCHES_PER_ROOT_SECOND = 14  # a set four times as long gives twice as many
 _MIN_SHARE = 0.55  # of an epoch's samples that must have its label
+_UPRIGHT_COSINE = 0.7
 _BATCH_STRETCHES = 200
 
 
@@ -85,11 +86,13 @@ def pedalling_examples(inputs: Inputs, count: int, seed: int) -> Examples:
     rng, parts, ankle = np.random.default_rng(seed), [], Placement.ANKLE
     for _ in range(count // 3):
         made = synthetic.pedalling(rng, 4 * EPOCH_S)
-        stretch = augment.Stretch(made, synthetic.PEDALLING_RATE_HZ, ankle, None, sitting=False)
-        manner = augment.Manner.draw(rng, lying=False, gait=False)
+        cycling = np.full(len(made), Activity.CYCLING, np.uint8)
+        stretch = augment.Stretch(made, synthetic.PEDALLING_RATE_HZ, ankle, None, cycling)
+        manner = augment.Manner.draw(rng, {Activity.CYCLING})
         samples, _ = augment.vary(stretch, ankle, manner, rng)
-        cycling = np.full(len(samples), Activity.CYCLING, np.uint8)
-        parts.append(LabelledEpochs.of("", [to_grid(samples)], samples.time_us, cycling))
+        parts.append(
+            LabelledEpochs.of("", [to_grid(samples)], samples.time_us, cycling[: len(samples)])
+        )
     return _describe(LabelledEpochs.concatenate(parts), inputs, frozenset({Activity.CYCLING}))
 
 
@@ -116,10 +119,13 @@ def _cached(
 def _describe(epochs: LabelledEpochs, inputs: Inputs, wanted: frozenset[Activity]) -> Examples:
     if not len(epochs):
         return Examples(np.zeros((0, 0), np.float32), epochs.activity, epochs.person)
-    rows = inputs.rows(epochs.grids, [Outline.of(grid) for grid in epochs.grids])
+    outlines = [Outline.of(grid) for grid in epochs.grids]
+    rows = inputs.rows(epochs.grids, outlines)
     count = inputs.windows_per_epoch
     clear = epochs.share >= (_MIN_SHARE if count == 1 else 1)
     keep = clear & np.isin(epochs.activity, list(wanted))
+    # A sensor that stands upright on someone lying has come loose, and would teach nonsense.
+    keep &= (epochs.activity != Activity.LYING) | (outlines[-1].up[:, 0] < _UPRIGHT_COSINE)
     return Examples(
         rows[keep.repeat(count)],
         epochs.activity[keep].repeat(count),
@@ -159,12 +165,12 @@ def _varied(
     cuts = [_cut(track, start_us) for track in wearing.tracks]
     first, activity = cuts[0]
     present = set(np.flatnonzero(np.bincount(activity)).tolist())
-    manner = augment.Manner.draw(rng, lying=present == {Activity.LYING}, gait=present <= GAIT)
+    manner = augment.Manner.draw(rng, present)
     grids = []
-    for (cut, _), track, stance, at in zip(cuts, wearing.tracks, stances, use.targets, strict=True):
-        stretch = augment.Stretch(
-            cut, track.rate_hz, track.placement, stance, Activity.SITTING in present
-        )
+    for (cut, labels), track, stance, at in zip(
+        cuts, wearing.tracks, stances, use.targets, strict=True
+    ):
+        stretch = augment.Stretch(cut, track.rate_hz, track.placement, stance, labels)
         samples, new_stance = augment.vary(stretch, at, manner, rng)
         grids.append(with_stance(to_grid(samples), new_stance))
     if use.targets == (Placement.ANKLE,) and use.borrowed and len(present) > 1:

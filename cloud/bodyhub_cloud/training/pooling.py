@@ -12,17 +12,17 @@ ALL = frozenset(Activity) - {Activity.UNKNOWN, Activity.NON_WEAR}
 GAIT = frozenset({Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN, Activity.RUNNING})
 GYM = frozenset({Activity.ROWING, Activity.CROSS_TRAINER, Activity.STEPPING})
 _LYING = frozenset({Activity.LYING})
-_POSTURES = _LYING | {Activity.SITTING, Activity.STANDING}
+POSTURES = _LYING | {Activity.SITTING, Activity.STANDING}
 _LEVEL_GAIT = frozenset({Activity.WALKING, Activity.RUNNING})
 _THIGH = (Placement.THIGH,)
 _HIP, _BACK, _CHEST = (Placement.HIP,), (Placement.LOWER_BACK,), (Placement.CHEST,)
 
 # model: (the lending placements, the activities that they lend, their weight beside its own data)
-_LOANS = {
+_LOANS: dict[str, list[tuple[tuple[Placement, ...], frozenset[Activity], float]]] = {
     "hip": [(_BACK, ALL, 0.4), (_CHEST, GAIT, 0.15), (_THIGH, _LEVEL_GAIT, 0.04)],  # pockets
     "lower_back": [(_HIP, GAIT | _LYING, 0.3), (_CHEST, GAIT, 0.15)],
     "chest": [(_BACK, ALL, 0.5), (_HIP, GAIT | _LYING, 0.4)],
-    "ankle": [(_THIGH, _POSTURES, 0.2), (_THIGH, _LEVEL_GAIT, 0.08)],
+    "ankle": [(_THIGH, POSTURES, 0.2), (_THIGH, _LEVEL_GAIT, 0.08)],
     "thigh_back": [((Placement.THIGH, Placement.CHEST), ALL, 0.6)],
 }
 

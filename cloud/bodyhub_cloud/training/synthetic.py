@@ -50,6 +50,6 @@ def pedalling(rng: np.random.Generator, duration_s: float) -> Samples:
     acc_g = np.column_stack(
         [(1 + up_g) * cos + ahead_g * sin, aside_g, ahead_g * cos - (1 + up_g) * sin]
     )
-    road_g = moving_mean(rng.standard_normal(acc_g.shape, np.float32), rng.integers(1, 6))
+    road_g = moving_mean(rng.standard_normal((len(time_s), 3), np.float32), int(rng.integers(1, 6)))
     acc_g += road_g * rng.uniform(0.02, 0.3)
     return Samples((time_s * SECOND_US).astype(np.int64), acc_g.astype(np.float32))

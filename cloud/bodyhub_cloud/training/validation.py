@@ -78,8 +78,9 @@ class Outcome:
         return cls(Predictions(truth, predicted, person), confidence, whole)
 
     def __getitem__(self, rows: NDArray[np.bool_]) -> Self:
+        truth, predicted, person = self.predictions
         return type(self)(
-            Predictions(*(column[rows] for column in self.predictions)),
+            Predictions(truth[rows], predicted[rows], person[rows]),
             None if self.confidence is None else self.confidence[rows],
             None if self.whole is None else self.whole[rows],
         )

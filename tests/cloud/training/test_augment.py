@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.training.augment import Manner, Stretch, vary
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
@@ -9,12 +10,10 @@ from tests.support.motion import still
 HIP, BACK, THIGH, ANKLE, CHEST = Placement
 
 
-def copies(samples, source, target, stance=None, *, sitting=False):
+def copies(samples, source, target, stance=None, activity=Activity.STANDING):
     rng = np.random.default_rng(0)
-    stretch = Stretch(samples, 50, source, stance, sitting)
-    return [
-        vary(stretch, target, Manner.draw(rng, lying=False, gait=False), rng) for _ in range(150)
-    ]
+    stretch = Stretch(samples, 50, source, stance, np.full(len(samples), activity, np.uint8))
+    return [vary(stretch, target, Manner.draw(rng, {activity}), rng) for _ in range(150)]
 
 
 def postures(varied):
@@ -50,5 +49,7 @@ def test_borrowed_sensors_lean_as_their_target_does():
     back = still(0.1, (0.94, 0, -0.34), rate_hz=50)
     chest = postures(copies(back, BACK, CHEST, (0.94, 0, -0.34, 0.34, 0, 0.94)))
     assert np.median(chest[:, 2]) == pytest.approx(0.2, abs=0.07)
-    shin = postures(copies(still(0.1, (0.2, 0, 1), rate_hz=50), THIGH, ANKLE, sitting=True))
+    shin = postures(
+        copies(still(0.1, (0.2, 0, 1), rate_hz=50), THIGH, ANKLE, None, Activity.SITTING)
+    )
     assert np.median(shin[:, 0]) > 0.9

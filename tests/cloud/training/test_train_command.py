@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -119,6 +120,16 @@ def test_features_are_cached_and_a_seed_repeats_a_model(clinic, monkeypatch):
     first, _ = runs.train(*arguments)
     monkeypatch.setattr(examples, "_varied", None)
     assert runs.train(*arguments)[0].id == first.id
+
+
+def test_two_sensors_of_which_one_stops_early_train_with_short_windows(clinic, tmp_path):
+    folder = shutil.copytree(clinic, tmp_path / "pairs")
+    for path in folder.glob("*/hip.csv"):
+        lines = path.rename(path.with_name("thigh.csv")).read_text().splitlines(keepends=True)
+        path.with_name("lower_back.csv").write_text("".join(lines[:1500]))
+    method = ("--sensors", "back+thigh", "--window", 1, "--effort", 0.1, "--folds", 0)
+    assert bodyhub("train", "--recordings", folder, *method, "--out", tmp_path) == 0
+    assert load_model(tmp_path / "thigh_back.model").classes == ("unknown", "lying", "sitting")
 
 
 def test_calibration_makes_confidence_the_chance_of_being_right():

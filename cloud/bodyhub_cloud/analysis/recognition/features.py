@@ -196,4 +196,4 @@ def _rms(values: Array) -> Array:
 
 
 def _log(amplitude_g: Array) -> Array:
-    return np.log(amplitude_g + np.float32(NOISE_G))
+    return np.asarray(np.log(amplitude_g + np.float32(NOISE_G)))

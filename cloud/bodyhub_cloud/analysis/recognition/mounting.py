@@ -111,7 +111,8 @@ def _read_gait(
     dynamic_g: Array, up: Array, placement: Placement
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Each epoch's bounce, its heading, and whether it is walking that shows the heading."""
-    smooth_g = (dynamic_g[:, :, 2:] + dynamic_g[:, :, :-2]) / 4 + dynamic_g[:, :, 1:-1] / 2
+    sides_g = dynamic_g[:, :, 2:] + dynamic_g[:, :, :-2]
+    smooth_g = np.asarray(sides_g / 4 + dynamic_g[:, :, 1:-1] / 2, np.float32)
     vertical_g = (up[:, None, :] @ smooth_g)[:, 0]
     bounce_g = np.sqrt(_dot(vertical_g, vertical_g))
     if placement is Placement.ANKLE:

@@ -42,7 +42,7 @@ def relation_features(grid: EpochGrid, outline: Outline) -> Array:
 
 def _against_stance(up: Array, stance: Array) -> list[Array]:
     """How far the wearer leans from their walking posture. All zero where that is unknown."""
-    known = stance.any(axis=1).astype(np.float32)
+    known = np.asarray(stance.any(axis=1), np.float32)
     upright = (up * stance[:, :3]).sum(axis=1)
     back = (up * stance[:, 3:]).sum(axis=1)
     aside = np.sqrt(np.maximum(known - upright * upright - back * back, 0))
