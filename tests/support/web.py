@@ -6,9 +6,10 @@ from contextlib import contextmanager
 
 import pytest
 from anyio.from_thread import start_blocking_portal
+from argon2 import PasswordHasher
 from fastapi.testclient import TestClient
 
-from bodyhub_cloud.accounts import sessions, teams, tokens, users
+from bodyhub_cloud.accounts import credentials, sessions, teams, tokens, users
 from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.stores import Stores
@@ -100,8 +101,9 @@ def read_all(client, address, **params):
 
 
 @pytest.fixture
-def site(settings):
+def site(settings, monkeypatch):
     """Empty embedded stores behind an application that is built only once, as that takes time."""
+    monkeypatch.setattr(credentials, "_hasher", PasswordHasher(1, 8, 1))  # Argon2id, but quick
     if not _apps:
         _apps.append(create_app(settings, WebSettings()))
     (app,) = _apps

@@ -12,6 +12,7 @@ from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import Method
 from bodyhub_cloud.care import adherence
 from bodyhub_cloud.storage.calibrations import names as calibration_names
+from bodyhub_cloud.web.formats import sentence
 
 NUMBERS = methods.NUMBERS | {
     "adherence": adherence.EXPLANATION,
@@ -47,7 +48,11 @@ def provenance(rows: Rows, recogniser: Recogniser) -> Provenance:
     used = sorted(set(rows["method"].tolist()) - {Method.NONE}, reverse=True)
     models = sorted(model.decode() for model in set(rows["model"].tolist()) if model)
     caveats = dict.fromkeys(caveat for model in models for caveat in recogniser.caveats(model))
-    return Provenance([methods.ENERGY_METHODS[code] for code in used], models, list(caveats))
+    return Provenance(
+        [methods.ENERGY_METHODS[code] for code in used],
+        models,
+        [sentence(each) for each in caveats],
+    )
 
 
 def calibrations(db: Connection) -> dict[str, str]:

@@ -115,6 +115,10 @@ def words(name: object) -> str:
     return _WORDS.get(text) or text.replace("_", " ").capitalize()
 
 
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -96,6 +96,7 @@ templates.filters.update(
     timestamp=formats.timestamp,
     local_input=formats.local_input,
     words=formats.words,
+    sentence=formats.sentence,
     plural=formats.plural,
     zip=lambda first, second: list(zip(first, second, strict=True)),
 )

@@ -159,12 +159,17 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
             session = {"activity": activity, "session_minutes": 300}
             goals.prescribe(db, patient.id, "sessions", 7, diary.date_ago(40), "a", **session)
     everything = [(activity, 90) for activity in Activity]
-    diary.write(site.stores, patient, dict.fromkeys(range(1, 57, 4), everything))
+    models = site.app.state.recogniser.models.values()
+    wordiest = max(models, key=lambda model: len("".join(model.card.caveats)))
+    diary.write(site.stores, patient, dict.fromkeys(range(1, 57, 4), everything), wordiest.id)
     page = open_page("clinician")
     page.clock.install()
     page.goto("/patients")
     check_page(page)
     page.goto(f"/patients/{patient.id}/report")
+    expect(page.locator(".report footer")).to_contain_text(
+        wordiest.card.caveats[0], ignore_case=True
+    )
     assert (sheets(page, "A4"), sheets(page, "Letter")) == (1, 1)
 
     page.goto(f"/patients/{patient.id}")

@@ -50,6 +50,10 @@ def test_over_https_the_cookie_is_secure(client):
     assert "max-age" in response.headers["Strict-Transport-Security"]
 
 
+def test_passwords_are_hashed_at_the_documented_cost():
+    assert credentials.hash_password(PASSWORD).startswith("$argon2id$v=19$m=32768,t=3,p=1$")
+
+
 def test_no_secret_is_stored_as_it_is(site, client):
     log_in(client)
     log_in(site.client(), username="typed the password here")
@@ -79,9 +83,7 @@ def test_guessing_is_stopped_for_a_quarter_of_an_hour(client, later):
     assert log_in(client).status_code == 303
 
 
-def test_guesses_spread_over_addresses_or_accounts_are_stopped_too(site, monkeypatch):
-    monkeypatch.setattr(credentials, "password_matches", lambda *_: False)  # only to save time
-
+def test_guesses_spread_over_addresses_or_accounts_are_stopped_too(site):
     def guesses_allowed(attempts):
         for count, (username, address) in enumerate(attempts):
             try:

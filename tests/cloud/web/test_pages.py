@@ -2,10 +2,15 @@ import re
 from datetime import date
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.local_days import date_key_us
+from bodyhub_cloud.analysis.tables import EPOCH, blank
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US, Activity, Intensity, Site
+from bodyhub_cloud.storage import summaries
+from bodyhub_cloud.storage.log import Series
 from tests.support import diary
 from tests.support.records import AWKWARD_NAME, furnish
 
@@ -101,6 +106,30 @@ def test_a_day_shows_its_figures_and_bouts_and_a_day_not_worn_shows_dashes(site)
     assert [off.figure(label) for label in labels] == ["–", "–", "–", "0.0"]
     assert "09:00 Walking Moderate 25\xa0min 2,500 100 150 110" in " ".join(worn.texts)
     assert "Used here: Class II–III obesity, hip MAD" in worn.texts
+
+
+@pytest.mark.parametrize(
+    ("stored", "walk", "steps"),
+    [(480, "08:00–08:10", "1,080"), (0, "08:00–08:10", "1,080"), (420, "07:10–08:10", "6,480")],
+    ids=["after stored minutes", "before any", "only the last hour"],
+)
+def test_epochs_that_are_not_yet_rolled_up_are_shown_and_counted(site, stored, walk, steps):
+    patient, day = site.enrol(), date(2026, 3, 2)
+    if stored:
+        diary.write(site.stores, patient, {day: [(Activity.LYING, stored)]})
+    time_us = np.arange((stored or 480) * MINUTE_US, 490 * MINUTE_US, EPOCH_US) + date_key_us(day)
+    epochs = blank(EPOCH, len(time_us))
+    epochs["time_us"], epochs["activity"], epochs["steps"] = time_us, Activity.WALKING, 9
+    epochs["intensity"], epochs["mad_mg"], epochs["site"] = Intensity.MODERATE, 200, Site.HIP
+    site.stores.log.write(Series.EPOCHS, {patient.id: epochs})
+    with site.stores.database.write() as db:
+        summaries.advance_last_data(db, {patient.id: int(time_us[-1]) + EPOCH_US})
+    client = site.client("clinician")
+    overview, whole = (Parsed(client.get(f"/patients/{patient.id}{view}")) for view in ("", "/day"))
+    for page in (overview, whole):
+        assert any(tip.startswith(f"Walking\n{walk}") for tip in page.values("data-tip"))
+    assert whole.figure("Steps") == steps
+    assert f"{steps} steps" in overview.texts
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from bodyhub_cloud.web.charts.trends import Trends
 from bodyhub_cloud.web.context import Context, Ctx
 from bodyhub_cloud.web.inputs import OptionalDate
 from bodyhub_cloud.web.log_reading import date_span, local_span
+from bodyhub_cloud.web.pages import live_day
 from bodyhub_cloud.web.pages.patient_frame import Case, load_case, render_case
 
 router = page_router()
@@ -74,7 +75,7 @@ def view_overview(ctx: Ctx, patient_id: str) -> Response:
     case = load_case(ctx, patient_id)
     day, days, zone = case.latest_day, case.recent_days, case.patient.time_zone
     last = min(day, case.yesterday)
-    minutes = ctx.stores.log.read(Series.MINUTES, patient_id, *local_span(day, day, zone))
+    minutes, period = live_day.read(ctx, case, day, days)
     with ctx.read() as db:
         written = notes.of_patient(db, patient_id)
     return render_case(
@@ -85,7 +86,7 @@ def view_overview(ctx: Ctx, patient_id: str) -> Response:
         trends=Trends(
             case.patient, by_day(days, last - timedelta(OVERVIEW_DAYS - 1), last), case.goals
         ),
-        day=by_day(days, day, day)[0],
+        day=period,
         timeline=timeline.draw(minutes, day, zone, now_us()),
         progress=adherence.lately(case.goals, days, case.today, ctx.recogniser),
         month=trends.summarise(days, last - timedelta(29), last),
@@ -103,8 +104,7 @@ def view_day(
 ) -> Response:
     case = load_case(ctx, patient_id)
     day, zone = day or case.latest_day, case.patient.time_zone
-    minutes = bouts.read_around(ctx.stores.log, case.patient, day, day)
-    (period,) = by_day(_read_days(ctx, case, day, day), day, day)
+    minutes, period = live_day.read(ctx, case, day, _read_days(ctx, case, day, day))
     own = between(minutes, *local_span(day, day, zone))
     return render_case(
         ctx,

@@ -1,0 +1,36 @@
+"""A day as it stands now. Stored minutes and days lag the epochs, by longer in a large clinic."""
+
+from datetime import date
+
+from bodyhub_cloud.analysis.days import profile_day
+from bodyhub_cloud.analysis.rollup import ROLLUP_CONTEXT_US, roll_minutes
+from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.storage import arrays, patients
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.web import bouts
+from bodyhub_cloud.web.charts.periods import Period, by_day
+from bodyhub_cloud.web.context import Context
+from bodyhub_cloud.web.log_reading import local_span
+from bodyhub_cloud.web.pages.patient_frame import Case
+
+LONGEST_TAIL_US = HOUR_US
+
+
+def read(ctx: Context, case: Case, day: date, stored_days: Rows) -> tuple[Rows, Period]:
+    """The minutes around a day and its totals, with the epochs not yet rolled up laid over them."""
+    patient, log, days = case.patient, ctx.stores.log, stored_days
+    minutes = bouts.read_around(log, patient, day, day)
+    day_start_us, day_end_us = local_span(day, day, patient.time_zone)
+    end_us = case.last_data_us or 0
+    last_stored_us = int(minutes["time_us"][-1]) if len(minutes) else 0  # it may be a part of one
+    start_us = max(last_stored_us, (end_us - LONGEST_TAIL_US) // MINUTE_US * MINUTE_US)
+    if max(start_us, day_start_us) < min(end_us, day_end_us):
+        epochs = log.read(Series.EPOCHS, patient.id, start_us - ROLLUP_CONTEXT_US, end_us)
+        with ctx.read() as db:
+            facts = patients.facts(db, [patient.id]).get(patient.id)
+        if facts and len(between(epochs, start_us, end_us)):
+            tail = between(roll_minutes(epochs, facts), start_us, end_us)
+            minutes = arrays.overlay(minutes, tail)
+            days = profile_day(minutes, day, facts)
+    return minutes, by_day(days, day, day)[0]
