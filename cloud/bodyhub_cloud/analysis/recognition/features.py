@@ -129,12 +129,11 @@ def _rhythm(moving_g: Array, rate_hz: float) -> list[Array]:
     longest = min(round(2.2 * rate_hz), length * 3 // 5)
     shortest = min(round(0.5 * rate_hz), longest - 1)
     size = fft.next_fast_len(length + longest, real=True)
-    spectrum = fft.rfft(moving_g, size)
-    power = spectrum.real**2 + spectrum.imag**2
+    power = np.square(np.abs(fft.rfft(moving_g, size)))
     frequency_hz = fft.rfftfreq(size, 1 / rate_hz).astype(np.float32)
     power *= 1 / (1 + (frequency_hz / 5) ** 4)
     lagged = fft.irfft(power, size)[:, :, :longest]
-    lagged /= lagged[:, :, :1] + np.float32(length * (2 * NOISE_G) ** 2)
+    lagged = lagged / (lagged[:, :, :1] + np.float32(length * (2 * NOISE_G) ** 2))
 
     stride = lagged[:, :, shortest:].sum(axis=1).argmax(axis=1) + shortest
     rows = np.arange(count)
@@ -142,7 +141,8 @@ def _rhythm(moving_g: Array, rate_hz: float) -> list[Array]:
     regular = np.clip(whole.mean(axis=1), 0, 1)
     strong = power / (power.max(axis=2, keepdims=True) + np.float32(1e-9))
     strong *= strong
-    peak_hz = (strong * frequency_hz).sum(axis=2) / (strong.sum(axis=2) + np.float32(1e-9))
+    width = np.einsum("ncf->nc", strong)
+    peak_hz = np.einsum("ncf,f->nc", strong, frequency_hz) / (width + np.float32(1e-9))
     return [
         whole,
         lagged[rows, :, stride // 2],
@@ -152,31 +152,31 @@ def _rhythm(moving_g: Array, rate_hz: float) -> list[Array]:
         lagged.min(axis=2),
         np.log(stride / rate_hz) * regular,
         np.log(peak_hz + 0.3),
-        np.log(strong.sum(axis=2) + 0.5),
+        np.log(width + 0.5),
     ]
 
 
 def _shape(moving_g: Array, spectrum: NDArray[np.complex64], rate_hz: float) -> list[Array]:
     """Moments of acceleration, jerk and velocity. They hold the phases that spectra lose."""
     count, _, length = moving_g.shape
-    signals = fft.irfft(spectrum[:, None] * _views(length, rate_hz), length)
-    signals = signals.reshape(count, 9, length)
+    filtered = np.multiply(spectrum.swapaxes(0, 1), _views(length, rate_hz), order="C")
+    signals = fft.irfft(filtered, length).reshape(9, count, length)
     size_g = _rms(signals)
-    signals *= 1 / (size_g + 2 * NOISE_G)[:, :, None]
     # One product gives every moment: the signals, six squares and three products, by the signals.
-    terms = np.empty((count, 18, length), np.float32)
-    terms[:, :9] = signals
-    np.square(signals[:, :6], out=terms[:, 9:15])
-    np.multiply(signals[:, :1], signals[:, [1, 3, 4]], out=terms[:, 15:])
-    moments = terms @ signals.transpose(0, 2, 1)
+    terms = np.empty((18, count, length), np.float32)
+    signals = np.multiply(signals, 1 / (size_g + 2 * NOISE_G)[:, :, None], out=terms[:9])
+    np.square(signals[:6], out=terms[9:15])
+    np.multiply(signals[0], signals[1], out=terms[15])
+    np.multiply(signals[0], signals[3:5], out=terms[16:])
+    moments = terms.transpose(1, 0, 2) @ signals.transpose(1, 2, 0)
     moments /= np.float32(length)
     ranks = np.rint(np.array(_QUANTILES) * (length - 1)).astype(int)
     return [
-        _log(size_g),
+        _log(size_g).T,
         moments[:, _PAIRS[0], _PAIRS[1]],
         np.tanh(moments[:, 9:] / 2),
-        np.log(_rms(terms[:, 9:15]) + 0.5),
-        np.sort(signals[:, :3], axis=2)[:, :, ranks],
+        np.log(_rms(terms[9:15]) + 0.5).T,
+        np.sort(signals[:3], axis=2)[:, :, ranks].swapaxes(0, 1),
     ]
 
 
@@ -187,7 +187,7 @@ def _views(length: int, rate_hz: float) -> NDArray[np.complex64]:
     smooth = 1 / (1 + (frequency_hz / 6) ** 4)
     change = smooth * 1j * frequency_hz / 3
     total = -1j * frequency_hz**3 / (frequency_hz**4 + _SLOW_HZ**4)
-    return np.array([smooth, change, total], np.complex64)[:, None, :]
+    return np.array([smooth, change, total], np.complex64)[:, None, None, :]
 
 
 def _rms(values: Array) -> Array:

@@ -153,6 +153,11 @@ def estimate_mounting(evidence: NDArray[np.floating], placement: Placement) -> M
     return _MOUNTINGS[(*_VERTICALS[best], facing)]
 
 
+def facing_votes(evidence: NDArray[np.floating]) -> int:
+    """The epochs of summed evidence that show a facing. Running and cycling show none."""
+    return int(evidence[_AHEAD].sum() + evidence[_BEHIND].sum())
+
+
 def estimate_stance(
     evidence: NDArray[np.floating], mounting: Mounting, placement: Placement
 ) -> Stance | None:
