@@ -16,6 +16,7 @@ from bodyhub_cloud.analysis.recognition.mounting import (
     Stance,
     estimate_mounting,
     estimate_stance,
+    facing_votes,
     to_body_frame,
 )
 from bodyhub_cloud.analysis.sensor_minutes import WINDOW_US, WINDOWS
@@ -26,6 +27,7 @@ from bodyhub_shared.placements import Placement
 # With no break in the wear, so many votes in a row are needed before a new mounting is believed.
 VOTES_TO_TURN = 2
 VOTES_TO_FACE_ABOUT = 10  # which way is ahead is far less plain than which is up
+_FACING_EPOCHS = 30  # of level walking among those votes: running and cycling show no facing
 BREAK_US = 30 * MINUTE_US  # after so long without data, the sensor may have been off and on again
 
 
@@ -138,8 +140,12 @@ def _believed(groups: list[_Walks], placement: Placement) -> list[_Walks]:
 def _pools(one: _Walks, other: _Walks, placement: Placement) -> bool:
     return one.mounting == other.mounting or (
         _vertical(one.mounting, placement) == _vertical(other.mounting, placement)
-        and min(one.votes, other.votes) < VOTES_TO_FACE_ABOUT
+        and not (_shows_facing(one) and _shows_facing(other))
     )
+
+
+def _shows_facing(walks: _Walks) -> bool:
+    return walks.votes >= VOTES_TO_FACE_ABOUT and facing_votes(walks.evidence) >= _FACING_EPOCHS
 
 
 @cache

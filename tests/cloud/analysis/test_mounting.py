@@ -96,3 +96,9 @@ def test_a_wrong_mounting_costs_the_whole_analysis_nothing(real, placement, moun
     wrong = profiled(**{placement: turned(samples, *WRONG_WAYS[mounting])})
     assert (wrong.epochs["activity"] == right.epochs["activity"]).mean() > 0.98
     assert {period.mounting for period in wrong.sensors[0].periods} == {mounting}
+
+
+def test_a_reversed_sensor_stays_reversed_through_running_and_cycling(real):
+    samples = real["harth"].recordings[0].track(THIGH).samples
+    wrong = profiled(thigh=turned(samples, *WRONG_WAYS[Mounting.BACK_TO_FRONT]))
+    assert {period.mounting for period in wrong.sensors[0].periods} == {Mounting.BACK_TO_FRONT}

@@ -73,7 +73,7 @@ def percentiles(windows: Signal, percents: tuple[float, ...]) -> Signal:
     position = np.array(percents) / 100 * (windows.shape[-1] - 1)
     below = ordered[..., np.floor(position).astype(int)]
     above = ordered[..., np.ceil(position).astype(int)]
-    return np.moveaxis(below + (above - below) * (position % 1), -1, 0)
+    return np.asarray(np.moveaxis(below + (above - below) * (position % 1), -1, 0))
 
 
 def correlation(first: Signal, second: Signal) -> Signal:
