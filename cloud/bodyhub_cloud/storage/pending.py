@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Connection, case, delete, func, select, update
 
 from bodyhub_cloud import spans
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US
+from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.clock import FOREVER_US, now_us
 from bodyhub_cloud.storage.database import take_lock, upsert
 from bodyhub_cloud.storage.tables import arrivals, pending_spans
 
 ALL_TIME = (0, FOREVER_US)
+LIVE_US = 5 * MINUTE_US  # a longer span is a backlog
 _WAITING = ""
 _column = pending_spans.c
 
@@ -36,6 +37,7 @@ class Work(NamedTuple):
     end_us: int
     marked_us: int
     attempts: int = 0
+    bucket_us: int = 0  # spans merge within a bucket; `add` chooses it
 
     @property
     def span(self) -> spans.Span:
@@ -50,11 +52,6 @@ class Work(NamedTuple):
     def is_failing(self) -> bool:
         """A single lost attempt is more likely a worker's restart than the span's fault."""
         return self.attempts > 1
-
-    @property
-    def bucket_us(self) -> int:
-        whole = self.is_wide or self.stage == Stage.CLEAR
-        return self.start_us if whole else self.start_us // HOUR_US * HOUR_US
 
 
 class Backlog(NamedTuple):
@@ -81,10 +78,13 @@ def add(db: Connection, works: Iterable[Work], *, delay_us: int = 0) -> None:
             continue
         whole = work.is_wide or work.stage == Stage.CLEAR
         for start_us, end_us in [span] if whole else spans.split(span, HOUR_US):
-            piece = work._replace(start_us=start_us, end_us=end_us)
+            # A long piece has a bucket of its own, so that live data does not wait along with it.
+            hour_us = start_us // HOUR_US * HOUR_US + (end_us - start_us > LIVE_US)
+            bucket_us = start_us if whole else hour_us
+            piece = work._replace(start_us=start_us, end_us=end_us, bucket_us=bucket_us)
             row = rows.setdefault(
                 (piece.patient_id, piece.stage, piece.bucket_us),
-                {**piece._asdict(), "bucket_us": piece.bucket_us, "task": _WAITING},
+                {**piece._asdict(), "task": _WAITING},
             )
             row.update(
                 start_us=min(row["start_us"], start_us),

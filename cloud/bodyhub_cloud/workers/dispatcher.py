@@ -12,17 +12,16 @@ from dataclasses import dataclass
 from sqlalchemy import Connection, delete, select
 
 from bodyhub_cloud import spans
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.clock import FOREVER_US
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import pending, sensors
 from bodyhub_cloud.storage.database import Database
-from bodyhub_cloud.storage.pending import Stage, Work
+from bodyhub_cloud.storage.pending import LIVE_US, Stage, Work
 from bodyhub_cloud.storage.tables import arrivals
 from bodyhub_shared.samples import SECOND_US
 
 _ARRIVALS_PER_TICK = 10_000
-_LIVE_US = 5 * MINUTE_US
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,8 @@ class _Lane:
     max_data_us: int
 
 
-_LIVE = _Lane((Stage.ANALYSE,), (0, _LIVE_US), 250, 4 * HOUR_US)
-_BACKLOG = _Lane((Stage.ANALYSE,), (_LIVE_US, FOREVER_US), 24, 6 * HOUR_US)
+_LIVE = _Lane((Stage.ANALYSE,), (0, LIVE_US), 250, 4 * HOUR_US)
+_BACKLOG = _Lane((Stage.ANALYSE,), (LIVE_US, FOREVER_US), 48, 6 * HOUR_US)
 _CLEAR = _Lane((Stage.CLEAR,), (0, FOREVER_US), 1, FOREVER_US)
 _REVIEW = _Lane((Stage.REVIEW, Stage.ROLL_UP), (0, FOREVER_US), 30, 8 * HOUR_US)
 # Lanes take turns, and an empty one is passed over, so none can starve another.

@@ -4,7 +4,6 @@ import pytest
 from sqlalchemy import update
 
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, Activity
-from bodyhub_cloud.clock import now_us
 from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import pending, tables
 from bodyhub_cloud.storage.errors import StoreUnavailableError
@@ -116,11 +115,12 @@ def test_a_patient_who_always_fails_holds_up_no_other(stores, runs):
 
 
 def test_live_data_does_not_queue_behind_a_backlog(stores):
+    live = (START_US + 24 * HOUR_US - 10_000_000, START_US + 24 * HOUR_US)
     with stores.database.write() as db:
         for number in range(30):
             pending.mark(db, f"late{number}", Stage.ANALYSE, (START_US, START_US + 24 * HOUR_US))
-        pending.mark(db, "live", Stage.ANALYSE, (now_us() - 1_000_000, now_us()))
+        pending.mark(db, "late0", Stage.ANALYSE, live)
     first, *others = dispatch(stores)
     with stores.database.write() as db:
-        assert {work.patient_id for work in pending.finish(db, first)} == {"live"}
+        assert [work.span for work in pending.finish(db, first)] == [live]
     assert others
