@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST_ARGS ?= -n 3 --dist worksteal
+PYTEST_ARGS ?= -n 4 --dist loadfile --no-loadscope-reorder
 # uv is only a faster pip here: it installs exactly what the requirements files pin.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+PIN := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
+	--no-header --no-annotate pyproject.toml
 
 .PHONY: demo test lint install system-packages pins clean
 
@@ -25,12 +27,9 @@ system-packages:
 	@sh tests/install-servers.sh
 
 pins: $(BIN)/uv ## pin the dependencies anew, after a change to pyproject.toml
-	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate \
-		pyproject.toml --extra cloud --extra train --group dev -o requirements-dev.txt
-	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate \
-		pyproject.toml --extra cloud -c requirements-dev.txt -o requirements.txt
-	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate \
-		pyproject.toml -c requirements-dev.txt -o deploy/pi/requirements.txt
+	$(PIN) --extra cloud --extra train --group dev -o requirements-dev.txt
+	$(PIN) --extra cloud -c requirements-dev.txt -o requirements.txt
+	$(PIN) -c requirements-dev.txt -o deploy/pi/requirements.txt
 
 clean:
 	rm -rf $(VENV) .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

@@ -29,6 +29,11 @@ def public_data():
     return Path(folder).resolve()
 
 
+def pytest_collection_modifyitems(items):
+    """The system tests are the longest, so they start first."""
+    items.sort(key=lambda item: item.path.parent.name != "system")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield

@@ -29,9 +29,12 @@ def run(*command, status=0, **options):
 
 
 def install(folder, requirement):
-    run(*UV, "venv", "--python", sys.executable, folder / "venv")
+    """Install into the folder's environment, replacing any bodyhub that it has."""
     python = folder / "venv/bin/python"
-    run(*UV, "pip", "install", "--python", python, "-c", ROOT / "requirements.txt", requirement)
+    if not python.exists():
+        run(*UV, "venv", "--python", sys.executable, folder / "venv")
+    options = ("--python", python, "-c", ROOT / "requirements.txt", "--reinstall-package=bodyhub")
+    run(*UV, "pip", "install", *options, requirement)
     return python.parent
 
 
@@ -57,6 +60,11 @@ def wheel(repository, tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
+@pytest.fixture(scope="module")
+def cloud_home(tmp_path_factory):
+    return tmp_path_factory.mktemp("cloud")
+
+
 @pytest.fixture
 def walk(tmp_path):
     write_plain(
@@ -66,10 +74,12 @@ def walk(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "repository"])
-def test_classify_and_demo_run_with_the_cloud_extra_alone(source, request, tmp_path, walk):
+def test_classify_and_demo_run_with_the_cloud_extra_alone(
+    source, request, tmp_path, walk, cloud_home
+):
     path = request.getfixturevalue(source)
     url = path.as_uri() if source == "wheel" else f"git+{path.as_uri()}"
-    bodyhub = install(tmp_path, f"bodyhub[cloud] @ {url}") / "bodyhub"
+    bodyhub = install(cloud_home, f"bodyhub[cloud] @ {url}") / "bodyhub"
 
     result = run(bodyhub, "classify", "--sensor", walk, "--json", "--epochs", "a.csv", cwd=tmp_path)
     assert json.loads(result.stdout)["days"][0]["no_data_minutes"] == 1438
