@@ -1,4 +1,4 @@
-# The production deployment; docs/deployment.md is its manual. Run `bodyhub init HOST` first.
+# The production deployment; docs/admins/deployment.md is its manual. Run `bodyhub init HOST` first.
 #
 # tests/support/production.py starts these same commands, files and health checks without Docker.
 # It moves each port that a service lists under `expose`, so list every port that one opens.

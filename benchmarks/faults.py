@@ -1,4 +1,4 @@
-"""The long fault campaign. docs/faults.md describes it and gives its result.
+"""The long fault campaign. docs/evidence/faults.md describes it and gives its result.
 
     python -m benchmarks.faults --data DATASETS [--faults 200] [--seed 1]
 

@@ -1,4 +1,4 @@
-"""Steps, counts and sit-to-stands on the public recordings: the figures of docs/steps.md.
+"""Steps, counts and sit-to-stands on the public recordings, for docs/evidence/accuracy.md.
 
 python benchmarks/profile_accuracy.py DATASETS_FOLDER
 """

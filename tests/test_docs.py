@@ -9,7 +9,7 @@ from bodyhub_cloud.cli import _COMMANDS
 from bodyhub_cloud.settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def anchors(page):
@@ -29,9 +29,9 @@ def test_links_and_commands(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
 
 
 def test_every_setting_of_the_pipeline_is_described():
-    text = (ROOT / "docs/configuration.md").read_text()
+    text = (ROOT / "docs/admins/settings.md").read_text()
     assert [name for name in Settings.model_fields if f"`{name.upper()}`" not in text] == []

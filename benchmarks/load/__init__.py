@@ -1,1 +1,1 @@
-"""The production stack under load. docs/performance.md explains it, and holds the results."""
+"""The production stack under load. docs/evidence/performance.md has its method and results."""

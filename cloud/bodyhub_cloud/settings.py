@@ -1,4 +1,4 @@
-"""The services' settings. docs/configuration.md describes each."""
+"""The services' settings. docs/admins/settings.md describes each."""
 
 import os
 from pathlib import Path
@@ -27,7 +27,7 @@ class EnvironmentSettings(BaseSettings):
             first = error.errors()[0]
             name = _PREFIX + "_".join(map(str, first["loc"])).upper()
             raise BodyhubError(
-                f"The setting {name} is not valid: {first['msg']}", "See docs/configuration.md."
+                f"The setting {name} is not valid: {first['msg']}", "See docs/admins/settings.md."
             ) from None
 
     def to_environment(self) -> dict[str, str]:

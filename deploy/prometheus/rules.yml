@@ -10,7 +10,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.job }} does not run"
-          runbook: docs/runbooks.md#servicedown
+          runbook: docs/operators/runbooks.md#servicedown
 
       - alert: ServiceNotReady
         expr: max by (job) (bodyhub_ready == 0)
@@ -18,7 +18,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.job }} runs, but cannot do its work"
-          runbook: docs/runbooks.md#servicenotready
+          runbook: docs/operators/runbooks.md#servicenotready
 
       - alert: ProbeFailing
         expr: max by (probe) (bodyhub_probe_success == 0)
@@ -26,7 +26,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The {{ $labels.probe }} probe fails"
-          runbook: docs/runbooks.md#probefailing
+          runbook: docs/operators/runbooks.md#probefailing
 
       - alert: WebErrors
         expr: >-
@@ -36,7 +36,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: More than 5% of web requests fail
-          runbook: docs/runbooks.md#weberrors
+          runbook: docs/operators/runbooks.md#weberrors
 
       - alert: AlertsNotEvaluated
         expr: sum(increase(bodyhub_alerts_evaluations_total[15m])) == 0
@@ -44,7 +44,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The alert service has stopped checking gateways and patients
-          runbook: docs/runbooks.md#alertsnotevaluated
+          runbook: docs/operators/runbooks.md#alertsnotevaluated
 
       - alert: NotificationsFailing
         expr: sum(increase(bodyhub_alerts_notifications_total{outcome="failed"}[1h])) > 3
@@ -52,7 +52,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Notifications cannot be delivered
-          runbook: docs/runbooks.md#notificationsfailing
+          runbook: docs/operators/runbooks.md#notificationsfailing
 
   - name: intake
     rules:
@@ -65,7 +65,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Gateways are connected, but nothing is stored
-          runbook: docs/runbooks.md#ingeststalled
+          runbook: docs/operators/runbooks.md#ingeststalled
 
       - alert: FleetOffline
         expr: >-
@@ -75,14 +75,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: More than half of the gateways have gone offline
-          runbook: docs/runbooks.md#fleetoffline
+          runbook: docs/operators/runbooks.md#fleetoffline
 
       - alert: BatchesRejected
         expr: sum(increase(bodyhub_ingest_messages_total{outcome="rejected"}[30m])) > 10
         labels: {severity: warning}
         annotations:
           summary: Messages are going to quarantine
-          runbook: docs/runbooks.md#batchesrejected
+          runbook: docs/operators/runbooks.md#batchesrejected
 
       - alert: IngestThrottling
         expr: sum(rate(bodyhub_ingest_messages_total{outcome="throttled"}[2m])) > 0
@@ -90,7 +90,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Ingest keeps turning messages away
-          runbook: docs/runbooks.md#ingestthrottling
+          runbook: docs/operators/runbooks.md#ingestthrottling
 
       - alert: BrokerDropping
         expr: sum(rate(bodyhub_broker_dropped_messages_total[2m])) > 0
@@ -98,7 +98,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Mosquitto drops messages from a full queue
-          runbook: docs/runbooks.md#brokerdropping
+          runbook: docs/operators/runbooks.md#brokerdropping
 
       - alert: IdentitiesDiffer
         expr: max(bodyhub_identity_mismatches) > 0
@@ -106,7 +106,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Mosquitto and the registry differ on who may connect
-          runbook: docs/runbooks.md#identitiesdiffer
+          runbook: docs/operators/runbooks.md#identitiesdiffer
 
   - name: analysis
     rules:
@@ -117,7 +117,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Samples wait more than two minutes to be analysed
-          runbook: docs/runbooks.md#analysislate
+          runbook: docs/operators/runbooks.md#analysislate
 
       - alert: BackgroundWorkLate
         expr: max by (stage) (bodyhub_pending_age_seconds{stage!="analyse"}) > 3600
@@ -125,7 +125,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Work has waited over an hour at the stage {{ $labels.stage }}"
-          runbook: docs/runbooks.md#backgroundworklate
+          runbook: docs/operators/runbooks.md#backgroundworklate
 
       - alert: SpansFailing
         expr: max(bodyhub_failing_spans) > 0
@@ -133,7 +133,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The analysis of some data keeps failing
-          runbook: docs/runbooks.md#spansfailing
+          runbook: docs/operators/runbooks.md#spansfailing
 
   - name: upkeep
     rules:
@@ -142,7 +142,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.server }} certificate ends within 30 days"
-          runbook: docs/runbooks.md#certificateexpiring
+          runbook: docs/operators/runbooks.md#certificateexpiring
 
       - alert: DiskFilling
         expr: >-
@@ -152,4 +152,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The disk is 90% full, or will be full within three days
-          runbook: docs/runbooks.md#diskfilling
+          runbook: docs/operators/runbooks.md#diskfilling

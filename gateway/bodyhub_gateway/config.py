@@ -1,4 +1,4 @@
-"""The gateway's TOML configuration, as docs/gateway-reference.md describes it."""
+"""The gateway's TOML configuration, as docs/installers/reference.md describes it."""
 
 import difflib
 import ipaddress
@@ -27,7 +27,7 @@ MAKES = ("polar", "movesense", "metamotion", "witmotion")
 MAX_SENSORS = 16
 ADAPTER_PATTERN = "hci[0-9]{1,2}"
 _MAX_CHARACTERS = 256 * 1024
-_SEE_REFERENCE = "See docs/gateway-reference.md."
+_SEE_REFERENCE = "See docs/installers/reference.md."
 _TYPOGRAPHY = str.maketrans("\u00a0\u201c\u201d\u201e\u2018\u2019", ' """\'\'')
 # Values that mean the same in any letter case.
 _WORDS = {"id", "make", "clock", "adapter", "axes", "gateway_id"}

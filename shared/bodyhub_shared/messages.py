@@ -92,7 +92,7 @@ def decode_message(data: bytes, kind: type[_Message]) -> _Message:
         return msgspec.json.decode(data, type=kind)
     except (msgspec.DecodeError, RecursionError, UnicodeError) as error:
         raise WireError(
-            f"The {name} message is not valid: {error}", "See docs/wire-format.md."
+            f"The {name} message is not valid: {error}", "See docs/developers/wire-format.md."
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""The binary batch format, as docs/wire-format.md specifies it."""
+"""The binary batch format, as docs/developers/wire-format.md specifies it."""
 
 import hashlib
 import struct
@@ -23,7 +23,7 @@ _KEY = struct.Struct("<x8sI")  # the same in every version, so that any batch ca
 _HEADER = struct.Struct("<B8sIBqIHBB")
 _CRC = struct.Struct("<I")
 _READING = np.dtype([("offset_ms", "<u2"), ("bpm", "u1")])
-_SEE_FORMAT = "See docs/wire-format.md."
+_SEE_FORMAT = "See docs/developers/wire-format.md."
 
 _GYRO, _HEART_RATE, _PACKED, _UNPLACED = 1, 2, 4, 8
 _ALL_FLAGS = _GYRO | _HEART_RATE | _PACKED | _UNPLACED

@@ -27,7 +27,7 @@ def sealed(message):
 
 
 def by_the_document(body, *, flags=0, count=2, span_us=20_000, first_us=NOON_US, name=b"hip"):
-    """A batch built from docs/wire-format.md alone, as a gateway in another language would."""
+    """A batch built from docs/developers/wire-format.md alone, as another's gateway would."""
     header = struct.pack("<B8sIBqIHBB", 1, *KEY, flags, first_us, span_us, count, 8, len(name))
     return sealed(header + name + body)
 

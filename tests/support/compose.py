@@ -84,7 +84,7 @@ class Project:
 def _replicate(service, definition, count):
     for index in range(count):
         own = deepcopy(definition)
-        if service == "ingest-2":  # as docs/deployment.md says to add more
+        if service == "ingest-2":  # as docs/admins/deployment.md says to add more
             own["environment"]["BODYHUB_MQTT_USER"] = f"_ingest-{index + 2}"
             yield f"ingest-{index + 2}", own
         else:

@@ -1,4 +1,4 @@
-"""The short fault campaign. docs/faults.md describes it, and benchmarks/faults.py runs it long."""
+"""The short fault campaign. See docs/evidence/faults.md; benchmarks/faults.py runs it long."""
 
 import random
 

@@ -22,7 +22,7 @@ from bodyhub_cloud.alerts.settings import AlertSettings, addresses, signing_key
 from bodyhub_cloud.storage.outbox import Destination
 from bodyhub_shared.errors import BodyhubError
 
-_SEE_DOCS = "See docs/alerts.md."
+_SEE_DOCS = "See docs/operators/alerts.md."
 log = logging.getLogger(__name__)
 
 

@@ -1,4 +1,4 @@
-"""The alert service's settings. docs/alerts.md describes each."""
+"""The alert service's settings. docs/operators/alerts.md describes each."""
 
 import base64
 import binascii

@@ -28,7 +28,8 @@ _BLOCK = 256  # windows at a time, which keeps the work in the processor's cache
 _MOST_STEPS = 20
 _OFFSETS = np.arange(WINDOW_SAMPLES) - WINDOW_SAMPLES // 2  # in samples, from the epoch's middle
 
-# The weights from here on were chosen on half of the people in the public sets: see docs/steps.md.
+# The weights from here on were chosen on half of the people in the public sets:
+# see docs/evidence/accuracy.md.
 _TAPER = np.minimum(WINDOW_SAMPLES // 2 + 1 - np.abs(_OFFSETS), 40).astype(np.float32) / 40
 _WALKING_PRIOR = np.where(
     _STRIDES >= 70, -0.3 * np.log(_STRIDES / 130) ** 2 - 0.1 * (_STRIDES < 83), -np.inf

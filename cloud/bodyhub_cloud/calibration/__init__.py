@@ -1,1 +1,1 @@
-"""Fits energy equations and cut-points to a clinic's own calorimetry. See docs/calibrate.md."""
+"""Fits energy equations and cut-points to a clinic's calorimetry. See docs/clinicians/energy.md."""

@@ -18,7 +18,7 @@ _PASSWORDS = (
     *("mqtt_password", "broker_admin_password", "broker_monitor_password"),
     *("first_admin_password", "grafana_admin_password"),
 )
-_ENV_HEADER = "# Add BODYHUB_* settings here. See docs/deployment.md and docs/configuration.md."
+_ENV_HEADER = "# Add BODYHUB_* settings here. See docs/admins/settings.md."
 
 
 def create(folder: Path, host: str) -> list[str]:

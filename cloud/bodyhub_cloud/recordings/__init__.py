@@ -1,4 +1,4 @@
-"""Reads recordings and small tables as clinics have them. See docs/recordings.md."""
+"""Reads recordings and small tables as clinics have them. See docs/researchers/recordings.md."""
 
 from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.options import (

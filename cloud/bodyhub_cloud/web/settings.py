@@ -1,4 +1,4 @@
-"""The web service's own settings. docs/configuration.md describes each."""
+"""The web service's own settings. docs/admins/settings.md describes each."""
 
 from pathlib import Path
 

@@ -177,5 +177,5 @@ def _explain(error: BaseException) -> SensorError:
         )
     return SensorError(
         f"The connection failed ({error or type(error).__name__})",
-        "If this lasts, see docs/gateway-troubleshooting.md.",
+        "If this lasts, see docs/installers/troubleshooting.md.",
     )

@@ -316,7 +316,7 @@ def test_the_service_killed_in_mid_delivery_sends_again_and_opens_nothing_twice(
 
 
 def test_the_manuals_function_verifies_a_signature(stores, receiver):
-    manual = (Path(__file__).parents[3] / "docs/alerts.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/operators/alerts.md").read_text()
     names = {}
     exec(manual.partition("```python\n")[2].partition("```")[0], names)
     sender = Sender(stores, **by_webhook(receiver.url))

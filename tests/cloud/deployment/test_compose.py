@@ -68,7 +68,7 @@ def test_the_image_gets_this_release_and_no_secret():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     images = {one["image"] for one in SERVICES.values() if one["image"].startswith("bodyhub:")}
     assert images == {f"bodyhub:{project['project']['version']}"}
-    assert f"-t {images.pop()} " in (ROOT / "docs/deployment.md").read_text()
+    assert f"-t {images.pop()} " in (ROOT / "docs/admins/deployment.md").read_text()
     rules = (ROOT / ".dockerignore").read_text().splitlines()
     packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
     needed = {"LICENSE", "README.md", "pyproject.toml", "requirements.txt"}

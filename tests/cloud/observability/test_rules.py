@@ -111,7 +111,7 @@ def test_brief_troubles_and_a_tiny_fleet_switched_off_raise_nothing(tmp_path):
 
 def test_every_alert_has_a_case_and_a_runbook():
     assert {fault[0] for fault in FAULTS} == RULES.keys()
-    runbooks = (ROOT / "docs/runbooks.md").read_text()
+    runbooks = (ROOT / "docs/operators/runbooks.md").read_text()
     assert set(re.findall(r"^## (\w+)$", runbooks, re.MULTILINE)) == RULES.keys()
     for name, rule in RULES.items():
-        assert rule["annotations"]["runbook"] == f"docs/runbooks.md#{name.lower()}"
+        assert rule["annotations"]["runbook"] == f"docs/operators/runbooks.md#{name.lower()}"

@@ -1,1 +1,1 @@
-"""The fault campaign of docs/faults.md: short in tests/system, long in benchmarks."""
+"""The fault campaign of docs/evidence/faults.md: short in tests/system, long in benchmarks."""

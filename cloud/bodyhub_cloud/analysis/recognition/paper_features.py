@@ -1,4 +1,4 @@
-"""The accelerometer features of two published methods. docs/studies.md defines each one.
+"""The accelerometer features of two published methods. docs/researchers/training.md defines each.
 
 Windows are arrays of shape (windows, 3, samples) in g. A window's row depends on it alone.
 """

@@ -1,6 +1,7 @@
 """The 561 features of UCI HAR (Anguita et al. 2013), in the publisher's order.
 
-The published description leaves some estimators open. docs/studies.md lists our choices.
+The published description leaves some estimators open. docs/researchers/training.md lists our
+choices.
 """
 
 import numpy as np

@@ -1,1 +1,1 @@
-"""Three published studies, run again on public data. See docs/studies.md."""
+"""Three published studies, run again on public data. See docs/evidence/studies.md."""

@@ -25,7 +25,8 @@ minutes.csv    The same for each minute that has data.
 epochs.csv     Activity, intensity, energy and steps for each 5 seconds that have data.
 raw/           The measurements as they arrived, as far back as they are kept: a file for each
                assignment in record.json. It is a series of batches, each after its length in
-               4 bytes, least significant first. bodyhub's docs/wire-format.md specifies a batch.
+               4 bytes, least significant first. bodyhub's docs/developers/wire-format.md
+               specifies a batch.
 """
 
 
