@@ -16,14 +16,14 @@ import numpy as np
 from sqlalchemy import delete, select
 
 from bodyhub_cloud.alerts.engine import PATIENTS_PER_CHECK, PatientRound, check_fleet
-from bodyhub_cloud.alerts.settings import AlertSettings
-from bodyhub_cloud.analysis.local_days import date_key_us, local_date
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.analysis.tables import DAY, MINUTE, blank
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.care import goals
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.local_days import date_key_us, local_date
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import alert_tables, health, summaries, tables, wear
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores

@@ -23,11 +23,11 @@ import psutil
 from bodyhub_cloud.accounts import sessions, teams, users
 from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.alerts.kinds import Kind
-from bodyhub_cloud.analysis.local_days import date_key_us
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.care import goals
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage import alerts, patients, summaries
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.identity import SESSION_COOKIE

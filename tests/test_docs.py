@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from bodyhub_cloud.cli import _COMMANDS
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -13,8 +13,8 @@ import psutil
 from sqlalchemy import text
 
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S
-from bodyhub_cloud.clock import now_us, to_datetime
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage import pending
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores

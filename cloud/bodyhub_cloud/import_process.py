@@ -10,9 +10,9 @@ from typing import IO
 
 import msgspec
 
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.importing import import_file
 from bodyhub_cloud.recordings import ReadOptions, parse_time_zone
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import imports
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError

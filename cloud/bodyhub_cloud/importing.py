@@ -8,7 +8,9 @@ from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from bodyhub_cloud.clock import now_us, to_datetime
+from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.recordings import (
     Progress,
     ReadOptions,
@@ -16,9 +18,7 @@ from bodyhub_cloud.recordings import (
     RecordingError,
     open_recording,
 )
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import imports, patients, raw
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.imports import Import, State
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 from tests.support import stores as servers
 

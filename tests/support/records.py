@@ -7,7 +7,7 @@ from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.care import goals, notes
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import alerts, gateways, sensors
 from bodyhub_cloud.storage.alerts import Finding, Subject
 from bodyhub_shared.placements import Placement

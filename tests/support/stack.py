@@ -7,8 +7,8 @@ from pathlib import Path
 
 import tomli_w
 
+from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.storage import patients, pending, sensors
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import Placement
 from tests.support import servers

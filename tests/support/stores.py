@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psycopg
 
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 from tests.support.servers import Process, free_port, program, wait_until
 
 

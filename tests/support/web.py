@@ -11,12 +11,12 @@ from fastapi.testclient import TestClient
 
 from bodyhub_cloud.accounts import credentials, sessions, teams, tokens, users
 from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.app import create_app
 from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
 from bodyhub_cloud.web.server import create_server
-from bodyhub_cloud.web.settings import WebSettings
 from tests.support.servers import wait_until
 
 TEAM = "Test team"

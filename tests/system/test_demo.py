@@ -12,9 +12,9 @@ import pytest
 
 from bodyhub_cloud.accounts import tokens
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.recordings import write_plain
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import decode_enrolment
 from tests.support.pipeline import simulated_runs

@@ -13,7 +13,7 @@ import yaml
 from msgspec.structs import replace
 
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage import pending
 from bodyhub_shared.enrolment import decode_enrolment

@@ -9,7 +9,7 @@ from functools import cache
 from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 
-from bodyhub_cloud.storage.errors import InvalidError
+from bodyhub_cloud.core.errors import InvalidError
 
 PASSWORD_LENGTH = (12, 256)
 _MIN_DISTINCT_CHARACTERS = 5

@@ -6,7 +6,7 @@ from sqlalchemy import Connection, delete, insert, select
 
 from bodyhub_cloud.accounts import credentials, users
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage.account_tables import login_attempts
 from bodyhub_cloud.storage.database import Database, take_lock
 from bodyhub_shared.errors import BodyhubError

@@ -1,6 +1,6 @@
 """The rule for the names that people give to accounts, teams and tokens."""
 
-from bodyhub_cloud.storage.errors import InvalidError
+from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.storage.patients import MAX_NAME_LENGTH, is_plain_text
 
 

@@ -8,7 +8,7 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 from bodyhub_cloud.accounts.caller import Caller
 from bodyhub_cloud.accounts.credentials import digest
 from bodyhub_cloud.accounts.users import User
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage.account_tables import sessions, users
 
 

@@ -9,10 +9,10 @@ from sqlalchemy import Connection, Select, delete, func, insert, select, update
 from bodyhub_cloud.accounts import users
 from bodyhub_cloud.accounts.names import check_name
 from bodyhub_cloud.accounts.roles import Role, Scope
+from bodyhub_cloud.core.errors import ConflictError, NotFoundError
 from bodyhub_cloud.storage import tables
 from bodyhub_cloud.storage.account_tables import team_members, team_patients, teams
 from bodyhub_cloud.storage.database import take_lock
-from bodyhub_cloud.storage.errors import ConflictError, NotFoundError
 
 
 class Team(NamedTuple):

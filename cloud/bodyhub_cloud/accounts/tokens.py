@@ -12,10 +12,10 @@ from bodyhub_cloud.accounts.credentials import digest
 from bodyhub_cloud.accounts.names import check_name
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage import account_tables
 from bodyhub_cloud.storage.account_tables import api_tokens
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 
 MAX_DAYS = 3650
 _token = api_tokens.c

@@ -8,10 +8,10 @@ from sqlalchemy import Connection, RowMapping, delete, select, update
 from bodyhub_cloud.accounts import credentials
 from bodyhub_cloud.accounts.names import check_name
 from bodyhub_cloud.accounts.roles import Role
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.account_tables import api_tokens, sessions, users
 from bodyhub_cloud.storage.database import take_lock, upsert
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 
 _USERNAME = re.compile(r"[a-z0-9][a-z0-9._@-]{0,63}")
 

@@ -18,7 +18,7 @@ from typing import Protocol
 import httpx
 
 from bodyhub_cloud.alerts.notifications import Notification, mail_body, mail_subject
-from bodyhub_cloud.alerts.settings import AlertSettings, addresses, signing_key
+from bodyhub_cloud.core.settings.alerts import AlertSettings, addresses, signing_key
 from bodyhub_cloud.storage.outbox import Destination
 from bodyhub_shared.errors import BodyhubError
 

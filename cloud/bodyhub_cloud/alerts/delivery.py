@@ -4,8 +4,8 @@ import logging
 
 from bodyhub_cloud.alerts.channels import Channel, DeliveryError
 from bodyhub_cloud.alerts.notifications import describe
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics
 from bodyhub_cloud.storage import alerts, outbox
 from bodyhub_cloud.storage.database import Database

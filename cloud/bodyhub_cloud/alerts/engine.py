@@ -9,13 +9,13 @@ from sqlalchemy import select
 from bodyhub_cloud.alerts import lifecycle, operator_rules
 from bodyhub_cloud.alerts.delivery import GIVE_UP_US
 from bodyhub_cloud.alerts.patient_rules import PatientRules, load_cases
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics
 from bodyhub_cloud.storage import alerts, outbox, tables, thresholds
 from bodyhub_cloud.storage.database import Database
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.outbox import Destination, ServiceState
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.samples import SECOND_US

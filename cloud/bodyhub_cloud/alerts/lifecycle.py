@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable
 from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from bodyhub_cloud.alerts.kinds import Audience, Kind
-from bodyhub_cloud.alerts.settings import AlertSettings
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import alerts
 from bodyhub_cloud.storage.alert_tables import alert_timers
 from bodyhub_cloud.storage.alerts import Finding, Search

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from bodyhub_cloud.alerts.kinds import Audience
-from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.storage.alerts import Alert
 from bodyhub_cloud.storage.outbox import Event
 

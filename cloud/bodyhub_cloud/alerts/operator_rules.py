@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from sqlalchemy import Connection, func, select
 
 from bodyhub_cloud.alerts.kinds import Audience, Kind
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.alerts.words import duration, plural, size
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import alerts, fleet, outbox, pending, tables
 from bodyhub_cloud.storage.alerts import Alert, Finding, Search, Subject
 from bodyhub_cloud.storage.fleet import Kit

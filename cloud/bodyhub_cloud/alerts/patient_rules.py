@@ -14,15 +14,15 @@ from bodyhub_cloud.alerts import low_activity
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.low_activity import Baseline
 from bodyhub_cloud.alerts.words import dates, plural
-from bodyhub_cloud.analysis.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.tables import Rows, between
 from bodyhub_cloud.care import adherence, goals
 from bodyhub_cloud.care.adherence import Verdict
 from bodyhub_cloud.care.goals import Goal
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.storage import alerts, patients, sensors, summaries, thresholds
 from bodyhub_cloud.storage.alerts import Alert, Finding, Subject
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.patients import Patient
 from bodyhub_cloud.storage.thresholds import Thresholds

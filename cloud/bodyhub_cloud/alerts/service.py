@@ -9,12 +9,12 @@ from functools import partial
 from bodyhub_cloud.alerts.channels import configured_channels
 from bodyhub_cloud.alerts.delivery import deliver_next
 from bodyhub_cloud.alerts.engine import PatientRound, check_fleet
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import expose
-from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 
 _DELIVERY_POLL_S = 5.0

@@ -7,7 +7,6 @@ import numpy as np
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
 from bodyhub_cloud.analysis.bouts import awake, find_sedentary_bouts, longest_session_s
 from bodyhub_cloud.analysis.energy import mass_on
-from bodyhub_cloud.analysis.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.rest import find_rest
 from bodyhub_cloud.analysis.tables import (
@@ -20,6 +19,7 @@ from bodyhub_cloud.analysis.tables import (
     blank,
 )
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, Intensity, Method
+from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_shared.samples import SECOND_US
 
 __all__ = ["DAY_CONTEXT_US", "dates_with_data", "day_bounds_us", "profile_day"]

@@ -12,7 +12,6 @@ from bodyhub_cloud.analysis.calibrations import (
     Equation,
     calibration_of,
 )
-from bodyhub_cloud.analysis.local_days import local_time_us
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.tables import Floats, Mask, Rows
 from bodyhub_cloud.analysis.vocabulary import (
@@ -23,6 +22,7 @@ from bodyhub_cloud.analysis.vocabulary import (
     Intensity,
     Method,
 )
+from bodyhub_cloud.core.local_days import local_time_us
 
 EPOCHS_PER_MINUTE = MINUTE_US // EPOCH_US
 QUIET_MET = 1.3

@@ -5,7 +5,6 @@ from typing import Any, TextIO, TypeVar
 
 import numpy as np
 
-from bodyhub_cloud.analysis.local_days import date_of_key, to_datetime
 from bodyhub_cloud.analysis.tables import (
     ACTIVITY_COLUMNS,
     CODED,
@@ -15,6 +14,7 @@ from bodyhub_cloud.analysis.tables import (
 )
 from bodyhub_cloud.analysis.trends import Summary
 from bodyhub_cloud.analysis.vocabulary import Coded, Method
+from bodyhub_cloud.core.local_days import date_of_key, to_datetime
 
 EPOCH_CSV_COLUMNS = (
     *("time", "activity", "confidence", "intensity", "enmo_mg", "mad_mg", "kcal", "steps"),

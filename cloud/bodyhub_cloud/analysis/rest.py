@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.local_days import local_time_us
 from bodyhub_cloud.analysis.tables import Mask, Rows, between
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity, Site
+from bodyhub_cloud.core.local_days import local_time_us
 
 STIR_US = 5 * MINUTE_US  # turning over does not end a spell of lying
 SHORTEST_SPELL_US = 30 * MINUTE_US  # GGIR drops spells up to this long,

@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
-from bodyhub_cloud.analysis.local_days import date_key_us, date_of_key
 from bodyhub_cloud.analysis.tables import (
     ACTIVITY_COLUMNS,
     DURATION_COLUMNS,
@@ -18,6 +17,7 @@ from bodyhub_cloud.analysis.tables import (
     between,
 )
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
+from bodyhub_cloud.core.local_days import date_key_us, date_of_key
 
 Unit = Literal["day", "week", "month", "year"]
 Guideline = Literal["met", "not_met", "unknown"]

@@ -24,10 +24,10 @@ from amqtt.session import Session
 
 from bodyhub_cloud import observability
 from bodyhub_cloud.broker.passwords import PasswordHash
-from bodyhub_cloud.broker.settings import MAX_PACKET_BYTES, LanListener, lan_folder
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import MAX_PACKET_BYTES, LanListener, lan_folder
 from bodyhub_cloud.storage import gateways
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.topics import Channel, is_id, topic

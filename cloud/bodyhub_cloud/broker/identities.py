@@ -2,10 +2,10 @@
 
 from bodyhub_cloud.broker import mosquitto
 from bodyhub_cloud.broker.passwords import PasswordHash, new_password
-from bodyhub_cloud.broker.settings import BrokerSettings, LanListener, lan_folder
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import BrokerSettings, LanListener, lan_folder
 from bodyhub_cloud.storage import gateways
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment
 

@@ -16,9 +16,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 from pydantic import SecretStr
 
 from bodyhub_cloud.broker.passwords import PasswordHash
-from bodyhub_cloud.broker.settings import BrokerSettings
-from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import BrokerSettings
 from bodyhub_shared.topics import Channel, is_id, topic
 
 # No gateway's id can start with "_".

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from sqlalchemy import Connection, delete, insert, select, update
 
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.care_tables import goals
 from bodyhub_cloud.storage.database import take_lock
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 
 EXERCISES = tuple(activity.label for activity in Activity if activity >= Activity.WALKING)
 MAX_SESSION_MINUTES = 300

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, insert, select
 
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import InvalidError, NotFoundError
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.care_tables import notes
-from bodyhub_cloud.storage.errors import InvalidError, NotFoundError
 
 MAX_CHARACTERS = 10_000
 _note = notes.c

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bodyhub_cloud.backup import back_up
 from bodyhub_cloud.backup.manifest import Manifest
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.importing import import_file
 from bodyhub_cloud.recordings import (
     ReadOptions,
@@ -16,7 +17,6 @@ from bodyhub_cloud.recordings import (
     progress_bar,
     read_options,
 )
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import imports, patients
 from bodyhub_cloud.storage.imports import Import, State
 from bodyhub_cloud.storage.stores import Stores

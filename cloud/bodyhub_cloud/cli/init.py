@@ -5,12 +5,12 @@ import ipaddress
 from pathlib import Path
 
 from bodyhub_cloud.accounts import credentials
-from bodyhub_cloud.broker.settings import LanListener, lan_folder
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import LanListener, lan_folder
 from bodyhub_cloud.deployment import compose_files, provisioning
 from bodyhub_cloud.deployment.certificates import Authority, parse_host
 from bodyhub_cloud.deployment.private_files import private_folder
 from bodyhub_cloud.deployment.provisioning import FIRST_ADMIN
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 

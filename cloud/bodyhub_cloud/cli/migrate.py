@@ -2,8 +2,8 @@
 
 import argparse
 
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.deployment.provisioning import prepare_log
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from bodyhub_cloud.backup import authority, manifest, restore
 from bodyhub_cloud.cli.backup import describe, show_progress
-from bodyhub_cloud.clock import to_datetime
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.settings import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

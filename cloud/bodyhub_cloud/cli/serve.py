@@ -3,8 +3,8 @@
 import argparse
 import importlib
 
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import configure_logging
-from bodyhub_cloud.settings import Settings
 
 _SERVICES = {
     "ingest": "ingest.service",

@@ -10,11 +10,11 @@ from typing import IO
 from pydantic import SecretStr
 
 from bodyhub_cloud.accounts import users
-from bodyhub_cloud.broker.settings import LanListener
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import LanListener
+from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.embedded import PIPELINE, Supervisor, require_free, with_private_queue
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_cloud.web.settings import WebSettings
 from bodyhub_shared.errors import BodyhubError
 
 

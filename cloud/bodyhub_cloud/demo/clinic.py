@@ -5,21 +5,21 @@ from datetime import date, timedelta
 from typing import Any, Literal
 
 from bodyhub_cloud.accounts import teams
-from bodyhub_cloud.analysis.local_days import day_bounds_us, local_date
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity
 from bodyhub_cloud.broker.identities import enrol_gateway
 from bodyhub_cloud.care import goals, notes
 from bodyhub_cloud.care.goals import Kind
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.local_days import day_bounds_us, local_date
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.history import RATE_HZ, write_history
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.sandbox import TEAM, Sandbox
 from bodyhub_cloud.demo.wearer import simulate
 from bodyhub_cloud.embedded import Child
 from bodyhub_cloud.recordings import write_plain
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import patients, sensors
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment

@@ -15,8 +15,8 @@ from pydantic import SecretStr
 
 from bodyhub_cloud.accounts import credentials, teams, users
 from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.embedded import PIPELINE, Child, Supervisor, free_port, with_private_queue
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment
 

@@ -13,20 +13,20 @@ from sqlalchemy import func, select
 
 from bodyhub_cloud.accounts import users
 from bodyhub_cloud.accounts.roles import Role
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
-from bodyhub_cloud.broker.settings import BrokerSettings
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings import EnvironmentSettings, Settings
+from bodyhub_cloud.core.settings.alerts import AlertSettings
+from bodyhub_cloud.core.settings.broker import BrokerSettings
+from bodyhub_cloud.core.settings.deployment import DeploymentSettings
+from bodyhub_cloud.core.settings.observability import ObservabilitySettings
+from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.deployment import probes
 from bodyhub_cloud.deployment.fleet import State, state_of
-from bodyhub_cloud.deployment.settings import DeploymentSettings
-from bodyhub_cloud.observability.settings import ObservabilitySettings
-from bodyhub_cloud.settings import EnvironmentSettings, Settings
 from bodyhub_cloud.storage import gateways, health, pending, tables
 from bodyhub_cloud.storage.pending import Stage
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_cloud.web.settings import WebSettings
 from bodyhub_shared.errors import BodyhubError
 
 _ALL_SETTINGS: tuple[type[EnvironmentSettings], ...] = (

@@ -6,10 +6,10 @@ from pathlib import Path
 from bodyhub_cloud.accounts import users
 from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.broker import mosquitto
-from bodyhub_cloud.broker.settings import BrokerSettings
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import BrokerSettings
+from bodyhub_cloud.core.settings.deployment import DeploymentSettings
 from bodyhub_cloud.deployment.private_files import write_whole
-from bodyhub_cloud.deployment.settings import DeploymentSettings
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import gateways
 from bodyhub_cloud.storage.database import Database, take_lock
 from bodyhub_cloud.storage.stores import Stores

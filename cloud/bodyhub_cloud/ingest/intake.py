@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.ingest.inbox import Message
 from bodyhub_cloud.storage import health, raw, sensors
 from bodyhub_cloud.storage.database import Database

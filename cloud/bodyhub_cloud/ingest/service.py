@@ -12,12 +12,12 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.lifecycle import stop_on_signal
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.ingest.inbox import Inbox, Message
 from bodyhub_cloud.ingest.intake import Intake, Outcome
-from bodyhub_cloud.lifecycle import stop_on_signal
 from bodyhub_cloud.observability import expose, metrics
-from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import WireError
 from bodyhub_shared.messages import encode_message

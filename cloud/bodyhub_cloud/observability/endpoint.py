@@ -16,8 +16,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
+from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.observability.settings import ObservabilitySettings
 from bodyhub_shared.errors import BodyhubError
 
 Check = Callable[[], object]

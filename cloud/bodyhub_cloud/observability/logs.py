@@ -16,8 +16,8 @@ from datetime import UTC, datetime
 from pathlib import PurePath
 from typing import Any
 
-from bodyhub_cloud.observability.settings import ObservabilitySettings
-from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_shared.errors import WireError
 
 _OWN = "bodyhub"

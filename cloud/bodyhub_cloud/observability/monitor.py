@@ -18,14 +18,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from sqlalchemy import func, select
 
 from bodyhub_cloud.broker import mosquitto
-from bodyhub_cloud.broker.settings import BrokerSettings
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.lifecycle import stop_on_signal
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.broker import BrokerSettings
+from bodyhub_cloud.core.settings.deployment import DeploymentSettings
 from bodyhub_cloud.deployment import probes
 from bodyhub_cloud.deployment.fleet import State, state_of
-from bodyhub_cloud.deployment.settings import DeploymentSettings
-from bodyhub_cloud.lifecycle import stop_on_signal
 from bodyhub_cloud.observability import expose
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import gateways, health, pending, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.messages import Health, SensorHealth

@@ -17,11 +17,11 @@ from sqlalchemy import (
 )
 
 from bodyhub_cloud.alerts.kinds import Audience, Kind
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import NotFoundError
 from bodyhub_cloud.storage import outbox
 from bodyhub_cloud.storage.alert_tables import alerts
 from bodyhub_cloud.storage.database import upsert
-from bodyhub_cloud.storage.errors import NotFoundError
 
 PatientIds: TypeAlias = Collection[str] | Select[str]
 _column = alerts.c

@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import URL, Connection, Table, create_engine, event, exc, inspect, make_url, text
 from sqlalchemy.dialects import postgresql, sqlite
 
-from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_shared.errors import BodyhubError
 
 _MIGRATIONS = Path(__file__).with_name("migrations")

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, delete, insert, or_
 
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import patients, pending, sensors, tables
 from bodyhub_cloud.storage.database import take_lock
 

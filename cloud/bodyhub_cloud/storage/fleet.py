@@ -8,8 +8,8 @@ import msgspec
 from sqlalchemy import Connection, func, select
 
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.core.errors import NotFoundError
 from bodyhub_cloud.storage import gateways, health, tables
-from bodyhub_cloud.storage.errors import NotFoundError
 from bodyhub_cloud.storage.gateways import Gateway
 from bodyhub_cloud.storage.health import Report
 from bodyhub_cloud.storage.sensors import IMPORT_GATEWAY

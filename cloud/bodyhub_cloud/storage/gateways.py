@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, func, select, update
 
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.database import upsert
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.tables import gateways
 from bodyhub_shared.topics import ID_RULE, is_id
 

@@ -20,11 +20,11 @@ from sqlalchemy import (
     update,
 )
 
-from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import ConflictError, NotFoundError
 from bodyhub_cloud.storage import patients, pending, sensors, tables
-from bodyhub_cloud.storage.errors import ConflictError, NotFoundError
 from bodyhub_cloud.storage.tables import metadata, patient_column, required
 from bodyhub_shared.placements import Placement
 

@@ -12,13 +12,13 @@ from zoneinfo import available_timezones
 from sqlalchemy import Connection, delete, insert, select, update
 
 from bodyhub_cloud.analysis.calibrations import choose_calibration
-from bodyhub_cloud.analysis.local_days import date_key_us
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.errors import InvalidError, NotFoundError
+from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage import calibrations, pending, tables
 from bodyhub_cloud.storage.database import overwrite
-from bodyhub_cloud.storage.errors import InvalidError, NotFoundError
 from bodyhub_cloud.storage.pending import Stage
 
 MAX_NAME_LENGTH = 200

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, insert, select, text
 
-from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import sensors
 from bodyhub_cloud.storage.database import take_lock, upsert
 from bodyhub_cloud.storage.tables import arrivals, erased_periods, quarantine, raw_batches

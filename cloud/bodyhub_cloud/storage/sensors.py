@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
-from bodyhub_cloud import spans
-from bodyhub_cloud.clock import FOREVER_US, now_us, to_datetime
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage import pending
 from bodyhub_cloud.storage.database import take_lock, upsert
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.pending import Stage
 from bodyhub_cloud.storage.tables import assignments, erased_periods, patients, sensor_days, sensors
 from bodyhub_shared.placements import Placement

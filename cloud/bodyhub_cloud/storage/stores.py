@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.database import Database, sqlite_url
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.log.sqlite import SqliteLog

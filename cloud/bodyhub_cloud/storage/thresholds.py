@@ -5,7 +5,7 @@ from collections.abc import Collection
 from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import Connection, select
 
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.alert_tables import alert_thresholds
 from bodyhub_cloud.storage.database import upsert

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import msgspec
 from sqlalchemy import Connection, func, select
 
-from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.wear import WearPeriod
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.storage import arrays
 from bodyhub_cloud.storage.database import overwrite
 from bodyhub_cloud.storage.tables import sensor_days

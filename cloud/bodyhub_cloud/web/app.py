@@ -9,7 +9,8 @@ from fastapi import FastAPI
 from fastapi.routing import iter_route_contexts
 
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web import service
 from bodyhub_cloud.web.access import rule_of
@@ -36,7 +37,6 @@ from bodyhub_cloud.web.pages import imports as import_pages
 from bodyhub_cloud.web.pages import patients as patient_pages
 from bodyhub_cloud.web.problems import handle_errors
 from bodyhub_cloud.web.schema import describe
-from bodyhub_cloud.web.settings import WebSettings
 
 ROUTERS = (
     service.router,

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from bodyhub_cloud.accounts import audit
 from bodyhub_cloud.accounts.caller import Caller
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 
 SAFE_METHODS = frozenset({"GET", "HEAD"})

@@ -3,7 +3,7 @@
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
-from bodyhub_cloud.storage.errors import NotFoundError
+from bodyhub_cloud.core.errors import NotFoundError
 from bodyhub_shared.errors import BodyhubError
 
 

@@ -4,7 +4,7 @@ import math
 from datetime import UTC, date, datetime
 from zoneinfo import ZoneInfo
 
-from bodyhub_cloud.clock import now_us, to_datetime, to_us
+from bodyhub_cloud.core.clock import now_us, to_datetime, to_us
 from bodyhub_shared.samples import SECOND_US
 
 UNKNOWN = "–"

@@ -8,7 +8,7 @@ from fastapi import Request, Response
 from bodyhub_cloud.accounts import sessions, tokens
 from bodyhub_cloud.accounts.caller import Caller
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.web.errors import ForbiddenError
 
 SESSION_COOKIE = "bodyhub_session"

@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.wear import WearPeriod
-from bodyhub_cloud.clock import now_us, to_datetime
+from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.storage import fleet, sensors, wear
 from bodyhub_cloud.storage.sensors import Assignment
 from bodyhub_shared.messages import SensorHealth

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from datetime import date
 
-from bodyhub_cloud.analysis.local_days import date_key_us, day_bounds_us
 from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US
-from bodyhub_cloud.clock import FOREVER_US
+from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us
 from bodyhub_cloud.storage.log import ActivityLog, Series
 
 _PIECE_US = {Series.EPOCHS: 6 * HOUR_US, Series.MINUTES: 2 * DAY_US, Series.DAYS: FOREVER_US}

@@ -10,7 +10,7 @@ from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 
 from bodyhub_cloud.accounts.login import ThrottledError
-from bodyhub_cloud.storage.errors import ConflictError, NotFoundError, StoreUnavailableError
+from bodyhub_cloud.core.errors import ConflictError, NotFoundError, StoreUnavailableError
 from bodyhub_cloud.web.errors import ForbiddenError, NotLoggedInError, Problem
 from bodyhub_cloud.web.rendering import render
 from bodyhub_shared.errors import BodyhubError

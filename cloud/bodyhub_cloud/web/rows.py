@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, create_model
 
 from bodyhub_cloud.analysis.tables import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
-from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.storage.log import Series, columns
 
 _FLAGS = ("valid",)

@@ -6,10 +6,10 @@ import socket
 import uvicorn
 
 from bodyhub_cloud import observability
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.app import create_app
-from bodyhub_cloud.web.settings import WebSettings
 from bodyhub_shared.errors import BodyhubError
 
 

@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse, JSONResponse
 
-from bodyhub_cloud.storage.errors import NotFoundError
+from bodyhub_cloud.core.errors import NotFoundError
 from bodyhub_cloud.web.access import Anyone, GuardedRoute, allow
 from bodyhub_cloud.web.rendering import STATIC
 from bodyhub_shared.errors import BodyhubError

@@ -18,10 +18,10 @@ from fastapi.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from bodyhub_cloud import import_process
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.recordings import ReadOptions
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import imports
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, StoreUnavailableError
 from bodyhub_cloud.storage.imports import Import, State
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.context import Context

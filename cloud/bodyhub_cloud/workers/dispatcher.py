@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, delete, select
 
-from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
-from bodyhub_cloud.clock import FOREVER_US
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage import pending, sensors
 from bodyhub_cloud.storage.database import Database
 from bodyhub_cloud.storage.pending import LIVE_US, Stage, Work

@@ -5,12 +5,12 @@ import threading
 
 from kombu.exceptions import OperationalError
 
-from bodyhub_cloud.clock import now_us
-from bodyhub_cloud.lifecycle import stop_on_signal
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.lifecycle import stop_on_signal
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import expose, metrics
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import retention
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.workers.dispatcher import Dispatcher
 from bodyhub_cloud.workers.queue import TASK_NAME, create_app

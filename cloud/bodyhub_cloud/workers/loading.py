@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
-from bodyhub_cloud import spans
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.storage import raw
 from bodyhub_cloud.storage.sensors import Assignment
 from bodyhub_shared.runs import join_runs

@@ -2,7 +2,7 @@
 
 from celery import Celery
 
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.settings import Settings
 
 TASK_NAME = "bodyhub.work"
 

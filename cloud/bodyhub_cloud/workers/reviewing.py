@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection
 
-from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.pipeline import MARGIN_US
 from bodyhub_cloud.analysis.sensor_minutes import summarise_minutes
 from bodyhub_cloud.analysis.tables import Rows, between
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.analysis.wear import LOOK_AHEAD_US, LOOK_BACK_US, changed_spans, derive_periods
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import arrays, pending, sensors, wear
 from bodyhub_cloud.storage.database import Database
 from bodyhub_cloud.storage.pending import Stage, Work

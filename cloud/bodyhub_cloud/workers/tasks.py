@@ -4,14 +4,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
-from bodyhub_cloud import spans
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import minute_cache, patients, pending, summaries
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.pending import Stage, Work
 from bodyhub_cloud.storage.stores import Stores

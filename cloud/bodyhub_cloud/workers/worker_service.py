@@ -6,9 +6,9 @@ from celery import signals
 from threadpoolctl import threadpool_limits
 
 from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import expose, metrics
-from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.workers.queue import TASK_NAME, create_app
 from bodyhub_cloud.workers.tasks import Worker

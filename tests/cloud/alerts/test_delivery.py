@@ -18,9 +18,9 @@ from bodyhub_cloud.alerts.channels import configured_channels
 from bodyhub_cloud.alerts.delivery import deliver_next
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.deployment.certificates import Authority
 from bodyhub_cloud.storage import alerts, outbox, patients
 from bodyhub_cloud.storage.alerts import Finding, Search, Subject

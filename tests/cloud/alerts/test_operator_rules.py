@@ -5,9 +5,9 @@ from sqlalchemy import delete, insert, update
 
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import alerts, gateways, health, raw, sensors, tables
 from bodyhub_cloud.storage.alerts import Search
 from tests.support.fleet import heartbeat, issue_kit, report, sensor_health

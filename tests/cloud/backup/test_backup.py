@@ -16,10 +16,10 @@ from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US, Activity
 from bodyhub_cloud.backup import back_up, log_files, manifest, restore, sql_files
 from bodyhub_cloud.broker.identities import enrol_gateway
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.core.errors import ConflictError, StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.deployment.certificates import Authority
-from bodyhub_cloud.settings import Settings
 from bodyhub_cloud.storage import imports
-from bodyhub_cloud.storage.errors import ConflictError, StoreUnavailableError
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError

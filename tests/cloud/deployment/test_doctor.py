@@ -11,7 +11,7 @@ import pytest
 
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.deployment import certificates
 from bodyhub_cloud.deployment.provisioning import create_first_admin
 from bodyhub_cloud.ingest.inbox import Message

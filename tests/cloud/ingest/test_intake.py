@@ -3,7 +3,7 @@ import pytest
 from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.vocabulary import DAY_US, Activity
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.ingest import inbox, intake
 from bodyhub_cloud.ingest.inbox import Inbox, Message
 from bodyhub_cloud.storage import health, raw, sensors, tables

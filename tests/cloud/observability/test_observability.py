@@ -9,8 +9,8 @@ import httpx
 import pytest
 from prometheus_client.core import GaugeMetricFamily
 
+from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.observability import configure_logging, expose, monitor
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_shared.errors import BodyhubError
 from tests.support.servers import free_port, wait_until
 

@@ -7,10 +7,10 @@ from alembic.migration import MigrationContext
 from sqlalchemy import text
 
 from bodyhub_cloud import storage
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.database import Database, sqlite_url
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.tables import metadata
 from bodyhub_shared.errors import BodyhubError
 from tests.support.servers import free_port

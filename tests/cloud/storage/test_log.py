@@ -7,9 +7,9 @@ import pytest
 
 from bodyhub_cloud.analysis.tables import CODED, blank
 from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US
-from bodyhub_cloud.clock import FOREVER_US, now_us
-from bodyhub_cloud.settings import Settings
-from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError

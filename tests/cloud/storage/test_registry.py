@@ -3,8 +3,8 @@ from datetime import date
 import pytest
 
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage import patients, sensors
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_shared.placements import Placement
 
 

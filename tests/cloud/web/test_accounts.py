@@ -5,7 +5,7 @@ import pytest
 from bodyhub_cloud.accounts import audit
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from tests.support.web import read_all
 
 

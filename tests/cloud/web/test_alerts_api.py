@@ -2,9 +2,9 @@ import pytest
 
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Kind
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import alerts, patients
 from bodyhub_cloud.storage.alerts import Finding, Subject
 from bodyhub_cloud.storage.outbox import Destination

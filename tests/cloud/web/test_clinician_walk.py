@@ -8,7 +8,7 @@ from bodyhub_cloud.accounts import users
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.care import goals
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import alerts, gateways, patients, thresholds
 from bodyhub_cloud.storage.alerts import Finding, Subject
 from tests.support import diary, fleet

@@ -13,7 +13,7 @@ from sqlalchemy import MetaData, select
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import patient_data, raw, sensors
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.exports import spreadsheet

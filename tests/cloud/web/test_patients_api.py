@@ -5,9 +5,9 @@ import pytest
 from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Kind
-from bodyhub_cloud.alerts.settings import AlertSettings
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import alerts, gateways
 from bodyhub_cloud.storage.alerts import Finding, Subject
 from tests.support import diary, fleet

@@ -9,7 +9,7 @@ from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.wearer import simulate
 from bodyhub_cloud.storage import erasure, patients, pending, retention, sensors, summaries, tables

@@ -4,9 +4,9 @@ import pytest
 from sqlalchemy import update
 
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, Activity
-from bodyhub_cloud.settings import Settings
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage import pending, tables
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.pending import Stage
 from bodyhub_cloud.storage.stores import Stores

@@ -8,8 +8,8 @@ import numpy as np
 from sqlalchemy import select
 
 from bodyhub_cloud.analysis.tables import between
+from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.storage import tables
-from bodyhub_cloud.storage.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import Series
 from tests.support.campaign.faults import FAULTS, LOCAL
 from tests.support.servers import wait_until

@@ -8,7 +8,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis import tables
 from bodyhub_cloud.analysis.tables import Rows
-from bodyhub_cloud.clock import FOREVER_US
+from bodyhub_cloud.core.clock import FOREVER_US
 
 FORMAT_VERSION = 1
 

@@ -16,8 +16,8 @@ from influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
 
 from bodyhub_cloud.analysis.tables import Rows
-from bodyhub_cloud.clock import FOREVER_US
-from bodyhub_cloud.storage.errors import StoreUnavailableError
+from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
 from bodyhub_cloud.storage.database import Database, sqlite_url
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns
 

@@ -10,8 +10,8 @@ from sqlalchemy import Connection
 
 from bodyhub_cloud.accounts import credentials, login, sessions, teams, tokens, users
 from bodyhub_cloud.accounts.roles import Role, Scope
-from bodyhub_cloud.clock import to_datetime
-from bodyhub_cloud.storage.errors import InvalidError
+from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.web import identity
 from bodyhub_cloud.web.access import Anyone, allow, api_router
 from bodyhub_cloud.web.context import Ctx

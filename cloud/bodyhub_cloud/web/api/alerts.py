@@ -9,10 +9,10 @@ from pydantic import BaseModel, Field
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.storage import alerts, outbox
 from bodyhub_cloud.storage.alerts import Finding, Search, Subject
-from bodyhub_cloud.storage.errors import ConflictError
 from bodyhub_cloud.storage.outbox import Destination, Queue
 from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.api.pipeline import OfGateway

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, Field
 
 from bodyhub_cloud.accounts import audit, users
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.context import Context, Ctx
 from bodyhub_cloud.web.inputs import Line, blank_as_none

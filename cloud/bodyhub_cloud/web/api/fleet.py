@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.broker import identities
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import fleet, health
 from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.context import Ctx

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from bodyhub_cloud import recordings
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
 from bodyhub_cloud.storage import imports
 from bodyhub_cloud.web import uploads

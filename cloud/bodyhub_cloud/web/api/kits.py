@@ -9,10 +9,10 @@ from sqlalchemy import Connection
 
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.clock import FOREVER_US, now_us, to_datetime, to_us
+from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime, to_us
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage import fleet, patients, sensors
 from bodyhub_cloud.storage.database import take_lock
-from bodyhub_cloud.storage.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.sensors import Assignment
 from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.context import Ctx

@@ -11,11 +11,11 @@ from sqlalchemy import Connection
 
 from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.accounts.roles import Role, Scope
-from bodyhub_cloud.analysis.local_days import local_date
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.clock import now_us, to_datetime
+from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.core.errors import InvalidError, StoreUnavailableError
+from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import erasure, patients
-from bodyhub_cloud.storage.errors import InvalidError, StoreUnavailableError
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.patients import HEIGHT_CM, MASS_KG, Patient
 from bodyhub_cloud.web import caseload

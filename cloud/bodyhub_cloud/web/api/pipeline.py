@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
-from bodyhub_cloud.clock import now_us, to_datetime
+from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.storage import fleet, health, pending
 from bodyhub_cloud.storage.health import IngestMinute
 from bodyhub_cloud.storage.pending import Stage

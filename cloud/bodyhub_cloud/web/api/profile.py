@@ -10,10 +10,10 @@ from pydantic import BaseModel, Field
 
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis import trends
-from bodyhub_cloud.analysis.local_days import local_date
-from bodyhub_cloud.clock import now_us, to_datetime
+from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.core.errors import InvalidError
+from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import patients
-from bodyhub_cloud.storage.errors import InvalidError
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web import bouts, explanations
 from bodyhub_cloud.web.access import Anyone, allow, api_router

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from bodyhub_cloud.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
 from bodyhub_cloud.storage import patient_data, sensors
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores

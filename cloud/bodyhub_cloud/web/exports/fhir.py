@@ -11,10 +11,10 @@ import numpy as np
 
 from bodyhub_cloud.analysis import trends
 from bodyhub_cloud.analysis.bouts import Bout
-from bodyhub_cloud.analysis.local_days import date_key_us, date_of_key, day_bounds_us, to_datetime
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.tables import Rows, between
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us, to_datetime
 from bodyhub_cloud.storage.patients import Patient
 from bodyhub_cloud.web import formats
 

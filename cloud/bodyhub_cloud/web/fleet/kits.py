@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from bodyhub_cloud.alerts.kinds import Audience
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import alerts, fleet, sensor_quality
 from bodyhub_cloud.storage.alerts import Search
 from bodyhub_cloud.storage.fleet import Kit

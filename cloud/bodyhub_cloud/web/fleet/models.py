@@ -6,7 +6,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field
 
 from bodyhub_cloud.alerts.kinds import Kind
-from bodyhub_cloud.clock import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.storage import alerts
 from bodyhub_cloud.storage.health import Report
 from bodyhub_shared.placements import Placement

@@ -10,7 +10,7 @@ from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis import trends
 from bodyhub_cloud.analysis.tables import Rows, between
 from bodyhub_cloud.care import adherence, notes
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web import bouts, explanations
 from bodyhub_cloud.web.access import allow, page_router

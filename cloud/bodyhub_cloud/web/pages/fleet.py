@@ -11,7 +11,7 @@ from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.alerts.words import size
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import alerts, fleet, health
 from bodyhub_cloud.storage.alerts import Search
 from bodyhub_cloud.storage.health import HISTORY_SLOT_US, Report

@@ -7,12 +7,12 @@ from typing import Any
 from fastapi import Response
 
 from bodyhub_cloud.accounts import teams, users
-from bodyhub_cloud.analysis.local_days import local_date
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.care import goals
-from bodyhub_cloud.clock import now_us
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import alerts, patients, summaries
 from bodyhub_cloud.storage.patients import Patient
 from bodyhub_cloud.storage.sensors import Assignment

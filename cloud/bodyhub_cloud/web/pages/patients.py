@@ -9,7 +9,7 @@ from pydantic import BeforeValidator
 from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.care import adherence, goals, notes
-from bodyhub_cloud.clock import FOREVER_US
+from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.storage import alerts, thresholds
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web import caseload, explanations, kit_states

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import httpx
 from pydantic import AfterValidator, Field, FilePath, PositiveFloat, PositiveInt, SecretStr
 
-from bodyhub_cloud.settings import EnvironmentSettings
+from bodyhub_cloud.core.settings import EnvironmentSettings
 
 _ADDRESS = re.compile(r"[\w.!#$%&'*+/=?^`{|}~-]+@[a-z0-9](?:[a-z0-9.-]*[a-z0-9])?", re.I | re.A)
 _MIN_KEY_BYTES = 24

@@ -6,7 +6,7 @@ from pydantic import Field, PositiveInt
 
 from bodyhub_cloud.accounts.sessions import Lifetime
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
-from bodyhub_cloud.settings import EnvironmentSettings
+from bodyhub_cloud.core.settings import EnvironmentSettings
 
 
 class WebSettings(EnvironmentSettings):

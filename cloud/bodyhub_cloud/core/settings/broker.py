@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import msgspec
 from pydantic import Field, SecretStr
 
-from bodyhub_cloud.settings import EnvironmentSettings, Settings
+from bodyhub_cloud.core.settings import EnvironmentSettings, Settings
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.wire import MAX_BATCH_BYTES
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import Field, PositiveFloat, SecretStr
 
-from bodyhub_cloud.settings import EnvironmentSettings
+from bodyhub_cloud.core.settings import EnvironmentSettings
 
 _ADDRESS = (
     r"^[A-Za-z0-9._-]+:([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])$"

@@ -2,7 +2,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from bodyhub_cloud.settings import EnvironmentSettings
+from bodyhub_cloud.core.settings import EnvironmentSettings
 
 
 class ObservabilitySettings(EnvironmentSettings):
