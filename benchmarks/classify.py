@@ -16,7 +16,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity
 from bodyhub_cloud.demo.wearer import Stretch, simulate
-from bodyhub_cloud.offline import Source, profile_recordings
+from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs

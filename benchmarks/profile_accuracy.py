@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import butter, find_peaks, sosfiltfilt
 
-from bodyhub_cloud.analysis.counts import axis_counts
+from bodyhub_cloud.analysis.gait.steps import count_steps, step_windows
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.resample import GRID_RATE_HZ, to_grid
-from bodyhub_cloud.analysis.steps import count_steps, step_windows
+from bodyhub_cloud.analysis.signal.counts import axis_counts
+from bodyhub_cloud.analysis.signal.resample import GRID_RATE_HZ, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity
-from bodyhub_cloud.offline import Source, profile_recordings
+from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs

@@ -18,7 +18,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from bodyhub_cloud.analysis.recognition import CONTEXT_US, Recogniser
-from bodyhub_cloud.analysis.resample import to_grid
+from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_cloud.training.wearings import find_fit, with_stance
 from bodyhub_shared.placements import Placement

@@ -10,7 +10,7 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.ingest.inbox import Message
 from bodyhub_cloud.ingest.intake import Intake
-from bodyhub_cloud.offline import Source, profile_recordings
+from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_cloud.storage import patients, pending, sensors
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.workers.tasks import work_off

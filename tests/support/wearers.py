@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bodyhub_cloud.analysis.resample import to_grid
+from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.training.datasets import load_public

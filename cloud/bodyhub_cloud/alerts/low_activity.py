@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from bodyhub_cloud.alerts.words import dates
-from bodyhub_cloud.analysis.tables import Floats, Mask, Rows, between
+from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows, between
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us
 from bodyhub_cloud.storage.patients import Patient

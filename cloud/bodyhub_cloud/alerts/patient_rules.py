@@ -14,8 +14,8 @@ from bodyhub_cloud.alerts import low_activity
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.low_activity import Baseline
 from bodyhub_cloud.alerts.words import dates, plural
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import Rows, between
 from bodyhub_cloud.care import adherence, goals
 from bodyhub_cloud.care.adherence import Verdict
 from bodyhub_cloud.care.goals import Goal

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.tables import Floats, Ints, Mask
+from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask
 
 
 def group_starts(key: Ints) -> NDArray[np.intp]:

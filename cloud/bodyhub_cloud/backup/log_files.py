@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.backup.sql_files import EMPTY_STORES
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.errors import ConflictError

@@ -8,8 +8,8 @@ from typing import Self, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.calibrations import Metric, SiteName
-from bodyhub_cloud.analysis.tables import Floats, Ints, Mask
+from bodyhub_cloud.analysis.energy.calibrations import Metric, SiteName
+from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask
 from bodyhub_cloud.analysis.vocabulary import Intensity
 from bodyhub_cloud.recordings import Row, Table, read_table
 from bodyhub_shared.errors import BodyhubError

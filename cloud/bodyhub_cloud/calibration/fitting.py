@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.metrics import auc, roc_curve
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from bodyhub_cloud.analysis.calibrations import Equation
-from bodyhub_cloud.analysis.tables import Floats, Mask
+from bodyhub_cloud.analysis.energy.calibrations import Equation
+from bodyhub_cloud.analysis.log_rows import Floats, Mask
 from bodyhub_cloud.analysis.vocabulary import Intensity, Method, Site
 from bodyhub_cloud.calibration.calorimetry import Observations
 from bodyhub_shared.errors import BodyhubError

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.metrics import cohen_kappa_score, confusion_matrix
 
-from bodyhub_cloud.analysis.calibrations import FittedEquation
-from bodyhub_cloud.analysis.tables import Floats, Ints
+from bodyhub_cloud.analysis.energy.calibrations import FittedEquation
+from bodyhub_cloud.analysis.log_rows import Floats, Ints
 from bodyhub_cloud.analysis.vocabulary import LEVELS
 from bodyhub_cloud.calibration.calorimetry import Observations
 from bodyhub_cloud.calibration.fitting import Fit, fit

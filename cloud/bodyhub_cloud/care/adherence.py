@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
-from bodyhub_cloud.analysis.methods import Explanation
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.profile.methods import Explanation
+from bodyhub_cloud.analysis.profile.trends import VALID_DAYS_PER_WEEK, mvpa_minutes, unit_bounds
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import Rows, between
-from bodyhub_cloud.analysis.trends import VALID_DAYS_PER_WEEK, mvpa_minutes, unit_bounds
 from bodyhub_cloud.care.goals import Goal, Kind
 from bodyhub_cloud.core.local_days import date_key_us
 

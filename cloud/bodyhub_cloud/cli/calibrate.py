@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from bodyhub_cloud.analysis.calibrations import (
+from bodyhub_cloud.analysis.energy.calibrations import (
     BUILT_IN,
     FILE_VERSION,
     NAME_PATTERN,

@@ -11,17 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bodyhub_cloud.analysis.calibrations import calibration_of
-from bodyhub_cloud.analysis.cautions import energy_cautions, epoch_cautions, sensor_cautions
-from bodyhub_cloud.analysis.days import profile_day
-from bodyhub_cloud.analysis.export import days_json, summary_json, write_epochs_csv
+from bodyhub_cloud.analysis.energy.calibrations import calibration_of
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile.cautions import energy_cautions, epoch_cautions, sensor_cautions
+from bodyhub_cloud.analysis.profile.days import profile_day
+from bodyhub_cloud.analysis.profile.export import days_json, summary_json, write_epochs_csv
+from bodyhub_cloud.analysis.profile.trends import summarise_by
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import Rows
-from bodyhub_cloud.analysis.trends import summarise_by
 from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_facts
 from bodyhub_cloud.core.local_days import date_of_key
-from bodyhub_cloud.offline import Profile, Source, profile_recordings
+from bodyhub_cloud.offline.profiling import Profile, Source, profile_recordings
 from bodyhub_cloud.recordings import (
     Recording,
     add_read_arguments,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tzlocal import get_localzone_name
 
-from bodyhub_cloud.analysis.export import write_epochs_csv
+from bodyhub_cloud.analysis.profile.export import write_epochs_csv
 from bodyhub_cloud.cli.classify import check_output
 from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_facts
 from bodyhub_cloud.demo import clinic

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bodyhub_cloud.analysis.calibrations import calibration_of
+from bodyhub_cloud.analysis.energy.calibrations import calibration_of
+from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.tables import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Rows
-from bodyhub_cloud.analysis.trends import WHO_WEEKLY_MINUTES, Summary, summarise_by
+from bodyhub_cloud.analysis.profile.trends import WHO_WEEKLY_MINUTES, Summary, summarise_by
 from bodyhub_cloud.core.local_days import date_of_key, to_datetime
 
 _DAYS_ACROSS = 4

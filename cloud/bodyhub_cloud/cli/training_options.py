@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from bodyhub_cloud.analysis.recognition.inputs import FEATURE_SETS, Inputs
 from bodyhub_cloud.analysis.recognition.model import SENSORS
-from bodyhub_cloud.analysis.resample import GRID_RATE_HZ
+from bodyhub_cloud.analysis.signal.resample import GRID_RATE_HZ
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S
 from bodyhub_cloud.recordings import add_read_arguments, read_options
 from bodyhub_cloud.training.bmi_groups import by_bmi_group

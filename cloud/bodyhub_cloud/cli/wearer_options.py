@@ -4,7 +4,7 @@ import argparse
 from datetime import date
 from pathlib import Path
 
-from bodyhub_cloud.analysis.calibrations import (
+from bodyhub_cloud.analysis.energy.calibrations import (
     BUILT_IN,
     MAX_FILE_BYTES,
     choose_calibration,

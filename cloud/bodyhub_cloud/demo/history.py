@@ -8,15 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bodyhub_cloud.analysis.days import dates_with_data, profile_day
-from bodyhub_cloud.analysis.energy import price
+from bodyhub_cloud.analysis.energy.pricing import price
+from bodyhub_cloud.analysis.log_rows import Floats, Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
+from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.rollup import roll_minutes
-from bodyhub_cloud.analysis.tables import Floats, Rows, between
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, HOUR_US, MINUTE_US, Activity
 from bodyhub_cloud.demo.wearer import Stretch, simulate
-from bodyhub_cloud.offline import Source, profile_recordings
+from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_cloud.storage import patients, summaries
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores

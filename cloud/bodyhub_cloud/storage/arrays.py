@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from bodyhub_cloud.analysis.tables import Rows, blank
+from bodyhub_cloud.analysis.log_rows import Rows, blank
 
 _HEADER_TEXT_AT = 10  # after the magic string, the version and the length
 

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, insert, select
 
-from bodyhub_cloud.analysis.calibrations import CALIBRATION_NAMES, parse_calibration
+from bodyhub_cloud.analysis.energy.calibrations import CALIBRATION_NAMES, parse_calibration
 from bodyhub_cloud.core.errors import ConflictError, InvalidError
 from bodyhub_cloud.storage.tables import calibrations
 from bodyhub_shared.errors import BodyhubError

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 
 from sqlalchemy import Connection, delete, select
 
-from bodyhub_cloud.analysis.tables import MINUTE, Rows
+from bodyhub_cloud.analysis.log_rows import MINUTE, Rows
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.storage import arrays
 from bodyhub_cloud.storage.database import overwrite

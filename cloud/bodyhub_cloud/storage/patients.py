@@ -11,7 +11,7 @@ from zoneinfo import available_timezones
 
 from sqlalchemy import Connection, delete, insert, select, update
 
-from bodyhub_cloud.analysis.calibrations import choose_calibration
+from bodyhub_cloud.analysis.energy.calibrations import choose_calibration
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.core.clock import FOREVER_US, now_us

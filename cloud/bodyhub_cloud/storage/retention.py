@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sqlalchemy import delete, exists, select
 
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.analysis.wear import LOOK_BACK_US
+from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage import minute_cache, tables
 from bodyhub_cloud.storage.pending import Stage

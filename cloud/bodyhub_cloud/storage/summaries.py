@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, select, update
 
-from bodyhub_cloud.analysis.tables import DAY, Rows, blank
+from bodyhub_cloud.analysis.log_rows import DAY, Rows, blank
 from bodyhub_cloud.storage import arrays
 from bodyhub_cloud.storage.tables import patient_summaries
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import msgspec
 from sqlalchemy import Connection, func, select
 
-from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE
-from bodyhub_cloud.analysis.tables import Rows
-from bodyhub_cloud.analysis.wear import WearPeriod
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.wear.periods import WearPeriod
+from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.storage import arrays
 from bodyhub_cloud.storage.database import overwrite

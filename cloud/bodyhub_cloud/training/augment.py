@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from bodyhub_cloud.analysis.recognition.mounting import Stance
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.wear.mounting import Stance
 from bodyhub_cloud.training.pooling import GAIT, POSTURES
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.recognition.inputs import Inputs
-from bodyhub_cloud.analysis.recognition.mounting import Mounting, Stance
 from bodyhub_cloud.analysis.recognition.relations import Outline
-from bodyhub_cloud.analysis.resample import to_grid
+from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Activity
+from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
 from bodyhub_cloud.training import augment, synthetic
 from bodyhub_cloud.training.datasets import Track, cached_arrays
 from bodyhub_cloud.training.datasets.cache import Arrays

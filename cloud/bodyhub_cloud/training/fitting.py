@@ -8,7 +8,7 @@ import numpy as np
 from bodyhub_cloud.analysis.recognition.classifiers import Tensor
 from bodyhub_cloud.analysis.recognition.inputs import Inputs
 from bodyhub_cloud.analysis.recognition.model import SENSORS, Model
-from bodyhub_cloud.analysis.resample import GRID_RATE_HZ
+from bodyhub_cloud.analysis.signal.resample import GRID_RATE_HZ
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.training import imbalance
 from bodyhub_cloud.training.classifiers import Estimator, make_classifier

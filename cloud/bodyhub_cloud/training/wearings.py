@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from bodyhub_cloud.analysis.recognition import mounting
-from bodyhub_cloud.analysis.recognition.mounting import Mounting, Stance
-from bodyhub_cloud.analysis.resample import STANCE_WIDTH, EpochGrid, to_grid
+from bodyhub_cloud.analysis.signal.resample import STANCE_WIDTH, EpochGrid, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
+from bodyhub_cloud.analysis.wear import mounting
+from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
 from bodyhub_cloud.training.datasets import Dataset, Track
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples

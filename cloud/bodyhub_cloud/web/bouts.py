@@ -3,10 +3,10 @@
 from datetime import date, timedelta
 from typing import Literal, NamedTuple
 
-from bodyhub_cloud.analysis.bouts import Bout, find_bouts, find_sedentary_bouts
-from bodyhub_cloud.analysis.days import DAY_CONTEXT_US
-from bodyhub_cloud.analysis.rest import Rest, find_rest
-from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.profile.bouts import Bout, find_bouts, find_sedentary_bouts
+from bodyhub_cloud.analysis.profile.days import DAY_CONTEXT_US
+from bodyhub_cloud.analysis.profile.rest import Rest, find_rest
 from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.patients import Patient

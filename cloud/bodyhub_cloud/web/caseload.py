@@ -10,9 +10,9 @@ from sqlalchemy import Connection, select
 
 from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.accounts.users import User
-from bodyhub_cloud.analysis import trends
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.care import adherence, goals
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis import methods
-from bodyhub_cloud.analysis.calibrations import BUILT_IN
-from bodyhub_cloud.analysis.methods import Explanation
+from bodyhub_cloud.analysis.energy.calibrations import BUILT_IN
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.profile import methods
+from bodyhub_cloud.analysis.profile.methods import Explanation
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import Method
 from bodyhub_cloud.care import adherence
 from bodyhub_cloud.storage.calibrations import names as calibration_names

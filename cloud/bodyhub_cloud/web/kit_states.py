@@ -5,7 +5,7 @@ from datetime import datetime
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.wear import WearPeriod
+from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.storage import fleet, sensors, wear
 from bodyhub_cloud.storage.sensors import Assignment

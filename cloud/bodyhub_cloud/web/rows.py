@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, create_model
 
-from bodyhub_cloud.analysis.tables import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
+from bodyhub_cloud.analysis.log_rows import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.storage.log import Series, columns
 

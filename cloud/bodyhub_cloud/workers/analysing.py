@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from sqlalchemy import Connection
 
+from bodyhub_cloud.analysis.epochs import MARGIN_US, Job, SensorData, analyse
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.pipeline import MARGIN_US, Job, SensorData, analyse
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US
-from bodyhub_cloud.analysis.wear import carry_forward
+from bodyhub_cloud.analysis.wear.periods import carry_forward
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import patients, sensors, summaries, wear

@@ -6,11 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.pipeline import MARGIN_US
-from bodyhub_cloud.analysis.sensor_minutes import summarise_minutes
-from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.epochs import MARGIN_US
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
-from bodyhub_cloud.analysis.wear import LOOK_AHEAD_US, LOOK_BACK_US, changed_spans, derive_periods
+from bodyhub_cloud.analysis.wear.periods import (
+    LOOK_AHEAD_US,
+    LOOK_BACK_US,
+    changed_spans,
+    derive_periods,
+)
+from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import arrays, pending, sensors, wear

@@ -6,11 +6,11 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from bodyhub_cloud.analysis.days import DAY_CONTEXT_US, day_bounds_us, profile_day
-from bodyhub_cloud.analysis.energy import price
+from bodyhub_cloud.analysis.energy.pricing import price
+from bodyhub_cloud.analysis.log_rows import DAY, Rows, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.rollup import ROLLUP_CONTEXT_US, roll_minutes
-from bodyhub_cloud.analysis.tables import DAY, Rows, between, blank
+from bodyhub_cloud.analysis.profile.days import DAY_CONTEXT_US, day_bounds_us, profile_day
+from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.local_days import date_key_us, local_date

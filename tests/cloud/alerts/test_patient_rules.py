@@ -12,10 +12,10 @@ from sqlalchemy import func, select, update
 from bodyhub_cloud.alerts import low_activity
 from bodyhub_cloud.alerts.engine import PatientRound
 from bodyhub_cloud.alerts.kinds import Kind
-from bodyhub_cloud.analysis.days import day_bounds_us, profile_day
+from bodyhub_cloud.analysis.log_rows import MINUTE, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile.days import day_bounds_us, profile_day
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.tables import MINUTE, between, blank
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.care import goals
 from bodyhub_cloud.core.settings.alerts import AlertSettings

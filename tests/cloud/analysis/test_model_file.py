@@ -20,7 +20,7 @@ from bodyhub_cloud.analysis.recognition.model_file import (
     save_model,
 )
 from bodyhub_cloud.analysis.recognition.relations import Outline
-from bodyhub_cloud.analysis.resample import EpochGrid
+from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.training.wearings import with_stance
 from bodyhub_shared.placements import Placement

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from bodyhub_cloud.analysis.recognition.mounting import (
+from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.wear.mounting import (
     EVIDENCE_WIDTH,
     Mounting,
     estimate_mounting,
@@ -9,8 +11,6 @@ from bodyhub_cloud.analysis.recognition.mounting import (
     to_body_frame,
     walking_evidence,
 )
-from bodyhub_cloud.analysis.resample import EpochGrid, to_grid
-from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.training.augment import rotation
 from bodyhub_cloud.training.wearings import find_fit
 from bodyhub_shared.placements import Placement

@@ -8,7 +8,7 @@ import pytest
 from bodyhub_cloud.analysis.recognition import CONTEXT_US, Recogniser
 from bodyhub_cloud.analysis.recognition.model import MIN_CONFIDENCE, SENSORS, decide
 from bodyhub_cloud.analysis.recognition.model_file import SHIPPED_FOLDER, save_model
-from bodyhub_cloud.analysis.resample import EpochGrid, to_grid
+from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
 from bodyhub_cloud.training.cards import card_markdown
 from bodyhub_cloud.training.pooling import GAIT, GYM

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bodyhub_cloud.analysis.resample import (
+from bodyhub_cloud.analysis.signal.resample import (
     EPOCH_SAMPLES,
     GRID_RATE_HZ,
     RESAMPLE_CONTEXT_US,

@@ -10,8 +10,8 @@ from sqlalchemy import MetaData, select
 from benchmarks import backup as benchmark
 from bodyhub_cloud.accounts import users
 from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.tables import blank
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US, Activity
 from bodyhub_cloud.backup import back_up, log_files, manifest, restore, sql_files
 from bodyhub_cloud.broker.identities import enrol_gateway

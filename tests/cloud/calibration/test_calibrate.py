@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from bodyhub_cloud.analysis.calibrations import parse_calibration
+from bodyhub_cloud.analysis.energy.calibrations import parse_calibration
 from bodyhub_cloud.analysis.vocabulary import Intensity, Method
 from bodyhub_cloud.calibration.calorimetry import read_calorimetry
 from bodyhub_cloud.calibration.fitting import fit

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bodyhub_cloud.analysis.calibrations import BUILT_IN, choose_calibration
-from bodyhub_cloud.analysis.energy import price, resting_kcal
-from bodyhub_cloud.analysis.methods import ENERGY_METHODS
+from bodyhub_cloud.analysis.energy.calibrations import BUILT_IN, choose_calibration
+from bodyhub_cloud.analysis.energy.pricing import price, resting_kcal
+from bodyhub_cloud.analysis.log_rows import EPOCH, blank
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
-from bodyhub_cloud.analysis.tables import EPOCH, blank
+from bodyhub_cloud.analysis.profile.methods import ENERGY_METHODS
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity, Method, Site
 from bodyhub_shared.errors import BodyhubError
 from tests.support.motion import MONDAY, at, logged

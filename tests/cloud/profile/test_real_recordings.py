@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks import classify, profile_accuracy
 from benchmarks.profile_accuracy import ANKLE, BACK, HIP, THIGH, held_out, profile
-from bodyhub_cloud.analysis.recognition.mounting import Mounting
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.training.datasets import load_public
 from tests.support.motion import in_turn, still, turned
 

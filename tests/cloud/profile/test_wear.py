@@ -4,20 +4,20 @@ import msgspec
 import numpy as np
 import pytest
 
-from bodyhub_cloud.analysis.pipeline import Job, SensorData, analyse
+from bodyhub_cloud.analysis.epochs import Job, SensorData, analyse
+from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.recognition.mounting import Mounting
-from bodyhub_cloud.analysis.sensor_minutes import summarise_minutes
-from bodyhub_cloud.analysis.sphere import Correction, fit_sphere
-from bodyhub_cloud.analysis.tables import between
+from bodyhub_cloud.analysis.signal.sphere import Correction, fit_sphere
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity
-from bodyhub_cloud.analysis.wear import (
+from bodyhub_cloud.analysis.wear.mounting import Mounting
+from bodyhub_cloud.analysis.wear.periods import (
     MARGIN_US,
     WearPeriod,
     carry_forward,
     changed_spans,
     derive_periods,
 )
+from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples

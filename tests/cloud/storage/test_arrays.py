@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays as any_array
 
-from bodyhub_cloud.analysis.sensor_minutes import SENSOR_MINUTE
-from bodyhub_cloud.analysis.tables import DAY, MINUTE
+from bodyhub_cloud.analysis.log_rows import DAY, MINUTE
+from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.storage import arrays
 
 

@@ -5,7 +5,7 @@ import sqlite3
 import numpy as np
 import pytest
 
-from bodyhub_cloud.analysis.tables import CODED, blank
+from bodyhub_cloud.analysis.log_rows import CODED, blank
 from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US
 from bodyhub_cloud.core.clock import FOREVER_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError

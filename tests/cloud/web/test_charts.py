@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.trends import summarise
+from bodyhub_cloud.analysis.profile.trends import summarise
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.care.goals import Goal, Kind
 from bodyhub_cloud.core.clock import FOREVER_US

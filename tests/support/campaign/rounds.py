@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import select
 
-from bodyhub_cloud.analysis.tables import between
+from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.storage import tables
 from bodyhub_cloud.storage.log import Series

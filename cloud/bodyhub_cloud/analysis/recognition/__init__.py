@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.recognition.model import SENSORS, Model
 from bodyhub_cloud.analysis.recognition.model_file import load_folder, shipped_models
-from bodyhub_cloud.analysis.resample import EpochGrid
+from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bodyhub_cloud.analysis.recognition.features import motion_features
 from bodyhub_cloud.analysis.recognition.paper_features import free_living_features, gym_features
 from bodyhub_cloud.analysis.recognition.relations import Outline, relation_features
-from bodyhub_cloud.analysis.resample import EPOCH_SAMPLES, GRID_RATE_HZ, EpochGrid
+from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ, EpochGrid
 
 FeatureSetName = Literal["motion", "free-living", "gym"]
 # Model files name these, so their values must never change. New features need a new name.

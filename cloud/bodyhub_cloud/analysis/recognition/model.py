@@ -13,7 +13,7 @@ from bodyhub_cloud.analysis.recognition.classifiers import Forest, Network, Tens
 from bodyhub_cloud.analysis.recognition.inputs import Inputs
 from bodyhub_cloud.analysis.recognition.relations import Outline
 from bodyhub_cloud.analysis.recognition.smoothing import Floats, break_chances, smooth, softmax
-from bodyhub_cloud.analysis.resample import EpochGrid
+from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_shared.placements import Placement
 

@@ -6,7 +6,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.resample import EPOCH_SAMPLES, EpochGrid
+from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, EpochGrid
 
 Array: TypeAlias = NDArray[np.float32]
 

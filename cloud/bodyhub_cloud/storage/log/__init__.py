@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from bodyhub_cloud.analysis import tables
-from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis import log_rows
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.core.clock import FOREVER_US
 
 FORMAT_VERSION = 1
@@ -20,7 +20,9 @@ class Series(Enum):
 
     @property
     def dtype(self) -> np.dtype[np.void]:
-        return {"epochs": tables.EPOCH, "minutes": tables.MINUTE, "days": tables.DAY}[self.value]
+        return {"epochs": log_rows.EPOCH, "minutes": log_rows.MINUTE, "days": log_rows.DAY}[
+            self.value
+        ]
 
 
 class ActivityLog(Protocol):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.tables import CODED, Rows, blank
+from bodyhub_cloud.analysis.log_rows import CODED, Rows, blank
 from bodyhub_cloud.storage.log import FORMAT_VERSION
 from bodyhub_shared.errors import BodyhubError
 

@@ -15,7 +15,7 @@ import urllib3
 from influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
 
-from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.tables import Rows
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.core.clock import FOREVER_US, now_us
 from bodyhub_cloud.storage.database import Database, sqlite_url

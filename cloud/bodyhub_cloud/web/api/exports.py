@@ -10,7 +10,7 @@ from fastapi import Response
 from fastapi.responses import StreamingResponse
 
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.analysis.tables import between
+from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import patients

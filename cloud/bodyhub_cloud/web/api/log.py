@@ -7,7 +7,7 @@ import numpy as np
 from fastapi import Query, Response
 
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.analysis.tables import blank
+from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.core.clock import FOREVER_US, to_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web import rows

@@ -9,7 +9,7 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.analysis import trends
+from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.core.local_days import local_date

@@ -7,8 +7,8 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from bodyhub_cloud.analysis import trends
-from bodyhub_cloud.analysis.tables import INTENSITY_COLUMNS, Floats, Mask, Rows, between
+from bodyhub_cloud.analysis.log_rows import INTENSITY_COLUMNS, Floats, Mask, Rows, between
+from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.web import formats

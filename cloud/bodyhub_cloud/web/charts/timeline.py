@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, stretches
-from bodyhub_cloud.analysis.tables import Ints, Rows, between
+from bodyhub_cloud.analysis.log_rows import Ints, Rows, between
 from bodyhub_cloud.analysis.vocabulary import LEVELS, MINUTE_US, Activity, Intensity
 from bodyhub_cloud.core.local_days import day_bounds_us, local_time_us
 from bodyhub_cloud.web import formats

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.tables import ACTIVITY_COLUMNS
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
 from bodyhub_cloud.care.goals import Goal, Kind
 from bodyhub_cloud.storage.patients import Patient

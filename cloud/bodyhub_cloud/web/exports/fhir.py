@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bodyhub_cloud.analysis import trends
-from bodyhub_cloud.analysis.bouts import Bout
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.profile import trends
+from bodyhub_cloud.analysis.profile.bouts import Bout
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us, to_datetime
 from bodyhub_cloud.storage.patients import Patient

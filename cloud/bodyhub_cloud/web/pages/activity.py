@@ -7,8 +7,8 @@ from typing import Annotated, Any, NamedTuple
 from fastapi import Query, Response
 
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.analysis import trends
-from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.care import adherence, notes
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage.log import Series

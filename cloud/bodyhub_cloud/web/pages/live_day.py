@@ -2,9 +2,9 @@
 
 from datetime import date
 
-from bodyhub_cloud.analysis.days import profile_day
-from bodyhub_cloud.analysis.rollup import ROLLUP_CONTEXT_US, roll_minutes
-from bodyhub_cloud.analysis.tables import Rows, between
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.profile.days import profile_day
+from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.storage import arrays, patients
 from bodyhub_cloud.storage.log import Series

@@ -7,8 +7,8 @@ from typing import Any
 from fastapi import Response
 
 from bodyhub_cloud.accounts import teams, users
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.tables import Rows
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.care import goals
 from bodyhub_cloud.core.clock import now_us

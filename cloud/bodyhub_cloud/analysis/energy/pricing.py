@@ -6,14 +6,14 @@ from datetime import date
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.calibrations import (
+from bodyhub_cloud.analysis.energy.calibrations import (
     KCAL_PER_MET_MINUTE_KG,
     Calibration,
     Equation,
     calibration_of,
 )
+from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.tables import Floats, Mask, Rows
 from bodyhub_cloud.analysis.vocabulary import (
     EPOCH_US,
     MINUTE_US,

@@ -8,8 +8,8 @@ that fall inside the epoch while the wearer is moving.
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.resample import EPOCH_SAMPLES, GRID_RATE_HZ, EpochGrid
-from bodyhub_cloud.analysis.tables import Floats, Mask
+from bodyhub_cloud.analysis.log_rows import Floats, Mask
+from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ, EpochGrid
 
 Windows = NDArray[np.float32]  # (n, 3, WINDOW_SAMPLES)
 

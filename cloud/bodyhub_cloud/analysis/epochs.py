@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.arrays import time_bins
-from bodyhub_cloud.analysis.calibrations import calibration_of
-from bodyhub_cloud.analysis.counts import vector_counts
-from bodyhub_cloud.analysis.energy import price
+from bodyhub_cloud.analysis.energy.calibrations import calibration_of
+from bodyhub_cloud.analysis.energy.pricing import price
+from bodyhub_cloud.analysis.gait.steps import Windows, count_steps, step_windows
+from bodyhub_cloud.analysis.log_rows import EPOCH, Floats, Mask, Rows, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.preparation import SensorData, Signal, prepare_signal
 from bodyhub_cloud.analysis.recognition import Recogniser, Recognition
-from bodyhub_cloud.analysis.resample import EpochGrid
-from bodyhub_cloud.analysis.signals import SensorData, Signal, prepare_signal
-from bodyhub_cloud.analysis.steps import Windows, count_steps, step_windows
-from bodyhub_cloud.analysis.tables import EPOCH, Floats, Mask, Rows, blank
+from bodyhub_cloud.analysis.signal.counts import vector_counts
+from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity, Quality, Site
-from bodyhub_cloud.analysis.wear import MARGIN_US
+from bodyhub_cloud.analysis.wear.periods import MARGIN_US
 from bodyhub_shared.placements import Placement
 
 __all__ = ["MARGIN_US", "Job", "SensorData", "analyse"]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.arrays import time_bins
-from bodyhub_cloud.analysis.tables import Floats, Mask
+from bodyhub_cloud.analysis.log_rows import Floats, Mask
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Quality
 from bodyhub_shared.samples import Samples
 

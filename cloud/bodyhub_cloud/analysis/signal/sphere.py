@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bodyhub_cloud.analysis.tables import Floats, Mask
+from bodyhub_cloud.analysis.log_rows import Floats, Mask
 
 Vector = tuple[float, float, float]
 

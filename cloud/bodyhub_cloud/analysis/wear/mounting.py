@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.resample import EPOCH_SAMPLES, EpochGrid
+from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, EpochGrid
 from bodyhub_cloud.analysis.vocabulary import Coded
 from bodyhub_shared.placements import Placement
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bodyhub_cloud.analysis.metrics import Axes, EpochMetrics, measure_epochs, without_zeros
-from bodyhub_cloud.analysis.recognition.mounting import to_body_frame
-from bodyhub_cloud.analysis.resample import STANCE_WIDTH, EpochGrid, to_grid
-from bodyhub_cloud.analysis.tables import Mask
+from bodyhub_cloud.analysis.log_rows import Mask
+from bodyhub_cloud.analysis.signal.metrics import Axes, EpochMetrics, measure_epochs, without_zeros
+from bodyhub_cloud.analysis.signal.resample import STANCE_WIDTH, EpochGrid, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Quality, Site
-from bodyhub_cloud.analysis.wear import MARGIN_US, WearPeriod
+from bodyhub_cloud.analysis.wear.mounting import to_body_frame
+from bodyhub_cloud.analysis.wear.periods import MARGIN_US, WearPeriod
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import HeartRates, Samples
 

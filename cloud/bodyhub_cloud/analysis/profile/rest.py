@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.tables import Mask, Rows, between
+from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity, Site
 from bodyhub_cloud.core.local_days import local_time_us
 

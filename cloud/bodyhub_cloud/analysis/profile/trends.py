@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
-from bodyhub_cloud.analysis.tables import (
+from bodyhub_cloud.analysis.log_rows import (
     ACTIVITY_COLUMNS,
     DURATION_COLUMNS,
     INTENSITY_COLUMNS,

@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.resample import GRID_RATE_HZ, EpochGrid
-from bodyhub_cloud.analysis.tables import Floats
+from bodyhub_cloud.analysis.log_rows import Floats
+from bodyhub_cloud.analysis.signal.resample import GRID_RATE_HZ, EpochGrid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S
 
 _NUMERATOR = (

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bodyhub_cloud.analysis.calibrations import calibration_of
-from bodyhub_cloud.analysis.non_wear import never_moved
+from bodyhub_cloud.analysis.energy.calibrations import calibration_of
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.recognition.mounting import Mounting
-from bodyhub_cloud.analysis.sensor_minutes import still_points_g
-from bodyhub_cloud.analysis.tables import Rows, between
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Quality, Site
-from bodyhub_cloud.analysis.wear import WearPeriod
+from bodyhub_cloud.analysis.wear.mounting import Mounting
+from bodyhub_cloud.analysis.wear.non_wear import never_moved
+from bodyhub_cloud.analysis.wear.periods import WearPeriod
+from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
 from bodyhub_cloud.core.local_days import to_datetime
 
 MISCALIBRATED_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected

@@ -5,11 +5,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
-from bodyhub_cloud.analysis.bouts import awake, find_sedentary_bouts, longest_session_s
-from bodyhub_cloud.analysis.energy import mass_on
-from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.rest import find_rest
-from bodyhub_cloud.analysis.tables import (
+from bodyhub_cloud.analysis.energy.pricing import mass_on
+from bodyhub_cloud.analysis.log_rows import (
     ACTIVITY_COLUMNS,
     DAY,
     DURATION_COLUMNS,
@@ -18,6 +15,9 @@ from bodyhub_cloud.analysis.tables import (
     between,
     blank,
 )
+from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile.bouts import awake, find_sedentary_bouts, longest_session_s
+from bodyhub_cloud.analysis.profile.rest import find_rest
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, Intensity, Method
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_shared.samples import SECOND_US

@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 import msgspec
 import numpy as np
 
+from bodyhub_cloud.analysis.log_rows import Floats, Ints
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.tables import Floats, Ints
 from bodyhub_cloud.analysis.vocabulary import Method, Site
 from bodyhub_shared.errors import BodyhubError
 

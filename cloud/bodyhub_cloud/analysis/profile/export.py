@@ -5,14 +5,14 @@ from typing import Any, TextIO, TypeVar
 
 import numpy as np
 
-from bodyhub_cloud.analysis.tables import (
+from bodyhub_cloud.analysis.log_rows import (
     ACTIVITY_COLUMNS,
     CODED,
     FAULT_COLUMNS,
     INTENSITY_COLUMNS,
     Rows,
 )
-from bodyhub_cloud.analysis.trends import Summary
+from bodyhub_cloud.analysis.profile.trends import Summary
 from bodyhub_cloud.analysis.vocabulary import Coded, Method
 from bodyhub_cloud.core.local_days import date_of_key, to_datetime
 

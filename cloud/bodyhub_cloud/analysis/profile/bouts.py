@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum, stretches
-from bodyhub_cloud.analysis.rest import Rest
-from bodyhub_cloud.analysis.tables import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Mask, Rows
+from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Mask, Rows
+from bodyhub_cloud.analysis.profile.rest import Rest
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, STEP_ACTIVITIES, Activity, Intensity
 
 SEDENTARY_BOUT_MINUTES = 30  # a sedentary bout is longer than this

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bodyhub_cloud.analysis.energy import EPOCHS_PER_MINUTE, resting_kcal
-from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.tables import (
+from bodyhub_cloud.analysis.energy.pricing import EPOCHS_PER_MINUTE, resting_kcal
+from bodyhub_cloud.analysis.log_rows import (
     ACTIVITY_COLUMNS,
     FAULT_COLUMNS,
     INTENSITY_COLUMNS,
@@ -16,6 +15,7 @@ from bodyhub_cloud.analysis.tables import (
     Ints,
     Rows,
 )
+from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import (
     EPOCH_S,
     EPOCH_US,

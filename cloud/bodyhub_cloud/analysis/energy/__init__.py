@@ -1,0 +1,1 @@
+"""Intensity and energy, and the calibrations that they rest on."""

@@ -1,0 +1,1 @@
+"""From epochs to what a clinician reads: minutes, days, bouts, rest and trends."""

@@ -1,0 +1,1 @@
+"""One sensor's samples: the epoch grid, movement metrics, and the correction of its gain."""

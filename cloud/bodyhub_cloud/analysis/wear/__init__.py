@@ -1,0 +1,1 @@
+"""Whether a sensor is worn, and how it is mounted."""

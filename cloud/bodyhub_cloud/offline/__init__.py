@@ -1,0 +1,1 @@
+"""From recordings to a profile, with no services."""
