@@ -11,7 +11,7 @@ from bodyhub_cloud.recordings.options import (
 from bodyhub_cloud.recordings.plain import write_plain
 from bodyhub_cloud.recordings.progress import Progress, progress_bar
 from bodyhub_cloud.recordings.recording import Recording, open_recording, read_labelled
-from bodyhub_cloud.recordings.tables import Row, Table, read_table
+from bodyhub_cloud.recordings.sheets import Row, Table, read_table
 
 __all__ = [
     "Progress",

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from bodyhub_cloud.recordings import cwa, geneactiv, gt3x
-from bodyhub_cloud.recordings.delimited import DelimitedReader
+from bodyhub_cloud.recordings.devices import cwa, geneactiv, gt3x
 from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.rows import Reader
 from bodyhub_cloud.recordings.source import Source
+from bodyhub_cloud.recordings.text.delimited import DelimitedReader
 
 
 def open_reader(source: Source, options: ReadOptions, *, labelled: bool = False) -> Reader:

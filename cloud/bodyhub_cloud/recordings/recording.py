@@ -13,17 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.recordings import gravity, mending
-from bodyhub_cloud.recordings.clocks import ClockRevisedError
 from bodyhub_cloud.recordings.errors import RecordingError, naming
 from bodyhub_cloud.recordings.formats import open_reader
-from bodyhub_cloud.recordings.gravity import GravitySurvey
 from bodyhub_cloud.recordings.options import ReadOptions, Units
 from bodyhub_cloud.recordings.progress import Progress
+from bodyhub_cloud.recordings.repair import gravity, mending
+from bodyhub_cloud.recordings.repair.gravity import GravitySurvey
+from bodyhub_cloud.recordings.repair.sorting import Spool
+from bodyhub_cloud.recordings.repair.survey import TimeSurvey
 from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
 from bodyhub_cloud.recordings.source import Source
-from bodyhub_cloud.recordings.spool import Spool
-from bodyhub_cloud.recordings.survey import TimeSurvey
+from bodyhub_cloud.recordings.time.clocks import ClockRevisedError
 from bodyhub_shared.runs import SLOT_US, RunCutter
 from bodyhub_shared.samples import Run, Samples
 from bodyhub_shared.wire import MAX_TIME_US

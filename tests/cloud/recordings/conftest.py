@@ -2,7 +2,8 @@ from functools import partial
 
 import pytest
 
-from bodyhub_cloud.recordings import source, spool
+from bodyhub_cloud.recordings import source
+from bodyhub_cloud.recordings.repair import sorting
 from tests.support import recording_files
 
 
@@ -15,7 +16,7 @@ def read(tmp_path):
 def small_pieces(monkeypatch):
     """Pieces so small that faults fall across their edges."""
     monkeypatch.setattr(source, "BLOCK_BYTES", 8191)
-    monkeypatch.setattr(spool, "WINDOW_ROWS", 256)
+    monkeypatch.setattr(sorting, "WINDOW_ROWS", 256)
 
 
 @pytest.fixture(params=["whole", "in pieces"])

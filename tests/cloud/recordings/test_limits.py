@@ -11,13 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bodyhub_cloud.recordings import (
-    RecordingError,
-    open_recording,
-    source,
-    spool,
-    write_plain,
-)
+from bodyhub_cloud.recordings import RecordingError, open_recording, source, write_plain
+from bodyhub_cloud.recordings.repair import sorting
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import Samples
 from tests.support import recording_files as files
@@ -93,9 +88,13 @@ def test_an_archive_that_unpacks_too_far_is_refused_on_opening(tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("limit", "content", "cause"),
     [
-        ("delimited.MAX_IDLE_LINES", GOOD_FILES[0] + b"\n" * 2000, "50 lines that are not rows"),
-        ("survey.MAX_SAMPLES", GOOD_FILES[0], "limit of 50 samples"),
-        ("gt3x._MAX_FALSE_STARTS", zipped({"log.bin": b"\x1e" * 99}), "log is damaged"),
+        (
+            "text.delimited.MAX_IDLE_LINES",
+            GOOD_FILES[0] + b"\n" * 2000,
+            "50 lines that are not rows",
+        ),
+        ("repair.survey.MAX_SAMPLES", GOOD_FILES[0], "limit of 50 samples"),
+        ("devices.gt3x._MAX_FALSE_STARTS", zipped({"log.bin": b"\x1e" * 99}), "log is damaged"),
     ],
     ids=["empty lines", "samples", "noise"],
 )
@@ -121,8 +120,8 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
 
 def test_memory_grows_with_neither_the_length_nor_the_span(tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_BYTES", 2**16)
-    monkeypatch.setattr(spool, "WINDOW_ROWS", 2**11)
-    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(sorting, "WINDOW_ROWS", 2**11)
+    monkeypatch.setattr(sorting, "_IN_MEMORY_BYTES", 1)
 
     def peak_bytes(parts):
         years_apart = [signal(100, start=START + timedelta(days=900 * n)) for n in range(parts)]

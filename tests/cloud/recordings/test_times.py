@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bodyhub_cloud.recordings import RecordingError
-from bodyhub_cloud.recordings.cells import strings
 from bodyhub_cloud.recordings.rows import NO_TIME
-from bodyhub_cloud.recordings.timestamps import parse_stamps
+from bodyhub_cloud.recordings.text.cells import strings
+from bodyhub_cloud.recordings.time.timestamps import parse_stamps
 from bodyhub_shared.samples import Samples
 from tests.support.recording_files import START, assert_same, micros, signal, table
 

@@ -6,11 +6,11 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.recordings.clocks import LoggerClock, to_local_us
-from bodyhub_cloud.recordings.library import damaged, decode_piece
+from bodyhub_cloud.recordings.devices.actfast_calls import damaged, decode_piece
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows, positions_within
 from bodyhub_cloud.recordings.source import Source
+from bodyhub_cloud.recordings.time.clocks import LoggerClock, to_local_us
 
 SIGNATURE = b"MD\xfc\x03"
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.recordings.repair.survey import SharedTimes
 from bodyhub_cloud.recordings.rows import Fault, Notes, Rows, positions_within
-from bodyhub_cloud.recordings.survey import SharedTimes
 from bodyhub_shared.samples import SECOND_US
 
 IDLE_SLEEP_S = 10

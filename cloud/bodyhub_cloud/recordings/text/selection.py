@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bodyhub_cloud.recordings import columns
-from bodyhub_cloud.recordings.cells import find_grouping, is_number, strings, to_numbers
-from bodyhub_cloud.recordings.columns import Axes, Kind
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, gravity_removed, quoted
-from bodyhub_cloud.recordings.exports import Export
-from bodyhub_cloud.recordings.layout import Layout
 from bodyhub_cloud.recordings.options import ReadOptions
+from bodyhub_cloud.recordings.text import columns
+from bodyhub_cloud.recordings.text.cells import find_grouping, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.columns import Axes, Kind
+from bodyhub_cloud.recordings.text.layout import Layout
+from bodyhub_cloud.recordings.text.vendors import Export
 
 
 @dataclass(frozen=True, slots=True)

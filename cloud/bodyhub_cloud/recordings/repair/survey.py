@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.recordings.clocks import show_time
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts
+from bodyhub_cloud.recordings.repair.sorting import Spool
 from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
-from bodyhub_cloud.recordings.spool import Spool
+from bodyhub_cloud.recordings.time.clocks import show_time
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
 

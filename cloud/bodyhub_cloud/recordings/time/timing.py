@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bodyhub_cloud.recordings.cells import Block, strings, to_numbers
-from bodyhub_cloud.recordings.clocks import Clock, require_zone
 from bodyhub_cloud.recordings.options import DateOrder
 from bodyhub_cloud.recordings.rows import NO_TIME, Notes
-from bodyhub_cloud.recordings.timestamps import parse_stamps, parse_times_of_day
+from bodyhub_cloud.recordings.text.cells import Block, strings, to_numbers
+from bodyhub_cloud.recordings.time.clocks import Clock, require_zone
+from bodyhub_cloud.recordings.time.timestamps import parse_stamps, parse_times_of_day
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
 

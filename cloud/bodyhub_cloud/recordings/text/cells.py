@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 from pyarrow import csv as arrow_csv
 
-from bodyhub_cloud.recordings.text import plain_characters
+from bodyhub_cloud.recordings.text.decoding import plain_characters
 
 SPACES = " "  # as a separator: any run of them
 SEPARATORS = ("\t", ";", ",", "|", SPACES)

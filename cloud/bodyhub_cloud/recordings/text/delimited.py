@@ -9,17 +9,17 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.recordings import cells, columns
-from bodyhub_cloud.recordings.cells import Block
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
-from bodyhub_cloud.recordings.exports import recognise
-from bodyhub_cloud.recordings.layout import HEAD_LINES, find_layout
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
-from bodyhub_cloud.recordings.selection import select_columns
 from bodyhub_cloud.recordings.source import Source
-from bodyhub_cloud.recordings.text import MAX_LINE_BYTES, line_blocks, plain_characters
-from bodyhub_cloud.recordings.time_column import find_timing
+from bodyhub_cloud.recordings.text import cells, columns
+from bodyhub_cloud.recordings.text.cells import Block
+from bodyhub_cloud.recordings.text.decoding import MAX_LINE_BYTES, line_blocks, plain_characters
+from bodyhub_cloud.recordings.text.layout import HEAD_LINES, find_layout
+from bodyhub_cloud.recordings.text.selection import select_columns
+from bodyhub_cloud.recordings.text.vendors import recognise
+from bodyhub_cloud.recordings.time.time_column import find_timing
 
 MAX_UNREADABLE_SHARE = 0.1
 MAX_IDLE_LINES = 2_000_000  # a spreadsheet may add a million

@@ -13,10 +13,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
-from bodyhub_cloud.recordings.cells import as_numpy
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
 from bodyhub_cloud.recordings.options import DateOrder
 from bodyhub_cloud.recordings.rows import NO_TIME
+from bodyhub_cloud.recordings.text.cells import as_numpy
 from bodyhub_shared.samples import SECOND_US
 
 FIRST_YEAR, LAST_YEAR = 1970, 2199

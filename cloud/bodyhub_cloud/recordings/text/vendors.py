@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bodyhub_cloud.recordings.cells import find_grouping, is_number, strings, to_numbers
-from bodyhub_cloud.recordings.clocks import parse_offset_us
-from bodyhub_cloud.recordings.columns import words
+from bodyhub_cloud.recordings.devices.gt3x import RANGE_G
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, quoted
-from bodyhub_cloud.recordings.gt3x import RANGE_G
-from bodyhub_cloud.recordings.layout import Layout
 from bodyhub_cloud.recordings.options import DateOrder, ReadOptions, Units
 from bodyhub_cloud.recordings.rows import NO_TIME
-from bodyhub_cloud.recordings.timestamps import find_date_order, parse_stamps
+from bodyhub_cloud.recordings.text.cells import find_grouping, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.columns import words
+from bodyhub_cloud.recordings.text.layout import Layout
+from bodyhub_cloud.recordings.time.clocks import parse_offset_us
+from bodyhub_cloud.recordings.time.timestamps import find_date_order, parse_stamps
 
 _AXIVITY_FINEST_STEP_G = 1 / 16384
 _GYRO_COLUMNS = (4, 5, 6)

@@ -9,15 +9,15 @@ from enum import IntEnum
 import numpy as np
 
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
-from bodyhub_cloud.recordings import clocks
-from bodyhub_cloud.recordings.cells import Block, find_grouping, is_number, strings, to_numbers
-from bodyhub_cloud.recordings.columns import names_time, time_unit_of
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
-from bodyhub_cloud.recordings.exports import Export
-from bodyhub_cloud.recordings.layout import Layout
 from bodyhub_cloud.recordings.options import ReadOptions, TimeUnit
 from bodyhub_cloud.recordings.rows import NO_TIME
-from bodyhub_cloud.recordings.timestamps import (
+from bodyhub_cloud.recordings.text.cells import Block, find_grouping, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.columns import names_time, time_unit_of
+from bodyhub_cloud.recordings.text.layout import Layout
+from bodyhub_cloud.recordings.text.vendors import Export
+from bodyhub_cloud.recordings.time import clocks
+from bodyhub_cloud.recordings.time.timestamps import (
     find_date_order,
     is_date,
     is_stamp,
@@ -25,7 +25,7 @@ from bodyhub_cloud.recordings.timestamps import (
     parse_stamps,
     parse_times_of_day,
 )
-from bodyhub_cloud.recordings.timing import (
+from bodyhub_cloud.recordings.time.timing import (
     CountedTimes,
     RowPositions,
     SensorTimes,
@@ -34,7 +34,7 @@ from bodyhub_cloud.recordings.timing import (
     WrittenTimes,
     joined_cells,
 )
-from bodyhub_cloud.recordings.zones import declared_zone
+from bodyhub_cloud.recordings.time.zones import declared_zone
 
 _UNIT_US: dict[TimeUnit, float] = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _COUNTED_YEARS_US = (946_684_800e6, 4_102_444_800e6)  # a count is a date if it is 2000 to 2099

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from bodyhub_cloud.recordings.cells import SEPARATORS, is_missing, is_number, split_line
-from bodyhub_cloud.recordings.columns import find_axes
 from bodyhub_cloud.recordings.errors import RecordingError
-from bodyhub_cloud.recordings.text import FORMATS_REMEDY
-from bodyhub_cloud.recordings.timestamps import is_date, is_stamp, is_time_of_day
+from bodyhub_cloud.recordings.text.cells import SEPARATORS, is_missing, is_number, split_line
+from bodyhub_cloud.recordings.text.columns import find_axes
+from bodyhub_cloud.recordings.text.decoding import FORMATS_REMEDY
+from bodyhub_cloud.recordings.time.timestamps import is_date, is_stamp, is_time_of_day
 
 MAX_TITLE_LINES = 500
 MAX_COLUMNS = 1000

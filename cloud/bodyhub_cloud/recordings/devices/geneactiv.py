@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.recordings.cells import strings
-from bodyhub_cloud.recordings.clocks import LoggerClock, parse_offset_us
-from bodyhub_cloud.recordings.library import damaged, decode_piece
+from bodyhub_cloud.recordings.devices.actfast_calls import damaged, decode_piece
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows, positions_within
 from bodyhub_cloud.recordings.source import Source
-from bodyhub_cloud.recordings.text import line_blocks
-from bodyhub_cloud.recordings.timestamps import parse_stamps
+from bodyhub_cloud.recordings.text.cells import strings
+from bodyhub_cloud.recordings.text.decoding import line_blocks
+from bodyhub_cloud.recordings.time.clocks import LoggerClock, parse_offset_us
+from bodyhub_cloud.recordings.time.timestamps import parse_stamps
 from bodyhub_shared.samples import SECOND_US
 
 SIGNATURE = b"Device Identity"

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.recordings.clocks import LoggerClock, parse_offset_us
 from bodyhub_cloud.recordings.errors import RecordingError
-from bodyhub_cloud.recordings.mending import IDLE_SLEEP_S
 from bodyhub_cloud.recordings.options import ReadOptions
+from bodyhub_cloud.recordings.repair.mending import IDLE_SLEEP_S
 from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows, positions_within
 from bodyhub_cloud.recordings.source import Source
+from bodyhub_cloud.recordings.time.clocks import LoggerClock, parse_offset_us
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
 

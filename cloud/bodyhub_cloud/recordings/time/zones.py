@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from bodyhub_cloud.recordings.clocks import parse_offset_us
-from bodyhub_cloud.recordings.columns import words
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
-from bodyhub_cloud.recordings.layout import Layout
 from bodyhub_cloud.recordings.options import parse_time_zone
+from bodyhub_cloud.recordings.text.columns import words
+from bodyhub_cloud.recordings.text.layout import Layout
+from bodyhub_cloud.recordings.time.clocks import parse_offset_us
 from bodyhub_shared.errors import BodyhubError
 
 _ZONE_COLUMN = re.compile(r"\b(?:tz|time ?zone|(?:utc|gmt) offset)\b|^(?:offset|zone)$")

@@ -11,16 +11,21 @@ from pathlib import Path
 
 import numpy as np
 
-from bodyhub_cloud.recordings import clocks
-from bodyhub_cloud.recordings.cells import is_missing, is_number, strings, to_numbers
-from bodyhub_cloud.recordings.columns import words
 from bodyhub_cloud.recordings.errors import RecordingError, naming, quoted
 from bodyhub_cloud.recordings.formats import select_only_member
 from bodyhub_cloud.recordings.options import DateOrder, ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME
 from bodyhub_cloud.recordings.source import Source
-from bodyhub_cloud.recordings.text import line_blocks, plain_characters
-from bodyhub_cloud.recordings.timestamps import find_date_order, is_date, is_stamp, parse_stamps
+from bodyhub_cloud.recordings.text.cells import is_missing, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.columns import words
+from bodyhub_cloud.recordings.text.decoding import line_blocks, plain_characters
+from bodyhub_cloud.recordings.time import clocks
+from bodyhub_cloud.recordings.time.timestamps import (
+    find_date_order,
+    is_date,
+    is_stamp,
+    parse_stamps,
+)
 
 MAX_TABLE_BYTES = 16 * 2**20
 MAX_TABLE_COLUMNS = 200

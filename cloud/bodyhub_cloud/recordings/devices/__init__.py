@@ -1,0 +1,1 @@
+"""The binary files of loggers, a module for each format."""

@@ -1,0 +1,1 @@
+"""Surveys a file's rows, puts them in order, and mends or refuses what is wrong."""

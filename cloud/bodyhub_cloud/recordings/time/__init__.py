@@ -1,0 +1,1 @@
+"""From a file's dates, clocks and zones to UTC."""
