@@ -30,7 +30,7 @@ from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage import alerts, patients, summaries
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web.identity import SESSION_COOKIE
+from bodyhub_cloud.web.http.identity import SESSION_COOKIE
 from tests.support import diary, fleet
 from tests.support import stores as servers
 from tests.support.servers import free_port, listening, wait_until

@@ -6,7 +6,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
-from bodyhub_cloud.web.identity import SESSION_COOKIE
+from bodyhub_cloud.web.http.identity import SESSION_COOKIE
 from tests.support.servers import program
 from tests.support.web import running
 

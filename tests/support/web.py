@@ -15,7 +15,7 @@ from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.app import create_app
-from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
+from bodyhub_cloud.web.http.identity import CSRF_HEADER, SESSION_COOKIE
 from bodyhub_cloud.web.server import create_server
 from tests.support.servers import wait_until
 

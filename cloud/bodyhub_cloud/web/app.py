@@ -12,8 +12,6 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_cloud.web import service
-from bodyhub_cloud.web.access import rule_of
 from bodyhub_cloud.web.api import (
     accounts,
     alerts,
@@ -29,17 +27,19 @@ from bodyhub_cloud.web.api import (
     pipeline,
     profile,
 )
-from bodyhub_cloud.web.headers import SecurityHeaders
+from bodyhub_cloud.web.http import open_routes
+from bodyhub_cloud.web.http.access import rule_of
+from bodyhub_cloud.web.http.headers import SecurityHeaders
+from bodyhub_cloud.web.http.problems import handle_errors
+from bodyhub_cloud.web.http.schema import describe
 from bodyhub_cloud.web.pages import accounts as account_pages
 from bodyhub_cloud.web.pages import activity, login, reference
 from bodyhub_cloud.web.pages import fleet as fleet_pages
 from bodyhub_cloud.web.pages import imports as import_pages
 from bodyhub_cloud.web.pages import patients as patient_pages
-from bodyhub_cloud.web.problems import handle_errors
-from bodyhub_cloud.web.schema import describe
 
 ROUTERS = (
-    service.router,
+    open_routes.router,
     login.router,
     patients.router,
     log.router,

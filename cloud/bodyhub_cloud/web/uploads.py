@@ -24,7 +24,7 @@ from bodyhub_cloud.recordings import ReadOptions
 from bodyhub_cloud.storage import imports
 from bodyhub_cloud.storage.imports import Import, State
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_cloud.web.context import Context
+from bodyhub_cloud.web.http.context import Context
 from bodyhub_shared.placements import Placement
 
 MAX_UPLOAD_BYTES = 4 * 2**30

@@ -9,8 +9,8 @@ from fastapi.routing import iter_route_contexts
 from bodyhub_cloud.accounts import audit, teams, users
 from bodyhub_cloud.accounts.roles import Role, Scope
 from bodyhub_cloud.web import app as application
-from bodyhub_cloud.web.access import api_router, rule_of
-from bodyhub_cloud.web.identity import CSRF_HEADER
+from bodyhub_cloud.web.http.access import api_router, rule_of
+from bodyhub_cloud.web.http.identity import CSRF_HEADER
 from tests.support.records import furnish
 
 ADMINISTRATOR, CLINICIAN, OPERATOR = ({role.value} for role in Role)

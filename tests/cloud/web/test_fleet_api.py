@@ -13,7 +13,7 @@ from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage import gateways, health, pending, raw, sensor_quality, tables, wear
 from bodyhub_cloud.storage.fleet import Use
-from bodyhub_cloud.web.fleet.plots import Axis, plot, strip
+from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
 from bodyhub_shared.enrolment import decode_enrolment
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples

@@ -17,7 +17,7 @@ from schemathesis.specs.openapi.checks import response_schema_conformance
 
 from bodyhub_cloud import import_process
 from bodyhub_cloud.accounts import sessions
-from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
+from bodyhub_cloud.web.http.identity import CSRF_HEADER, SESSION_COOKIE
 from tests.support.records import furnish
 
 EXAMPLES = int(os.environ.get("BODYHUB_FUZZ_EXAMPLES", "3"))

@@ -12,12 +12,12 @@ from bodyhub_cloud.accounts import credentials, login, sessions, teams, tokens, 
 from bodyhub_cloud.accounts.roles import Role, Scope
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.errors import InvalidError
-from bodyhub_cloud.web import identity
-from bodyhub_cloud.web.access import Anyone, allow, api_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.errors import ForbiddenError
-from bodyhub_cloud.web.inputs import Input, Line, RowId, RowNumber
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http import identity
+from bodyhub_cloud.web.http.access import Anyone, allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.errors import ForbiddenError
+from bodyhub_cloud.web.http.inputs import Input, Line, RowId, RowNumber
+from bodyhub_cloud.web.http.paging import Page, Paging
 
 router = api_router("Accounts")
 TeamIds = Annotated[list[RowNumber], Field(max_length=200)]

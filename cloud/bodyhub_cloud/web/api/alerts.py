@@ -14,12 +14,12 @@ from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.storage import alerts, outbox
 from bodyhub_cloud.storage.alerts import Finding, Search, Subject
 from bodyhub_cloud.storage.outbox import Destination, Queue
-from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.api.pipeline import OfGateway
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.fleet.models import Alert, moment
-from bodyhub_cloud.web.inputs import RowId
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.inputs import RowId
+from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views.shapes import Alert, moment
 
 router = api_router("Alerts")
 

@@ -9,11 +9,11 @@ from pydantic import BaseModel, BeforeValidator, Field
 from bodyhub_cloud.accounts import audit, users
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.core.clock import to_datetime
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.inputs import Line, blank_as_none
-from bodyhub_cloud.web.paging import Page
-from bodyhub_cloud.web.rendering import address_with
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.inputs import Line, blank_as_none
+from bodyhub_cloud.web.http.paging import Page
+from bodyhub_cloud.web.http.rendering import address_with
 
 router = api_router("Audit log")
 _Filter = Annotated[Line | None, BeforeValidator(blank_as_none)]

@@ -12,11 +12,11 @@ from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.errors import ForbiddenError
-from bodyhub_cloud.web.inputs import Date, Input, Line, RowId
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.errors import ForbiddenError
+from bodyhub_cloud.web.http.inputs import Date, Input, Line, RowId
+from bodyhub_cloud.web.http.paging import Page, Paging
 
 router = api_router("Goals and notes")
 

@@ -10,13 +10,13 @@ from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.broker import identities
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage import fleet, health
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.fleet import kits
-from bodyhub_cloud.web.fleet.kits import Show
-from bodyhub_cloud.web.fleet.models import Gateway, GatewayReport, SensorDay
-from bodyhub_cloud.web.inputs import Input, Line
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.inputs import Input, Line
+from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views import kit_list
+from bodyhub_cloud.web.views.kit_list import Show
+from bodyhub_cloud.web.views.shapes import Gateway, GatewayReport, SensorDay
 from bodyhub_shared.enrolment import encode_enrolment
 from bodyhub_shared.topics import ID_RULE
 
@@ -50,8 +50,8 @@ class EnrolmentFile(BaseModel):
 def list_gateways(ctx: Ctx, window: Paging, q: Words = "", show: Show = Show.ALL) -> Page[Gateway]:
     """The fleet, with the gateways in the worst trouble first."""
     with ctx.read() as db:
-        found = [entry for entry in kits.entries(db, q) if entry.belongs_to(show)]
-        items = [kits.describe(db, entry) for entry in window.of(found)]
+        found = [entry for entry in kit_list.entries(db, q) if entry.belongs_to(show)]
+        items = [kit_list.describe(db, entry) for entry in window.of(found)]
     return Page(items=items, next=window.next(len(found)))
 
 
@@ -73,7 +73,7 @@ def enrol_gateway(ctx: Ctx, gateway: NewGateway) -> Response:
 @allow(Scope.READ_FLEET)
 def read_gateway(ctx: Ctx, gateway_id: str) -> Gateway:
     with ctx.read() as db:
-        return kits.describe(db, kits.entry(db, gateway_id))
+        return kit_list.describe(db, kit_list.entry(db, gateway_id))
 
 
 @router.post("/gateways/{gateway_id}/revoke", status_code=204)
@@ -101,4 +101,4 @@ def read_gateway_history(
 def read_sensor_days(ctx: Ctx, window: Paging, gateway_id: str, days: Days = 7) -> Page[SensorDay]:
     """Each assigned sensor's completeness and mounting, by UTC day of its present assignment."""
     with ctx.read() as db:
-        return window.page(kits.sensor_days(db, fleet.kit(db, gateway_id, now_us()), days))
+        return window.page(kit_list.sensor_days(db, fleet.kit(db, gateway_id, now_us()), days))

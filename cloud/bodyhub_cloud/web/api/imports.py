@@ -12,10 +12,10 @@ from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
 from bodyhub_cloud.storage import imports
 from bodyhub_cloud.web import uploads
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.inputs import Input, Line, RowId
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.inputs import Input, Line, RowId
+from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_shared.placements import Placement
 
 router = api_router("Imports")

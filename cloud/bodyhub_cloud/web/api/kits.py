@@ -14,10 +14,11 @@ from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage import fleet, patients, sensors
 from bodyhub_cloud.storage.database import take_lock
 from bodyhub_cloud.storage.sensors import Assignment
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.inputs import Input, Line, LocalMoment, RowId
-from bodyhub_cloud.web.kit_states import (
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.inputs import Input, Line, LocalMoment, RowId
+from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views.kit_states import (
     HeldKit,
     SpareKit,
     from_kits,
@@ -25,7 +26,6 @@ from bodyhub_cloud.web.kit_states import (
     held_kits,
     spare_kits,
 )
-from bodyhub_cloud.web.paging import Page, Paging
 from bodyhub_shared.placements import Placement
 
 router = api_router("Kits")

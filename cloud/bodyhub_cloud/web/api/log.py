@@ -11,12 +11,12 @@ from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.core.clock import FOREVER_US, to_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web import rows
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.inputs import FirstDate, LastDate, Moment
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, Moment
+from bodyhub_cloud.web.http.paging import Page
+from bodyhub_cloud.web.http.rendering import address_with
 from bodyhub_cloud.web.log_reading import date_span, pieces
-from bodyhub_cloud.web.paging import Page
-from bodyhub_cloud.web.rendering import address_with
 
 router = api_router("Activity")
 

@@ -8,12 +8,12 @@ from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.storage import alerts, thresholds
 from bodyhub_cloud.storage.alerts import Search
 from bodyhub_cloud.storage.thresholds import Thresholds
-from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.api.alerts import IS_CLOSED, Which
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.fleet.models import PatientAlert
-from bodyhub_cloud.web.inputs import RowId
-from bodyhub_cloud.web.paging import Page, Paging, Window
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.inputs import RowId
+from bodyhub_cloud.web.http.paging import Page, Paging, Window
+from bodyhub_cloud.web.views.shapes import PatientAlert
 
 router = api_router("Patient alerts")
 

@@ -18,14 +18,14 @@ from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import erasure, patients
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.patients import HEIGHT_CM, MASS_KG, Patient
-from bodyhub_cloud.web import caseload
-from bodyhub_cloud.web.access import allow, api_router
 from bodyhub_cloud.web.api.care import AdherenceOut
 from bodyhub_cloud.web.charts.periods import by_day
-from bodyhub_cloud.web.context import Context, Ctx
 from bodyhub_cloud.web.formats import known
-from bodyhub_cloud.web.inputs import Date, Input, Line, RowNumber, TimeZone
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.inputs import Date, Input, Line, RowNumber, TimeZone
+from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views import caseload
 
 router = api_router("Patients")
 

@@ -12,9 +12,9 @@ from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.storage import fleet, health, pending
 from bodyhub_cloud.storage.health import IngestMinute
 from bodyhub_cloud.storage.pending import Stage
-from bodyhub_cloud.web.access import allow, api_router
-from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.http.access import allow, api_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.topics import ID_PATTERN
 

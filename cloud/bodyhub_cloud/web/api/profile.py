@@ -15,12 +15,12 @@ from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web import bouts, explanations
-from bodyhub_cloud.web.access import Anyone, allow, api_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.inputs import FirstDate, LastDate
+from bodyhub_cloud.web.http.access import Anyone, allow, api_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.inputs import FirstDate, LastDate
+from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.log_reading import date_span
-from bodyhub_cloud.web.paging import Page, Paging
+from bodyhub_cloud.web.views import bouts, explanations
 
 router = api_router("Activity")
 MAX_BOUT_DAYS = 31

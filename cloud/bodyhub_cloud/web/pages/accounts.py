@@ -5,10 +5,10 @@ from fastapi import Response
 from bodyhub_cloud.accounts import teams, tokens, users
 from bodyhub_cloud.accounts.roles import Role, Scope
 from bodyhub_cloud.storage import patients
-from bodyhub_cloud.web.access import Anyone, allow, page_router
 from bodyhub_cloud.web.api.audit import Search, read_page
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.rendering import render
+from bodyhub_cloud.web.http.access import Anyone, allow, page_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.rendering import render
 
 router = page_router()
 AUDIT_PAGE_SIZE = 50

@@ -12,16 +12,16 @@ from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.care import adherence, notes
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web import bouts, explanations
-from bodyhub_cloud.web.access import allow, page_router
 from bodyhub_cloud.web.charts import actogram, timeline
 from bodyhub_cloud.web.charts.periods import by_day, by_week
 from bodyhub_cloud.web.charts.trends import Trends
-from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.inputs import OptionalDate
+from bodyhub_cloud.web.http.access import allow, page_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.inputs import OptionalDate
 from bodyhub_cloud.web.log_reading import date_span, local_span
 from bodyhub_cloud.web.pages import live_day
 from bodyhub_cloud.web.pages.patient_frame import Case, load_case, render_case
+from bodyhub_cloud.web.views import bouts, explanations
 
 router = page_router()
 OVERVIEW_DAYS = 14

@@ -16,18 +16,18 @@ from bodyhub_cloud.storage import alerts, fleet, health
 from bodyhub_cloud.storage.alerts import Search
 from bodyhub_cloud.storage.health import HISTORY_SLOT_US, Report
 from bodyhub_cloud.web import formats
-from bodyhub_cloud.web.access import allow, page_router
 from bodyhub_cloud.web.api.alerts import read_alert_service
 from bodyhub_cloud.web.api.fleet import Words
 from bodyhub_cloud.web.api.patient_alerts import read_patient_alert
 from bodyhub_cloud.web.api.pipeline import OfGateway, quarantine_page, read_pipeline
-from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.fleet import kits
-from bodyhub_cloud.web.fleet.kits import Show
-from bodyhub_cloud.web.fleet.models import Alert
-from bodyhub_cloud.web.fleet.plots import Axis, plot, strip
-from bodyhub_cloud.web.inputs import RowId
-from bodyhub_cloud.web.rendering import render, templates
+from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
+from bodyhub_cloud.web.http.access import allow, page_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.inputs import RowId
+from bodyhub_cloud.web.http.rendering import render, templates
+from bodyhub_cloud.web.views import kit_list
+from bodyhub_cloud.web.views.kit_list import Show
+from bodyhub_cloud.web.views.shapes import Alert
 from bodyhub_shared.samples import SECOND_US
 
 router = page_router()
@@ -50,10 +50,10 @@ PageNumber = Annotated[int, Query(ge=1, le=10**6)]
 @allow(Scope.READ_FLEET)
 def view_fleet(ctx: Ctx, q: Words = "", show: Show = Show.ALL, page: PageNumber = 1) -> Response:
     with ctx.read() as db:
-        found = kits.entries(db, q)
+        found = kit_list.entries(db, q)
         shown = [entry for entry in found if entry.belongs_to(show)]
         page, offset = _turn_to(page, len(shown))
-        gateways = [kits.describe(db, entry) for entry in shown[offset : offset + PAGE_SIZE]]
+        gateways = [kit_list.describe(db, entry) for entry in shown[offset : offset + PAGE_SIZE]]
     counts = {one: sum(entry.belongs_to(one) for entry in found) for one in Show}
     return _render(
         ctx, "list", gateways=gateways, counts=counts, q=q, show=show, page=page, total=len(shown)
@@ -68,10 +68,10 @@ def view_gateway(
     days = _HISTORY_DAYS[span]
     axis = Axis.ending_now(now_us(), days * DAY_US, HISTORY_SLOT_US)
     with ctx.read() as db:
-        entry = kits.entry(db, gateway_id)
-        gateway = kits.describe(db, entry)
+        entry = kit_list.entry(db, gateway_id)
+        gateway = kit_list.describe(db, entry)
         history = health.history(db, gateway_id, axis.start_us)
-        sensor_days = kits.sensor_days(db, entry.kit, max(days, 7))
+        sensor_days = kit_list.sensor_days(db, entry.kit, max(days, 7))
         closed = alerts.find(db, Search(Audience.OPERATOR, True, gateway_id), limit=_RECENT)
         quarantined = fleet.quarantine_counts(db).get(gateway_id, 0)
     return _render(
@@ -83,7 +83,7 @@ def view_gateway(
         tracks=_gateway_charts(axis, history),
         sensor_charts={one.id: _sensor_charts(axis, history, one.id) for one in gateway.sensors},
         sensor_days=sensor_days,
-        changes=sorted(kits.changes(history), reverse=True)[:_RECENT],
+        changes=sorted(kit_list.changes(history), reverse=True)[:_RECENT],
         closed=list(map(Alert.of, closed)),
         quarantined=quarantined,
     )

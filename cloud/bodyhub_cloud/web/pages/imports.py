@@ -5,9 +5,9 @@ from fastapi import Response
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.storage import imports
 from bodyhub_cloud.web import uploads
-from bodyhub_cloud.web.access import allow, page_router
-from bodyhub_cloud.web.context import Ctx
 from bodyhub_cloud.web.formats import words
+from bodyhub_cloud.web.http.access import allow, page_router
+from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
 from bodyhub_shared.placements import Placement
 

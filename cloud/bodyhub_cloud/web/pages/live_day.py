@@ -8,11 +8,11 @@ from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minute
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.storage import arrays, patients
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web import bouts
 from bodyhub_cloud.web.charts.periods import Period, by_day
-from bodyhub_cloud.web.context import Context
+from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.log_reading import local_span
 from bodyhub_cloud.web.pages.patient_frame import Case
+from bodyhub_cloud.web.views import bouts
 
 LONGEST_TAIL_US = HOUR_US
 

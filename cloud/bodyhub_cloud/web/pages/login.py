@@ -7,10 +7,10 @@ from fastapi import Form, Request, Response
 from fastapi.responses import RedirectResponse
 
 from bodyhub_cloud.accounts import audit, login, sessions, users
-from bodyhub_cloud.web import identity
-from bodyhub_cloud.web.access import Anyone, allow, page_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.rendering import navigation, render
+from bodyhub_cloud.web.http import identity
+from bodyhub_cloud.web.http.access import Anyone, allow, page_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.rendering import navigation, render
 
 router = page_router()
 _OWN_ADDRESS = re.compile(r"/(?![/\\])[!-~]{0,2000}")

@@ -16,11 +16,11 @@ from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage import alerts, patients, summaries
 from bodyhub_cloud.storage.patients import Patient
 from bodyhub_cloud.storage.sensors import Assignment
-from bodyhub_cloud.web import explanations
 from bodyhub_cloud.web.charts import styles
-from bodyhub_cloud.web.context import Context
-from bodyhub_cloud.web.kit_states import held_by
-from bodyhub_cloud.web.rendering import render
+from bodyhub_cloud.web.http.context import Context
+from bodyhub_cloud.web.http.rendering import render
+from bodyhub_cloud.web.views import explanations
+from bodyhub_cloud.web.views.kit_states import held_by
 
 _LIVE_US = 10 * MINUTE_US
 

@@ -12,15 +12,15 @@ from bodyhub_cloud.care import adherence, goals, notes
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.storage import alerts, thresholds
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web import caseload, explanations, kit_states
-from bodyhub_cloud.web.access import allow, page_router
 from bodyhub_cloud.web.api.alerts import read_alert_service
 from bodyhub_cloud.web.charts.periods import by_day
 from bodyhub_cloud.web.charts.trends import steps_spark
-from bodyhub_cloud.web.context import Context, Ctx
-from bodyhub_cloud.web.inputs import PageNumber, RowNumber, blank_as_none, time_zones
+from bodyhub_cloud.web.http.access import allow, page_router
+from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.inputs import PageNumber, RowNumber, blank_as_none, time_zones
+from bodyhub_cloud.web.http.rendering import render
 from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
-from bodyhub_cloud.web.rendering import render
+from bodyhub_cloud.web.views import caseload, explanations, kit_states
 from bodyhub_shared.placements import Placement
 
 router = page_router()

@@ -6,10 +6,11 @@ from typing import Any
 from fastapi import Request, Response
 
 from bodyhub_cloud.analysis.recognition.model import SENSORS
-from bodyhub_cloud.web import explanations, identity
-from bodyhub_cloud.web.access import Anyone, allow, page_router
-from bodyhub_cloud.web.context import Ctx
-from bodyhub_cloud.web.rendering import render
+from bodyhub_cloud.web.http import identity
+from bodyhub_cloud.web.http.access import Anyone, allow, page_router
+from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.rendering import render
+from bodyhub_cloud.web.views import explanations
 
 router = page_router()
 

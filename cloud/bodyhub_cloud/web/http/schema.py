@@ -7,8 +7,8 @@ from fastapi.openapi.utils import get_openapi
 from fastapi.routing import iter_route_contexts
 
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.web.access import Anyone, rule_of
-from bodyhub_cloud.web.identity import CSRF_HEADER, SESSION_COOKIE
+from bodyhub_cloud.web.http.access import Anyone, rule_of
+from bodyhub_cloud.web.http.identity import CSRF_HEADER, SESSION_COOKIE
 
 _DESCRIPTION = (
     "Send an API token as `Authorization: Bearer TOKEN`. A list is a page of `items` with the "

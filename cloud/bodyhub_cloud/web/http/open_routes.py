@@ -4,8 +4,8 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse, JSONResponse
 
 from bodyhub_cloud.core.errors import NotFoundError
-from bodyhub_cloud.web.access import Anyone, GuardedRoute, allow
-from bodyhub_cloud.web.rendering import STATIC
+from bodyhub_cloud.web.http.access import Anyone, GuardedRoute, allow
+from bodyhub_cloud.web.http.rendering import STATIC
 from bodyhub_shared.errors import BodyhubError
 
 router = APIRouter(route_class=GuardedRoute, tags=["Service"])

@@ -7,7 +7,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.web.problems import unexpected
+from bodyhub_cloud.web.http.problems import unexpected
 
 CONTENT_SECURITY_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "

@@ -11,8 +11,8 @@ from starlette.exceptions import HTTPException
 
 from bodyhub_cloud.accounts.login import ThrottledError
 from bodyhub_cloud.core.errors import ConflictError, NotFoundError, StoreUnavailableError
-from bodyhub_cloud.web.errors import ForbiddenError, NotLoggedInError, Problem
-from bodyhub_cloud.web.rendering import render
+from bodyhub_cloud.web.http.errors import ForbiddenError, NotLoggedInError, Problem
+from bodyhub_cloud.web.http.rendering import render
 from bodyhub_shared.errors import BodyhubError
 
 _STATUSES = {

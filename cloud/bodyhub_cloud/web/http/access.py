@@ -24,9 +24,9 @@ from starlette.types import Message
 from bodyhub_cloud.accounts import audit, teams
 from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.storage import patients
-from bodyhub_cloud.web import identity
-from bodyhub_cloud.web.context import SAFE_METHODS, Context
-from bodyhub_cloud.web.errors import (
+from bodyhub_cloud.web.http import identity
+from bodyhub_cloud.web.http.context import SAFE_METHODS, Context
+from bodyhub_cloud.web.http.errors import (
     ForbiddenError,
     NotLoggedInError,
     Problem,

@@ -12,9 +12,10 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from bodyhub_cloud.accounts.caller import Caller
 from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.web import formats, identity
+from bodyhub_cloud.web import formats
+from bodyhub_cloud.web.http import identity
 
-STATIC = Path(__file__).with_name("static")
+STATIC = Path(__file__).parents[1] / "static"
 
 
 class Link(NamedTuple):
@@ -75,7 +76,7 @@ def static_address(name: str) -> str:
 
 
 templates = Environment(
-    loader=FileSystemLoader(Path(__file__).with_name("templates")),
+    loader=FileSystemLoader(STATIC.with_name("templates")),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,

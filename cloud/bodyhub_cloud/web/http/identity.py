@@ -9,7 +9,7 @@ from bodyhub_cloud.accounts import sessions, tokens
 from bodyhub_cloud.accounts.caller import Caller
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.web.errors import ForbiddenError
+from bodyhub_cloud.web.http.errors import ForbiddenError
 
 SESSION_COOKIE = "bodyhub_session"
 CSRF_HEADER = "X-CSRF-Token"

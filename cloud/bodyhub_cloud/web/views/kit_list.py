@@ -15,7 +15,7 @@ from bodyhub_cloud.storage.alerts import Search
 from bodyhub_cloud.storage.fleet import Kit
 from bodyhub_cloud.storage.health import Report
 from bodyhub_cloud.storage.sensor_quality import Quality
-from bodyhub_cloud.web.fleet.models import (
+from bodyhub_cloud.web.views.shapes import (
     Alert,
     Gateway,
     GatewayReport,

@@ -7,7 +7,7 @@ from typing import Annotated, Generic, TypeVar
 from fastapi import Depends, Query, Request
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.web.rendering import address_with
+from bodyhub_cloud.web.http.rendering import address_with
 
 Item = TypeVar("Item")
 

@@ -1,0 +1,1 @@
+"""What every route shares: access, inputs, errors, paging and rendering."""
