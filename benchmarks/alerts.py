@@ -20,12 +20,13 @@ from bodyhub_cloud.analysis.log_rows import DAY, MINUTE, blank
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
-from bodyhub_cloud.care import goals
+from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import date_key_us, local_date
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.storage import alert_tables, health, summaries, tables, wear
+from bodyhub_cloud.fleet import health
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import alert_tables, sensor_days, summaries, tables
 from bodyhub_cloud.storage.stores import Stores
 from tests.support import stores as servers
 from tests.support.fleet import heartbeat, issue_kit, sensor_health
@@ -104,7 +105,9 @@ def populate(stores, count, time_us):
             health.record(db, {name: heartbeat(sensors=(sensor,))}, seen_us)
             if number % 20 == 0:  # those on the fleet page's first pages
                 days_us = (today_us - DAY_US, today_us)
-                wear.save_minutes(db, {wear.DayKey(use.id, d): sensor_minutes(d) for d in days_us})
+                sensor_days.save_minutes(
+                    db, {sensor_days.DayKey(use.id, d): sensor_minutes(d) for d in days_us}
+                )
         db.execute(delete(tables.pending_spans))
 
 

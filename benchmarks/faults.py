@@ -16,7 +16,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 
-from bodyhub_cloud.storage import patients
+from bodyhub_cloud.clinic import patients
 from tests.support.campaign.faults import FAULTS, FORGOTTEN, LOCAL
 from tests.support.campaign.rounds import Campaign, Round, random_rounds
 from tests.support.campaign.scene import open_scene, recording

@@ -20,16 +20,18 @@ import httpx
 import numpy as np
 import psutil
 
-from bodyhub_cloud.accounts import sessions, teams, users
-from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.care import goals
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import sessions, teams, users
+from bodyhub_cloud.clinic.accounts.roles import Role
+from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import date_key_us
-from bodyhub_cloud.storage import alerts, patients, summaries
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.http.identity import SESSION_COOKIE
 from tests.support import diary, fleet
 from tests.support import stores as servers
@@ -77,10 +79,10 @@ def fill(stores, patient_count, day_count):
         teams.set_memberships(db, "clinician", [team.id])
         ids = [enrol(db, number, team, first) for number in range(patient_count)]
         findings = [
-            alerts.Finding(Kind.GOAL_MISSED, alerts.Subject(patient_id=each), "Simulated.")
+            register.Finding(Kind.GOAL_MISSED, register.Subject(patient_id=each), "Simulated.")
             for each in ids[::5]
         ]
-        alerts.open_all(db, findings, now_us())
+        register.open_all(db, findings, now_us())
     for patient_id in ids:
         days = chance.choice(kinds_of_day, day_count)
         days["time_us"] = date_key_us(first) + np.arange(day_count) * DAY_US

@@ -16,7 +16,9 @@ from benchmarks.load.fleet import SLOT_S, run_fleet
 from benchmarks.load.returning import Returning
 from benchmarks.load.signals import PLACEMENT, Signals
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.storage import patients, pending, sensors, tables
+from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.work import pending
 from tests.support.pipeline import assert_log_is_that_of_files
 from tests.support.production import Production
 from tests.support.servers import wait_until
@@ -74,7 +76,7 @@ class Run:
         with self.stores.database.write() as db:
             ids = [patients.enrol(db, **details).id for _ in enrolments]
             for patient_id, one in zip(ids, enrolments, strict=True):
-                sensors.assign(db, patient_id, one.gateway_id, PLACEMENT, PLACEMENT, 0)
+                assignments.assign(db, patient_id, one.gateway_id, PLACEMENT, PLACEMENT, 0)
             db.execute(tables.pending_spans.delete())  # enrolment is not what is measured
         return ids
 

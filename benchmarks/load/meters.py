@@ -15,9 +15,9 @@ from sqlalchemy import text
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.storage import pending
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pending
 from tests.support.servers import wait_until
 from tests.support.stores import influxdb
 

@@ -9,8 +9,8 @@ from msgspec.structs import asdict
 from sqlalchemy import func, select
 
 from benchmarks.load.signals import PLACEMENT
-from bodyhub_cloud.storage import tables
-from bodyhub_cloud.storage.pending import Stage
+from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_gateway.sensors import Entry
 from bodyhub_gateway.spool.keeper import SpoolKeeper
 from tests.support.servers import Process

@@ -12,15 +12,15 @@ from pathlib import Path
 
 from PIL import Image
 
-from bodyhub_cloud.accounts import sessions, teams, users
-from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.alerts.engine import PatientRound, check_fleet
 from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import sessions, teams, users
+from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.demo import clinic
-from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.stores import Stores
 from tests.support.browser import chromium, new_page
 from tests.support.web import running

@@ -8,10 +8,11 @@ from bodyhub_cloud.analysis.log_rows import MINUTE, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity, Intensity, Method
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
-from bodyhub_cloud.storage import patients, summaries
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import summaries
 
 # activity: intensity, MAD in mg, and a minute's steps, kcal and heartbeats
 _MINUTES = {

@@ -1,6 +1,7 @@
 """Simulated kits and their health reports, put straight into the stores."""
 
-from bodyhub_cloud.storage import gateways, health, patients, sensors
+from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.fleet import gateways, health
 from bodyhub_shared.messages import Health, SensorHealth
 from bodyhub_shared.placements import Placement
 
@@ -34,7 +35,7 @@ def issue_kit(db, gateway_id, since_us, label="", **details):
     """Enrol a gateway and a simulated patient who wears its hip sensor. Returns the assignment."""
     gateways.add(db, gateway_id, label, "no password")
     patient = patients.enrol(db, **{"name": "Simulated patient", "simulated": True} | details)
-    return sensors.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
+    return assignments.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
 
 
 def report(stores, gateway_id, seen_us, **changes):

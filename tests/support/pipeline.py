@@ -6,14 +6,15 @@ import numpy as np
 
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.wearer import Stretch, simulate
-from bodyhub_cloud.ingest.inbox import Message
-from bodyhub_cloud.ingest.intake import Intake
 from bodyhub_cloud.offline.profiling import Source, profile_recordings
-from bodyhub_cloud.storage import patients, pending, sensors
+from bodyhub_cloud.pipeline.ingest.inbox import Message
+from bodyhub_cloud.pipeline.ingest.intake import Intake
+from bodyhub_cloud.pipeline.worker import work_off
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.workers.tasks import work_off
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.topics import Channel
@@ -54,7 +55,9 @@ def enrol(stores, gateway_id="kit", placements=("hip",), start_us=0, **details):
     with stores.database.write() as db:
         patient = patients.enrol(db, name="Test patient", **details)
         for placement in placements:
-            sensors.assign(db, patient.id, gateway_id, placement, Placement(placement), start_us)
+            assignments.assign(
+                db, patient.id, gateway_id, placement, Placement(placement), start_us
+            )
     return patient.id
 
 

@@ -2,14 +2,16 @@
 
 from datetime import timedelta
 
-from bodyhub_cloud.accounts import tokens
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.care import goals, notes
+from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.clinic.accounts import tokens
+from bodyhub_cloud.clinic.care import goals, notes
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.storage import alerts, gateways, sensors
-from bodyhub_cloud.storage.alerts import Finding, Subject
+from bodyhub_cloud.fleet import gateways
 from bodyhub_shared.placements import Placement
 from tests.support import diary, fleet
 
@@ -25,12 +27,12 @@ def furnish(site, name=AWKWARD_NAME, gateway_id="kit-1", **details):
     with site.stores.database.write() as db:
         gateways.add(db, gateway_id, "", "no password")
         since_us = now_us() - 5 * DAY_US
-        use = sensors.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
+        use = assignments.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
         start = diary.today(patient) - timedelta(20)
         goal = goals.prescribe(db, patient.id, goals.Kind.DAILY_STEPS, 5000, start, "clinician")
         note = notes.add(db, patient.id, name, "clinician")
         finding = Finding(Kind.NOT_WORN, Subject(patient_id=patient.id), "Not worn for two days.")
-        (alert,) = alerts.open_all(db, [finding], now_us())
+        (alert,) = register.open_all(db, [finding], now_us())
         token, _ = tokens.create(db, "administrator", "a token")
     fleet.report(site.stores, gateway_id, now_us())
     return {

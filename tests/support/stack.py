@@ -7,9 +7,10 @@ from pathlib import Path
 
 import tomli_w
 
+from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.errors import StoreUnavailableError
-from bodyhub_cloud.storage import patients, pending, sensors
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 from tests.support import servers
 from tests.support.servers import Process, wait_until
@@ -74,7 +75,7 @@ class Stack:
         with self.stores.database.write() as db:
             patient = patients.enrol(db, name=f"Test patient {gateway_id}", **details)
             for placement in placements:
-                sensors.assign(db, patient.id, gateway_id, placement, Placement(placement), 0)
+                assignments.assign(db, patient.id, gateway_id, placement, Placement(placement), 0)
         return patient.id
 
     def gateway(self, gateway_id, files, *, port=None, replay=None, **config):

@@ -9,10 +9,10 @@ from anyio.from_thread import start_blocking_portal
 from argon2 import PasswordHasher
 from fastapi.testclient import TestClient
 
-from bodyhub_cloud.accounts import credentials, sessions, teams, tokens, users
-from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import credentials, sessions, teams, tokens, users
+from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.settings.web import WebSettings
-from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.app import create_app
 from bodyhub_cloud.web.http.identity import CSRF_HEADER, SESSION_COOKIE

@@ -10,8 +10,8 @@ import httpx
 import psutil
 import pytest
 
-from bodyhub_cloud.accounts import tokens
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
+from bodyhub_cloud.clinic.accounts import tokens
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.recordings import write_plain

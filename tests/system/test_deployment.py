@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.recordings import write_plain
-from bodyhub_cloud.storage import pending
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.enrolment import decode_enrolment
 from tests.support import fleet, pipeline
 from tests.support.compose import ROOT

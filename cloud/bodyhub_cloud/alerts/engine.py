@@ -6,17 +6,19 @@ from collections.abc import Collection
 
 from sqlalchemy import select
 
-from bodyhub_cloud.alerts import lifecycle, operator_rules
-from bodyhub_cloud.alerts.delivery import GIVE_UP_US
-from bodyhub_cloud.alerts.patient_rules import PatientRules, load_cases
+from bodyhub_cloud.alerts import register, thresholds, transitions
+from bodyhub_cloud.alerts.delivery import outbox
+from bodyhub_cloud.alerts.delivery.outbox import Destination, ServiceState
+from bodyhub_cloud.alerts.delivery.sending import GIVE_UP_US
+from bodyhub_cloud.alerts.rules import operator_rules
+from bodyhub_cloud.alerts.rules.patient_rules import PatientRules, load_cases
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.storage import alerts, outbox, tables, thresholds
-from bodyhub_cloud.storage.database import Database
-from bodyhub_cloud.storage.outbox import Destination, ServiceState
+from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.samples import SECOND_US
 
@@ -33,8 +35,8 @@ def check_fleet(
     with database.read() as db:
         findings = operator_rules.find(db, settings, time_us)
     with database.write() as db:
-        lifecycle.apply(db, findings, settings, time_us)
-        alerts.expire(db, time_us - settings.alert_retention_days * DAY_US)
+        transitions.apply(db, findings, settings, time_us)
+        register.expire(db, time_us - settings.alert_retention_days * DAY_US)
         if lost := outbox.drop(db, keep=destinations, older_than_us=time_us - GIVE_UP_US):
             log.error("Gave up on %d notifications after three days.", lost)
         interval_us = round(settings.alert_interval_s * SECOND_US)
@@ -68,7 +70,7 @@ class PatientRound:
                 cases = load_cases(db, patient_ids, time_us)
             findings = [finding for case in cases for finding in self._patient_rules.find(case)]
             with self._database.write() as db:
-                lifecycle.apply(db, findings, self._settings, time_us, patient_ids)
+                transitions.apply(db, findings, self._settings, time_us, patient_ids)
         except StoreUnavailableError:
             raise
         except Exception:

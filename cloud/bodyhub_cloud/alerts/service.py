@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable
 from functools import partial
 
-from bodyhub_cloud.alerts.channels import configured_channels
-from bodyhub_cloud.alerts.delivery import deliver_next
+from bodyhub_cloud.alerts.delivery.channels import configured_channels
+from bodyhub_cloud.alerts.delivery.sending import deliver_next
 from bodyhub_cloud.alerts.engine import PatientRound, check_fleet
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.core.clock import now_us

@@ -16,7 +16,7 @@ from psycopg import sql
 from sqlalchemy import JSON, Connection, MetaData, Table, Text, cast, exc, func, select
 
 from bodyhub_cloud.core.errors import ConflictError
-from bodyhub_cloud.storage.database import Database, schema_revision
+from bodyhub_cloud.storage.sql.database import Database, schema_revision
 from bodyhub_shared.errors import BodyhubError
 
 _ROWS_AT_ONCE = 2000  # a raw batch is usually 2 kB, and at most 128 kB

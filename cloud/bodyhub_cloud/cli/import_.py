@@ -6,9 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.importing import import_file
+from bodyhub_cloud.pipeline.imports import ledger
+from bodyhub_cloud.pipeline.imports.importing import import_file
+from bodyhub_cloud.pipeline.imports.ledger import Import, State
 from bodyhub_cloud.recordings import (
     ReadOptions,
     add_read_arguments,
@@ -17,8 +20,6 @@ from bodyhub_cloud.recordings import (
     progress_bar,
     read_options,
 )
-from bodyhub_cloud.storage import imports, patients
-from bodyhub_cloud.storage.imports import Import, State
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import Placement
 
@@ -44,12 +45,12 @@ def run(args: argparse.Namespace) -> int:
     with Stores.for_command(settings) as stores:
         with stores.database.read() as db:
             zone = ZoneInfo(patients.get(db, args.patient).time_zone)
-            earlier = imports.find(db, args.patient) if args.list else []
+            earlier = ledger.find(db, args.patient) if args.list else []
         if args.list:
             print("\n".join(_describe(entry, zone) for entry in earlier) or "No imports.")
         elif args.undo is not None:
             with stores.database.write() as db:
-                imports.undo(db, args.patient, args.undo)
+                ledger.undo(db, args.patient, args.undo)
             print(f"Import {args.undo} is undone. The workers take it out of the log.")
         else:
             options = replace(options, time_zone=options.time_zone or zone)
@@ -73,7 +74,7 @@ def _import(
     zone: ZoneInfo,
 ) -> Import:
     with stores.database.write() as db:
-        entry = imports.start(db, patient_id, placement, path.name)
+        entry = ledger.start(db, patient_id, placement, path.name)
     with progress_bar(entry.file_name) as progress:
         entry = import_file(stores, settings, entry, path, options, progress)
     for warning in entry.warnings:
@@ -82,7 +83,7 @@ def _import(
         print(_describe(entry, zone))
     else:
         with stores.database.write() as db:
-            imports.undo(db, patient_id, entry.id)  # it added nothing but this record
+            ledger.undo(db, patient_id, entry.id)  # it added nothing but this record
         print(f"{entry.file_name} was imported already; nothing changed.")
     return entry
 

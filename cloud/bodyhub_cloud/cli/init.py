@@ -4,7 +4,7 @@ import argparse
 import ipaddress
 from pathlib import Path
 
-from bodyhub_cloud.accounts import credentials
+from bodyhub_cloud.clinic.accounts import credentials
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import LanListener, lan_folder
 from bodyhub_cloud.deployment import compose_files, provisioning

@@ -5,13 +5,14 @@ from datetime import date, datetime
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.cli.wearer_options import read_calibration
+from bodyhub_cloud.clinic import assignments, calibrations, patients
+from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.core.clock import now_us, to_us
 from bodyhub_cloud.core.local_days import local_date
+from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.recordings import parse_time_zone
-from bodyhub_cloud.storage import calibrations, gateways, patients, sensors
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import parse_placement
 
@@ -81,7 +82,7 @@ def _add(db: Connection, args: argparse.Namespace) -> str:
 
 def _list(db: Connection, _args: argparse.Namespace) -> str:
     kits: dict[str, list[str]] = {}
-    for one in sensors.find_assignments(db):
+    for one in assignments.find_assignments(db):
         if one.is_open:
             kit = f"{one.gateway_id}/{one.sensor_name} ({one.placement})"
             kits.setdefault(one.patient_id, []).append(kit)
@@ -103,15 +104,15 @@ def _assign(db: Connection, args: argparse.Namespace) -> str:
     gateways.get(db, args.gateway)
     placement = parse_placement(args.placement)
     start_us = now_us() if args.since is None else args.since
-    sensors.assign(db, args.patient, args.gateway, args.sensor, placement, start_us)
+    assignments.assign(db, args.patient, args.gateway, args.sensor, placement, start_us)
     return "Assigned. Data already kept for that time is analysed too."
 
 
 def _return(db: Connection, args: argparse.Namespace) -> str:
-    found = sensors.find_assignments(db, patient_ids=[patients.get(db, args.patient).id])
+    found = assignments.find_assignments(db, patient_ids=[patients.get(db, args.patient).id])
     held = [one for one in found if one.is_open]
     for one in held:
-        sensors.set_period(db, one.id, one.start_us, now_us())
+        assignments.set_period(db, one.id, one.start_us, now_us())
     return f"Returned {len(held)} sensor(s)."
 
 

@@ -3,10 +3,11 @@
 import argparse
 from datetime import date
 
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.local_days import day_bounds_us
-from bodyhub_cloud.storage import patients, pending
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.errors import BodyhubError
 
 

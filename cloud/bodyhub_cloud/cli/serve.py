@@ -7,12 +7,12 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import configure_logging
 
 _SERVICES = {
-    "ingest": "ingest.service",
-    "dispatcher": "workers.dispatcher_service",
-    "worker": "workers.worker_service",
+    "ingest": "pipeline.ingest.service",
+    "dispatcher": "pipeline.dispatch.service",
+    "worker": "pipeline.worker_service",
     "web": "web.server",
     "alerts": "alerts.service",
-    "broker": "broker.embedded",
+    "broker": "fleet.broker.embedded",
     "monitor": "observability.monitor",
 }
 

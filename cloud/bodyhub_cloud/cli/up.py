@@ -9,7 +9,7 @@ from typing import IO
 
 from pydantic import SecretStr
 
-from bodyhub_cloud.accounts import users
+from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import LanListener
 from bodyhub_cloud.core.settings.web import WebSettings

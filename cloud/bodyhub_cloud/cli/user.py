@@ -5,8 +5,8 @@ import sys
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts import audit, credentials, login, teams, tokens, users
-from bodyhub_cloud.accounts.roles import Role, Scope
+from bodyhub_cloud.clinic.accounts import audit, credentials, login, teams, tokens, users
+from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.storage.stores import Stores
 
 

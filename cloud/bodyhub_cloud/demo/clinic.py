@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any, Literal
 
-from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity
-from bodyhub_cloud.broker.identities import enrol_gateway
-from bodyhub_cloud.care import goals, notes
-from bodyhub_cloud.care.goals import Kind
+from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.clinic.accounts import teams
+from bodyhub_cloud.clinic.care import goals, notes
+from bodyhub_cloud.clinic.care.goals import Kind
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
 from bodyhub_cloud.core.settings import Settings
@@ -19,8 +19,8 @@ from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.sandbox import TEAM, Sandbox
 from bodyhub_cloud.demo.wearer import simulate
 from bodyhub_cloud.embedded import Child
+from bodyhub_cloud.fleet.broker.identities import enrol_gateway
 from bodyhub_cloud.recordings import write_plain
-from bodyhub_cloud.storage import patients, sensors
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment
 from bodyhub_shared.placements import Placement
@@ -176,5 +176,5 @@ def _enrol(stores: Stores, case: _Case, time_zone: str, first_day: date, gateway
         teams.place_patient(db, patient.id, teams.ensure(db, TEAM).id)
         start_us = day_bounds_us(first_day, time_zone)[0]
         for placement in case.placements:
-            sensors.assign(db, patient.id, gateway_id, placement, placement, start_us)
+            assignments.assign(db, patient.id, gateway_id, placement, placement, start_us)
     return patient.id

@@ -15,10 +15,11 @@ from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline.profiling import Source, profile_recordings
-from bodyhub_cloud.storage import patients, summaries
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import date
 
-from bodyhub_cloud.accounts import teams
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.broker.identities import enrol_gateway
+from bodyhub_cloud.clinic import assignments, calibrations, patients
+from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.demo.sandbox import TEAM, Sandbox
+from bodyhub_cloud.fleet.broker.identities import enrol_gateway
 from bodyhub_cloud.recordings import Recording, progress_bar, write_plain
-from bodyhub_cloud.storage import calibrations, patients, pending, sensors
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
 
@@ -33,7 +34,7 @@ def replay(
         for warning in recording.warnings:
             print(f"warning: {warning}", file=sys.stderr)
         with sandbox.stores.database.write() as db:
-            sensors.assign(db, patient_id, _GATEWAY_ID, name, placement, 0)
+            assignments.assign(db, patient_id, _GATEWAY_ID, name, placement, 0)
         replays.append({"id": name, "file": str(path), "speed": 0, "range_g": recording.range_g})
     sandbox.wait_for_pipeline()
     gateway = sandbox.start_gateway(enrolment, replays)

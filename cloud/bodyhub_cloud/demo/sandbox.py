@@ -13,8 +13,8 @@ import msgspec
 import tomli_w
 from pydantic import SecretStr
 
-from bodyhub_cloud.accounts import credentials, teams, users
-from bodyhub_cloud.accounts.roles import Role
+from bodyhub_cloud.clinic.accounts import credentials, teams, users
+from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.embedded import PIPELINE, Child, Supervisor, free_port, with_private_queue
 from bodyhub_cloud.storage.stores import Stores

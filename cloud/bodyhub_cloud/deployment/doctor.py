@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from sqlalchemy import func, select
 
-from bodyhub_cloud.accounts import users
-from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
+from bodyhub_cloud.clinic.accounts import users
+from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings import EnvironmentSettings, Settings
 from bodyhub_cloud.core.settings.alerts import AlertSettings
@@ -23,10 +23,12 @@ from bodyhub_cloud.core.settings.deployment import DeploymentSettings
 from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.deployment import probes
-from bodyhub_cloud.deployment.fleet import State, state_of
-from bodyhub_cloud.storage import gateways, health, pending, tables
-from bodyhub_cloud.storage.pending import Stage
+from bodyhub_cloud.fleet import gateways, health
+from bodyhub_cloud.fleet.states import State, state_of
+from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.errors import BodyhubError
 
 _ALL_SETTINGS: tuple[type[EnvironmentSettings], ...] = (

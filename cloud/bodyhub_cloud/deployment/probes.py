@@ -9,14 +9,14 @@ from typing import cast
 import redis
 from cryptography import x509
 
-from bodyhub_cloud.broker import mosquitto
-from bodyhub_cloud.broker.identities import public_address
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import BrokerSettings, LanListener
 from bodyhub_cloud.core.settings.deployment import DeploymentSettings
-from bodyhub_cloud.storage import gateways
-from bodyhub_cloud.storage.database import Database
+from bodyhub_cloud.fleet import gateways
+from bodyhub_cloud.fleet.broker import mosquitto
+from bodyhub_cloud.fleet.broker.identities import public_address
+from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_shared.errors import BodyhubError
 
 _TIMEOUT_S = 10

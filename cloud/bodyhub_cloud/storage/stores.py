@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.storage.database import Database, sqlite_url
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.log.sqlite import SqliteLog
+from bodyhub_cloud.storage.sql.database import Database, sqlite_url
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,11 @@ from fastapi import Request
 from fastapi.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from bodyhub_cloud import import_process
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.pipeline.imports import ledger, process
+from bodyhub_cloud.pipeline.imports.ledger import Import, State
 from bodyhub_cloud.recordings import ReadOptions
-from bodyhub_cloud.storage import imports
-from bodyhub_cloud.storage.imports import Import, State
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_shared.placements import Placement
@@ -90,9 +89,9 @@ def _start(
 ) -> Import:
     with held:
         with ctx.write() as db:
-            entry = imports.start(db, *what)
+            entry = ledger.start(db, *what)
             ctx.audit_target(db, patient_id=entry.patient_id, subject=str(entry.id))
-        child = import_process.start(ctx.settings, entry, options, file, _folder(ctx.settings))
+        child = process.start(ctx.settings, entry, options, file, _folder(ctx.settings))
         threading.Thread(
             target=_see_out, args=(child, ctx.stores, entry, held.pop_all()), daemon=True
         ).start()
@@ -105,4 +104,4 @@ def _see_out(
     with held:
         if child.wait():
             with suppress(StoreUnavailableError), stores.database.write() as db:
-                imports.report(db, entry.id, state=State.FAILED, problem=imports.INTERRUPTED)
+                ledger.report(db, entry.id, state=State.FAILED, problem=ledger.INTERRUPTED)

@@ -14,16 +14,18 @@ import pytest
 from aiosmtpd.smtp import AuthResult
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from bodyhub_cloud.alerts.channels import configured_channels
-from bodyhub_cloud.alerts.delivery import deliver_next
+from bodyhub_cloud.alerts import register
+from bodyhub_cloud.alerts.delivery import outbox
+from bodyhub_cloud.alerts.delivery.channels import configured_channels
+from bodyhub_cloud.alerts.delivery.sending import deliver_next
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
+from bodyhub_cloud.alerts.register import Finding, Search, Subject
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.deployment.certificates import Authority
-from bodyhub_cloud.storage import alerts, outbox, patients
-from bodyhub_cloud.storage.alerts import Finding, Search, Subject
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US
 from tests.support.fleet import issue_kit, report
@@ -42,11 +44,11 @@ class Sender:
 
     def open(self, *findings):
         with self.database.write() as db:
-            return alerts.open_all(db, findings, self.time_us)
+            return register.open_all(db, findings, self.time_us)
 
     def close(self, opened):
         with self.database.write() as db:
-            alerts.close_all(db, opened, self.time_us)
+            register.close_all(db, opened, self.time_us)
 
     def deliver(self, after_us=0):
         self.time_us += after_us
@@ -312,7 +314,7 @@ def test_the_service_killed_in_mid_delivery_sends_again_and_opens_nothing_twice(
     assert service.child.returncode == 0
     assert len({request.headers["webhook-id"] for request in receiver.requests}) == 2
     with stores.database.read() as db:
-        assert alerts.count(db, Search(Audience.OPERATOR, closed=None)) == 1
+        assert register.count(db, Search(Audience.OPERATOR, closed=None)) == 1
 
 
 def test_the_manuals_function_verifies_a_signature(stores, receiver):

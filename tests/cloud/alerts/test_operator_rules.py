@@ -3,13 +3,17 @@
 import pytest
 from sqlalchemy import delete, insert, update
 
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
+from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.storage import alerts, gateways, health, raw, sensors, tables
-from bodyhub_cloud.storage.alerts import Search
+from bodyhub_cloud.fleet import gateways, health
+from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.sql import tables
 from tests.support.fleet import heartbeat, issue_kit, report, sensor_health
 
 SETTINGS = AlertSettings()
@@ -38,7 +42,7 @@ class Fleet:
 
     def alerts(self):
         with self.stores.database.read() as db:
-            return alerts.find(db, Search(Audience.OPERATOR, closed=None))
+            return register.find(db, Search(Audience.OPERATOR, closed=None))
 
     def states(self):
         return [(alert.kind, alert.state) for alert in self.alerts()]
@@ -59,8 +63,8 @@ def test_a_silent_gateway_opens_one_alert_which_is_acknowledged_and_closes(any_s
     assert alert.detail == "Nothing heard for 35 min."
 
     with any_stores.database.write() as db:
-        alerts.acknowledge(db, alert.id, "first")
-        alerts.acknowledge(db, alert.id, "second")
+        register.acknowledge(db, alert.id, "first")
+        register.acknowledge(db, alert.id, "second")
     fleet.run(5)
     assert fleet.states() == [(Kind.GATEWAY_SILENT, "acknowledged")]
     fleet.run(1)
@@ -92,7 +96,7 @@ def test_returned_revoked_and_spare_kits_are_not_watched(stores):
         gateways.add(db, "spare", "", "no password")
         gateways.revoke(db, "kit-0")
         returned = fleet.assignments[1]
-        sensors.set_period(db, returned.id, returned.start_us, fleet.time_us)
+        assignments.set_period(db, returned.id, returned.start_us, fleet.time_us)
     fleet.run(3, minutes_each=40, silent=fleet.names)
     assert fleet.states() == [(Kind.GATEWAY_SILENT, "closed")] * 2
 
@@ -202,7 +206,7 @@ def test_dropped_data_alerts_while_the_count_rises(fleet):
 
 def test_rejected_batches_alert_for_an_hour(fleet):
     with fleet.stores.database.write() as db:
-        raw.put_in_quarantine(db, [raw.Rejected("kit-0", b"garbage", "It is too short")])
+        batches.put_in_quarantine(db, [batches.Rejected("kit-0", b"garbage", "It is too short")])
     fleet.run(3)
     assert fleet.states() == [(Kind.BATCHES_REJECTED, "open")]
     fleet.run(3, minutes_each=30)
@@ -211,7 +215,7 @@ def test_rejected_batches_alert_for_an_hour(fleet):
 
 def test_one_failing_span_does_not_hide_a_late_pipeline(fleet):
     with fleet.stores.database.write() as db:
-        sensors.set_period(db, fleet.assignments[0].id, 0, fleet.time_us + HOUR_US)
+        assignments.set_period(db, fleet.assignments[0].id, 0, fleet.time_us + HOUR_US)
         db.execute(update(tables.pending_spans).values(attempts=5))
     fleet.run(3, minutes_each=5)
     assert fleet.states() == [(Kind.PIPELINE_FAILING, "open")]

@@ -9,20 +9,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sqlalchemy import func, select, update
 
-from bodyhub_cloud.alerts import low_activity
+from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.engine import PatientRound
 from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.rules import low_activity
+from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.analysis.log_rows import MINUTE, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import day_bounds_us, profile_day
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
-from bodyhub_cloud.care import goals
+from bodyhub_cloud.clinic import erasure, patients
+from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.storage import alert_tables, alerts, erasure, patients, summaries, thresholds
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.tables import patient_summaries
-from bodyhub_cloud.storage.thresholds import Thresholds
+from bodyhub_cloud.storage.sql import alert_tables, summaries
+from bodyhub_cloud.storage.sql.tables import patient_summaries
 from tests.support.fleet import issue_kit
 
 ZONE = "Pacific/Auckland"
@@ -84,7 +86,7 @@ class Wearer:
 
     def alerts(self):
         with self.stores.database.read() as db:
-            return alerts.of_patient(db, self.id)
+            return register.of_patient(db, self.id)
 
 
 @pytest.fixture

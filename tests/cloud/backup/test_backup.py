@@ -8,18 +8,18 @@ import pytest
 from sqlalchemy import MetaData, select
 
 from benchmarks import backup as benchmark
-from bodyhub_cloud.accounts import users
-from bodyhub_cloud.accounts.roles import Role
 from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US, Activity
 from bodyhub_cloud.backup import back_up, log_files, manifest, restore, sql_files
-from bodyhub_cloud.broker.identities import enrol_gateway
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.clinic.accounts import users
+from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.errors import ConflictError, StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.deployment.certificates import Authority
-from bodyhub_cloud.storage import imports
+from bodyhub_cloud.fleet.broker.identities import enrol_gateway
+from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
@@ -46,8 +46,8 @@ class Clinic:
             self.live = pipeline.enrol(stores, weight=Weight(date(2025, 1, 1), 118.5))
             self.old = pipeline.enrol(stores, "other")
             with stores.database.write() as db:  # for a column of JSON
-                entry = imports.start(db, self.old, Placement.HIP, "Zoë\\\t.csv")
-                imports.report(db, entry.id, warnings=['A "warning"', "ü\n"])
+                entry = ledger.start(db, self.old, Placement.HIP, "Zoë\\\t.csv")
+                ledger.report(db, entry.id, warnings=['A "warning"', "ü\n"])
             pipeline.ingest(stores, pipeline.messages(RUNS)[:24])
             pipeline.settle(stores)
             pipeline.ingest(stores, pipeline.messages(RUNS)[24:])

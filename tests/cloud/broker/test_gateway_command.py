@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
-from bodyhub_cloud.broker.passwords import PasswordHash
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import ConflictError
-from bodyhub_cloud.storage import gateways
+from bodyhub_cloud.fleet import gateways
+from bodyhub_cloud.fleet.broker.passwords import PasswordHash
 from bodyhub_shared.enrolment import decode_enrolment
 from tests.support.fleet import report
 

@@ -4,8 +4,8 @@ import pytest
 
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.care.adherence import assess
-from bodyhub_cloud.care.goals import EXERCISES, Goal, Kind
+from bodyhub_cloud.clinic.care.adherence import assess
+from bodyhub_cloud.clinic.care.goals import EXERCISES, Goal, Kind
 from tests.support import diary
 
 MONDAY = date(2026, 3, 2)

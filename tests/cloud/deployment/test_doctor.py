@@ -14,9 +14,9 @@ from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.deployment import certificates
 from bodyhub_cloud.deployment.provisioning import create_first_admin
-from bodyhub_cloud.ingest.inbox import Message
-from bodyhub_cloud.storage import pending
-from bodyhub_cloud.storage.pending import Stage, Work
+from bodyhub_cloud.pipeline.ingest.inbox import Message
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import Stage, Work
 from bodyhub_shared.topics import Channel
 from tests.support import fleet, pipeline
 from tests.support.servers import free_port

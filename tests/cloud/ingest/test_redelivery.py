@@ -5,7 +5,7 @@ from sqlalchemy import func, select
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.tables import raw_batches
+from bodyhub_cloud.storage.sql.tables import raw_batches
 from tests.support.pipeline import assert_same_rows, enrol, ingest, messages, settle, simulated_runs
 
 START_US = 1_767_225_600_000_000

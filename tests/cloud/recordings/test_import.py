@@ -9,10 +9,13 @@ from sqlalchemy import select
 
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.clinic import erasure
+from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.recordings import open_recording
-from bodyhub_cloud.storage import erasure, imports, pending, tables
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.runs import cut_runs
 from tests.support import pipeline
 from tests.support.recording_files import START, micros, signal, table
@@ -120,10 +123,10 @@ def test_the_flag_outranks_the_patient_s_zone(clinic):
 
 def test_an_import_that_fell_silent_is_shown_as_interrupted(clinic, monkeypatch):
     with clinic.stores.database.write() as db:
-        imports.start(db, clinic.patient_id, "hip", "a\nb.csv")
+        ledger.start(db, clinic.patient_id, "hip", "a\nb.csv")
     assert clinic.command("--list")[1] == "Import 1, ab.csv (hip): 0% read\n"
     assert "still being read" in clinic.command("--undo", "1")[1]
-    monkeypatch.setattr(imports, "SILENCE_US", -1)
+    monkeypatch.setattr(ledger, "SILENCE_US", -1)
     assert "interrupted" in clinic.command("--list")[1]
 
 

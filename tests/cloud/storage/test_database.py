@@ -6,19 +6,19 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import text
 
-from bodyhub_cloud import storage
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.storage import patients
-from bodyhub_cloud.storage.database import Database, sqlite_url
-from bodyhub_cloud.storage.tables import metadata
+from bodyhub_cloud.storage import sql
+from bodyhub_cloud.storage.sql.database import Database, sqlite_url
+from bodyhub_cloud.storage.sql.tables import metadata
 from bodyhub_shared.errors import BodyhubError
 from tests.support.servers import free_port
 
 
 def test_the_migrations_give_the_tables_that_the_code_declares(any_stores):
-    for module in pkgutil.iter_modules(storage.__path__):
-        importlib.import_module(f"{storage.__name__}.{module.name}")
+    for module in pkgutil.iter_modules(sql.__path__):
+        importlib.import_module(f"{sql.__name__}.{module.name}")
     with any_stores.database.read() as db:
         assert compare_metadata(MigrationContext.configure(db), metadata) == []
 

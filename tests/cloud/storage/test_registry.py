@@ -3,8 +3,8 @@ from datetime import date
 import pytest
 
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
-from bodyhub_cloud.storage import patients, sensors
 from bodyhub_shared.placements import Placement
 
 
@@ -43,14 +43,14 @@ def test_a_value_that_cannot_be_right_enrols_nobody(stores, details):
 def test_a_sensor_has_one_wearer_at_a_time(any_stores):
     with any_stores.database.write() as db:
         first, second = (patients.enrol(db, name=name).id for name in "AB")
-        held = sensors.assign(db, first, "kit", "hip", Placement.HIP, 100)
+        held = assignments.assign(db, first, "kit", "hip", Placement.HIP, 100)
         with pytest.raises(ConflictError, match="Return the kit"):
-            sensors.assign(db, second, "kit", "hip", Placement.HIP, 200)
-        assert not sensors.set_period(db, held.id, 100, 200).is_open
-        assert sensors.assign(db, second, "kit", "hip", Placement.HIP, 200).is_open
+            assignments.assign(db, second, "kit", "hip", Placement.HIP, 200)
+        assert not assignments.set_period(db, held.id, 100, 200).is_open
+        assert assignments.assign(db, second, "kit", "hip", Placement.HIP, 200).is_open
         with pytest.raises(ConflictError):
-            sensors.set_period(db, held.id, 100, 201)
+            assignments.set_period(db, held.id, 100, 201)
         with pytest.raises(InvalidError):
-            sensors.set_period(db, held.id, 100, 100)
+            assignments.set_period(db, held.id, 100, 100)
         with pytest.raises(NotFoundError):
-            sensors.assign(db, "p0", "kit", "thigh", Placement.THIGH, 0)
+            assignments.assign(db, "p0", "kit", "thigh", Placement.THIGH, 0)

@@ -6,8 +6,8 @@ import pytest
 from fastapi import APIRouter
 from fastapi.routing import iter_route_contexts
 
-from bodyhub_cloud.accounts import audit, teams, users
-from bodyhub_cloud.accounts.roles import Role, Scope
+from bodyhub_cloud.clinic.accounts import audit, teams, users
+from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.web import app as application
 from bodyhub_cloud.web.http.access import api_router, rule_of
 from bodyhub_cloud.web.http.identity import CSRF_HEADER

@@ -1,19 +1,20 @@
 import pytest
 
+from bodyhub_cloud.alerts import register
+from bodyhub_cloud.alerts.delivery.outbox import Destination
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.vocabulary import HOUR_US
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.storage import alerts, patients
-from bodyhub_cloud.storage.alerts import Finding, Subject
-from bodyhub_cloud.storage.outbox import Destination
 from tests.support.web import read_all
 
 
 def open_alert(site, kind, **subject):
     with site.stores.database.write() as db:
-        return alerts.open_all(db, [Finding(kind, Subject(**subject), "A detail.")], now_us())[0]
+        return register.open_all(db, [Finding(kind, Subject(**subject), "A detail.")], now_us())[0]
 
 
 def test_each_alert_is_seen_and_acknowledged_only_by_its_own_audience(site):

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.trends import summarise
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.care.goals import Goal, Kind
+from bodyhub_cloud.clinic.care.goals import Goal, Kind
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.local_days import local_time_us
-from bodyhub_cloud.storage.patients import Patient
 from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.charts import actogram, timeline
 from bodyhub_cloud.web.charts.periods import by_day, by_week

@@ -4,13 +4,15 @@ import re
 
 from playwright.sync_api import expect
 
-from bodyhub_cloud.accounts import users
+from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.care import goals
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import users
+from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.storage import alerts, gateways, patients, thresholds
-from bodyhub_cloud.storage.alerts import Finding, Subject
+from bodyhub_cloud.fleet import gateways
 from tests.support import diary, fleet
 from tests.support.browser import assert_accessible
 from tests.support.records import AWKWARD_NAME, furnish
@@ -94,7 +96,7 @@ def test_a_clinician_goes_from_enrolment_to_the_printed_report(site, open_page):
     diary.write(site.stores, patient, dict.fromkeys(range(15), diary.ordinary_day()))
     with site.stores.database.write() as db:
         finding = Finding(Kind.GOAL_MISSED, Subject(patient_id=patient.id), "Half of it.")
-        alerts.open_all(db, [finding], now_us())
+        register.open_all(db, [finding], now_us())
     page.clock.fast_forward(16_000)  # and the page updates itself
     expect(page.locator(".stat").first).to_contain_text("3,000")
     check_page(page)

@@ -4,9 +4,9 @@ import ssl
 import httpx
 import pytest
 
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.deployment.certificates import Authority
-from bodyhub_cloud.storage import patients
 from bodyhub_cloud.web import server
 from bodyhub_shared.errors import BodyhubError
 from tests.support.servers import free_port

@@ -13,10 +13,11 @@ from sqlalchemy import MetaData, select
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.clinic.exports import patient_data, spreadsheet
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.storage import patient_data, raw, sensors
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web.exports import spreadsheet
+from bodyhub_cloud.storage.raw import batches
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, HeartRates, Run
 from bodyhub_shared.wire import Batch, BatchKey, decode_batch, encode_batch
@@ -34,9 +35,9 @@ def table(content):
 
 def send(site, sensor_id, *contents):
     keys = (BatchKey(bytes(8), number) for number in range(len(contents)))
-    batches = [Batch(key, "hip", content) for key, content in zip(keys, contents, strict=True)]
+    sent = [Batch(key, "hip", content) for key, content in zip(keys, contents, strict=True)]
     with site.stores.database.write() as db:
-        return raw.store(db, [raw.Incoming(sensor_id, b, encode_batch(b)) for b in batches])
+        return batches.store(db, [batches.Incoming(sensor_id, b, encode_batch(b)) for b in sent])
 
 
 def ten_seconds(first_us, first_value):
@@ -154,9 +155,9 @@ def test_the_archive_has_all_of_one_patient_and_nothing_of_the_kits_next(any_sit
     ids, follower = furnish(site), site.enrol("Simulated follower")
     edge_us = (now_us() // SECOND_US - 100) * SECOND_US
     with site.stores.database.write() as db:
-        use = sensors.get_assignment(db, ids["assignment_id"])
-        sensors.set_period(db, use.id, use.start_us, edge_us)
-        sensors.assign(db, follower.id, "kit-1", "hip", Placement.HIP, edge_us)
+        use = assignments.get_assignment(db, ids["assignment_id"])
+        assignments.set_period(db, use.id, use.start_us, edge_us)
+        assignments.assign(db, follower.id, "kit-1", "hip", Placement.HIP, edge_us)
     runs = [ten_seconds(edge_us + (n - 24) * SECOND_US, n) for n in (0, 10, 20, 30)]
     pulse = HeartRates(edge_us + np.array([-1, 0]) * SECOND_US, np.array([70, 99], np.uint8))
     send(site, use.sensor_id, *runs, pulse)
@@ -181,7 +182,7 @@ def test_erasure_leaves_only_the_audit_log_and_late_batches_cannot_undo_it(any_s
     site = any_site
     ids, kept = furnish(site, "Simulated Zyxwv"), furnish(site, "Simulated other", "kit-2")
     with site.stores.database.read() as db:
-        sensor_id = sensors.get_assignment(db, ids["assignment_id"]).sensor_id
+        sensor_id = assignments.get_assignment(db, ids["assignment_id"]).sensor_id
     assert send(site, sensor_id, ten_seconds(now_us() - 100 * SECOND_US, 0)) == 1
     admin, address = site.client("administrator"), f"/api/v1/patients/{ids['patient_id']}"
     for page in ("/patients", "/audit", "/accounts", f"/patients/{ids['patient_id']}/kit"):

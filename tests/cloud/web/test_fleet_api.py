@@ -11,8 +11,11 @@ from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.storage import gateways, health, pending, raw, sensor_quality, tables, wear
-from bodyhub_cloud.storage.fleet import Use
+from bodyhub_cloud.fleet import gateways, health, sensor_quality
+from bodyhub_cloud.fleet.kits import Use
+from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.sql import sensor_days, tables
+from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
 from bodyhub_shared.enrolment import decode_enrolment
 from bodyhub_shared.placements import Placement
@@ -99,10 +102,12 @@ def test_completeness_counts_what_arrived_at_a_usable_rate_since_the_assignment(
     minutes = summarise_minutes(Samples(time_us, acc_g), Placement.HIP)
     with stores.database.write() as db:
         use = Use(issue_kit(db, "kit", start_us).id, Placement.HIP, start_us)
-        yesterday, today = (wear.DayKey(use.assignment_id, day_us - n * DAY_US) for n in (1, 0))
-        wear.save_minutes(db, {yesterday: minutes[:10], today: minutes[10:]})
+        yesterday, today = (
+            sensor_days.DayKey(use.assignment_id, day_us - n * DAY_US) for n in (1, 0)
+        )
+        sensor_days.save_minutes(db, {yesterday: minutes[:10], today: minutes[10:]})
         turned = WearPeriod(day_us - DAY_US, day_us, True, Mounting.UPSIDE_DOWN)
-        wear.save_periods(db, {yesterday: (turned,)})
+        sensor_days.save_periods(db, {yesterday: (turned,)})
         asked_us = day_us + 25 * MINUTE_US  # of which the last five are still in the pipeline
         assert sensor_quality.latest(db, use, asked_us)[1:] == (0.5, Mounting.UPSIDE_DOWN)
         assert [day[1:] for day in sensor_quality.by_day(db, use, 7, asked_us)] == [
@@ -149,8 +154,8 @@ def test_an_operator_sees_no_patient_and_a_gateways_words_stay_text(request, sto
     with open_site(request.getfixturevalue(stored_in)) as site:
         with site.stores.database.write() as db:
             patient_id = issue_kit(db, "kit", 0, MARKUP, name="Secret Name").patient_id
-            raw.store_imported(db, patient_id, Placement.HIP, [])
-            raw.put_in_quarantine(db, [raw.Rejected("kit", b"secret samples", MARKUP)])
+            batches.store_imported(db, patient_id, Placement.HIP, [])
+            batches.put_in_quarantine(db, [batches.Rejected("kit", b"secret samples", MARKUP)])
         sensor = sensor_health(make=MARKUP, firmware=MARKUP, problem=MARKUP)
         report(site.stores, "kit", now_us(), software=MARKUP, problems=(MARKUP,), sensors=(sensor,))
         check(site)
@@ -180,7 +185,9 @@ def test_the_pipeline_shows_its_rate_its_oldest_span_and_its_quarantine(site, op
     with site.stores.database.write() as db:
         db.execute(insert(tables.ingest_minutes), minutes)
         pending.add(db, [pending.Work("p1", pending.Stage.ANALYSE, 0, 1, time_us - HOUR_US)])
-        raw.put_in_quarantine(db, [raw.Rejected(name, b"abc", f"Bad {name}") for name in "ab"])
+        batches.put_in_quarantine(
+            db, [batches.Rejected(name, b"abc", f"Bad {name}") for name in "ab"]
+        )
         health.record(db, {"a": heartbeat()})
     pipeline = operator.get("/api/v1/pipeline").json()
     assert 4000 <= pipeline["samples_per_s"] <= 5000  # the present minute has had nothing yet

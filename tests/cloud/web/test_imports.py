@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from bodyhub_cloud import import_process
-from bodyhub_cloud.storage import patients
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.pipeline.imports import process
 from bodyhub_cloud.web import uploads
 from bodyhub_shared.runs import cut_runs
 from tests.support import pipeline
@@ -23,7 +23,7 @@ SIGNAL = signal(120, 25)
 def held_children(monkeypatch):
     """Stands in for the importing processes, which all die once the event is set."""
     release = threading.Event()
-    monkeypatch.setattr(import_process, "start", lambda *_: SimpleNamespace(wait=release.wait))
+    monkeypatch.setattr(process, "start", lambda *_: SimpleNamespace(wait=release.wait))
     monkeypatch.setattr(uploads, "_slots", threading.BoundedSemaphore(uploads.MAX_AT_ONCE))
     yield release
     release.set()

@@ -6,10 +6,10 @@ from pathlib import Path
 from playwright.sync_api import expect
 
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
+from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.recordings import write_plain
-from bodyhub_cloud.storage import sensors
 from bodyhub_shared.enrolment import decode_enrolment
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
@@ -62,7 +62,9 @@ def test_from_enrolment_through_a_silent_gateway_to_a_closed_alert(browser, tmp_
         # A clinician issued the kit long ago, and it has never been plugged in.
         patient = site.enrol("Secret Name")
         with site.stores.database.write() as db:
-            sensors.assign(db, patient.id, "kit-1", "hip", Placement.HIP, now_us() - 90 * MINUTE_US)
+            assignments.assign(
+                db, patient.id, "kit-1", "hip", Placement.HIP, now_us() - 90 * MINUTE_US
+            )
         page.get_by_role("link", name="Fleet").click()
         reload_until(page, page.get_by_text("Gateway silent"))
         assert_accessible(page)

@@ -2,14 +2,15 @@ from datetime import date, timedelta
 
 import pytest
 
-from bodyhub_cloud.accounts import teams
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.storage import alerts, gateways
-from bodyhub_cloud.storage.alerts import Finding, Subject
+from bodyhub_cloud.fleet import gateways
 from tests.support import diary, fleet
 from tests.support.web import read_all
 
@@ -67,9 +68,9 @@ def test_the_list_puts_the_gravest_unseen_alert_first_and_says_why(site, client)
         diary.write(site.stores, patient, {days_ago: diary.ordinary_day()})
         with site.stores.database.write() as db:
             findings = [Finding(kind, Subject(patient_id=patient.id), "Why.")] if kind else []
-            for alert in alerts.open_all(db, findings, now_us()):
+            for alert in register.open_all(db, findings, now_us()):
                 if name == "B seen":
-                    alerts.acknowledge(db, alert.id, "clinician")
+                    register.acknowledge(db, alert.id, "clinician")
     assert names(client, limit=2) == ["D low", "C goal", "E new", "B seen", "A well"]
     assert names(client, order="name") == [*kinds, "E new"]
     assert names(client, order="last_data") == ["E new", *reversed(kinds)]

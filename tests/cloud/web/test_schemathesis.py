@@ -15,8 +15,8 @@ from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import response_schema_conformance
 
-from bodyhub_cloud import import_process
-from bodyhub_cloud.accounts import sessions
+from bodyhub_cloud.clinic.accounts import sessions
+from bodyhub_cloud.pipeline.imports import process
 from bodyhub_cloud.web.http.identity import CSRF_HEADER, SESSION_COOKIE
 from tests.support.records import furnish
 
@@ -32,7 +32,7 @@ def contained(monkeypatch):
 
     monkeypatch.setattr(socket.socket, "connect", refuse)
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    monkeypatch.setattr(import_process, "start", lambda *_: subprocess.Popen(["true"]))
+    monkeypatch.setattr(process, "start", lambda *_: subprocess.Popen(["true"]))
 
 
 def test_no_request_causes_a_server_error_or_an_answer_unlike_its_schema(site):

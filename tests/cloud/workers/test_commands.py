@@ -10,9 +10,9 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.recognition.model_file import save_model
 from bodyhub_cloud.analysis.vocabulary import DAY_US, Activity, Method
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.storage import gateways
+from bodyhub_cloud.fleet import gateways
+from bodyhub_cloud.pipeline.worker import work_off
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.workers.tasks import work_off
 from tests.support.pipeline import ingest, messages, settle, shipped_models, simulated_runs
 
 NOON_US = 1_767_268_800_000_000  # 2026-01-01

@@ -9,11 +9,14 @@ from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.clinic import assignments, erasure, patients
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.wearer import simulate
-from bodyhub_cloud.storage import erasure, patients, pending, retention, sensors, summaries, tables
+from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import summaries, tables
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import HeartRates
@@ -86,8 +89,8 @@ def test_data_waits_for_its_assignment_and_a_kit_passes_to_the_next_patient(any_
 
     handover_us = hip[24].first_us  # found out afterwards; the first patient's next day empties
     with any_stores.database.write() as db:
-        (held,) = sensors.find_assignments(db)
-        sensors.set_period(db, held.id, 0, handover_us)
+        (held,) = assignments.find_assignments(db)
+        assignments.set_period(db, held.id, 0, handover_us)
     second = enrol(any_stores, start_us=handover_us)
     ingest(any_stores, messages(hip))
     settle(any_stores)
@@ -95,7 +98,7 @@ def test_data_waits_for_its_assignment_and_a_kit_passes_to_the_next_patient(any_
     assert_log_is_that_of_files(any_stores, second, hip=hip[24:])
 
     with any_stores.database.write() as db:
-        sensors.remove_assignment(db, held.id)
+        assignments.remove_assignment(db, held.id)
     settle(any_stores)
     assert [len(any_stores.log.read(series, first)) for series in Series] == [0, 0, 0]
 

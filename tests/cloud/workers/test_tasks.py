@@ -6,12 +6,13 @@ from sqlalchemy import update
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, Activity
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.storage import pending, tables
+from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
+from bodyhub_cloud.pipeline.worker import Worker, work_off
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.pending import Stage
+from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_cloud.workers.dispatcher import Dispatcher
-from bodyhub_cloud.workers.tasks import Worker, work_off
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import Stage
 from tests.support.pipeline import (
     assert_log_is_that_of_files,
     enrol,

@@ -9,8 +9,8 @@ from sqlalchemy import select
 
 from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.core.errors import StoreUnavailableError
-from bodyhub_cloud.storage import tables
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import tables
 from tests.support.campaign.faults import FAULTS, LOCAL
 from tests.support.servers import wait_until
 

@@ -9,8 +9,8 @@ from sqlalchemy import Connection
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.core.clock import FOREVER_US, now_us
-from bodyhub_cloud.storage.database import Database, sqlite_url
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns
+from bodyhub_cloud.storage.sql.database import Database, sqlite_url
 
 _SQL_TYPES = {str: "TEXT", float: "REAL", int: "INTEGER"}
 _IN_SPAN = "WHERE patient = ? AND time_us >= ? AND time_us < ?"

@@ -8,8 +8,8 @@ from fastapi import Query, Response
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts import credentials, login, sessions, teams, tokens, users
-from bodyhub_cloud.accounts.roles import Role, Scope
+from bodyhub_cloud.clinic.accounts import credentials, login, sessions, teams, tokens, users
+from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.web.http import identity

@@ -6,14 +6,15 @@ from typing import Annotated, Literal
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.alerts import register
+from bodyhub_cloud.alerts.delivery import outbox
+from bodyhub_cloud.alerts.delivery.outbox import Destination, Queue
 from bodyhub_cloud.alerts.kinds import Audience, Kind
+from bodyhub_cloud.alerts.register import Finding, Search, Subject
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import ConflictError
-from bodyhub_cloud.storage import alerts, outbox
-from bodyhub_cloud.storage.alerts import Finding, Search, Subject
-from bodyhub_cloud.storage.outbox import Destination, Queue
 from bodyhub_cloud.web.api.pipeline import OfGateway
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
@@ -50,15 +51,15 @@ def list_alerts(
     """Alerts about devices and the pipeline: first those that nobody has taken, gravest first."""
     search = Search(Audience.OPERATOR, IS_CLOSED[state], gateway)
     with ctx.read() as db:
-        found = alerts.find(db, search, limit=window.limit, offset=window.offset)
-        return Page(items=list(map(Alert.of, found)), next=window.next(alerts.count(db, search)))
+        found = register.find(db, search, limit=window.limit, offset=window.offset)
+        return Page(items=list(map(Alert.of, found)), next=window.next(register.count(db, search)))
 
 
 @router.get("/alerts/{alert_id}")
 @allow(Scope.READ_FLEET)
 def read_alert(ctx: Ctx, alert_id: RowId) -> Alert:
     with ctx.read() as db:
-        return Alert.of(alerts.get(db, alert_id))
+        return Alert.of(register.get(db, alert_id))
 
 
 @router.post("/alerts/{alert_id}/acknowledge")
@@ -66,9 +67,9 @@ def read_alert(ctx: Ctx, alert_id: RowId) -> Alert:
 def acknowledge_alert(ctx: Ctx, alert_id: RowId) -> Alert:
     """Say that it is in hand. It stays open until its cause is gone. Safe to repeat."""
     with ctx.write() as db:
-        alert = alerts.get(db, alert_id)
-        alerts.acknowledge(db, alert.id, ctx.caller.user.username)
-        return Alert.of(alerts.get(db, alert_id))
+        alert = register.get(db, alert_id)
+        register.acknowledge(db, alert.id, ctx.caller.user.username)
+        return Alert.of(register.get(db, alert_id))
 
 
 @router.get("/alert-service")
@@ -93,6 +94,6 @@ def open_test_alert(ctx: Ctx) -> Alert:
     """Open an alert that goes to the operators' destinations like any other, and then closes."""
     test = Finding(Kind.TEST, Subject(), "An operator asked for it.")
     with ctx.write() as db:
-        if opened := alerts.open_all(db, [test], now_us()):
+        if opened := register.open_all(db, [test], now_us()):
             return Alert.of(opened[0])
     raise ConflictError("A test alert is already open", "Wait a few minutes for it to close.")

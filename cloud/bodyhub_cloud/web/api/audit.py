@@ -6,8 +6,8 @@ from typing import Annotated
 from fastapi import Depends, Query
 from pydantic import BaseModel, BeforeValidator, Field
 
-from bodyhub_cloud.accounts import audit, users
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.clinic.accounts import audit, users
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx

@@ -6,11 +6,11 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.accounts.roles import Role, Scope
-from bodyhub_cloud.care import adherence, goals, notes
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts.roles import Role, Scope
+from bodyhub_cloud.clinic.care import adherence, goals, notes
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx

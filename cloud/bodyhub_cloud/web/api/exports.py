@@ -9,20 +9,20 @@ import msgspec
 from fastapi import Response
 from fastapi.responses import StreamingResponse
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.log_rows import between
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.exports import archive, fhir, spreadsheet
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.patients import Patient
+from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.web.api.profile import date_range
-from bodyhub_cloud.web.exports import archive, fhir, spreadsheet
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate
 from bodyhub_cloud.web.http.rendering import address_with
-from bodyhub_cloud.web.log_reading import date_span, local_span
 from bodyhub_cloud.web.views import bouts
 
 router = api_router("Exports")

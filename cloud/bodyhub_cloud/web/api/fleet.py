@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import Query, Response
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.broker import identities
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.storage import fleet, health
+from bodyhub_cloud.fleet import health, kits
+from bodyhub_cloud.fleet.broker import identities
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import Input, Line
@@ -90,7 +90,7 @@ def read_gateway_history(
 ) -> Page[GatewayReport]:
     """The first heartbeat and the first disconnection of each quarter of an hour, oldest first."""
     with ctx.read() as db:
-        kit = fleet.kit(db, gateway_id, now_us())
+        kit = kits.kit(db, gateway_id, now_us())
         reports = health.history(db, kit.id, now_us() - days * DAY_US)
     items = [GatewayReport.of(report) for report in window.of(reports)]
     return Page(items=items, next=window.next(len(reports)))
@@ -101,4 +101,4 @@ def read_gateway_history(
 def read_sensor_days(ctx: Ctx, window: Paging, gateway_id: str, days: Days = 7) -> Page[SensorDay]:
     """Each assigned sensor's completeness and mounting, by UTC day of its present assignment."""
     with ctx.read() as db:
-        return window.page(kit_list.sensor_days(db, fleet.kit(db, gateway_id, now_us()), days))
+        return window.page(kit_list.sensor_days(db, kits.kit(db, gateway_id, now_us()), days))

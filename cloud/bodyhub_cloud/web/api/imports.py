@@ -7,10 +7,10 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 
 from bodyhub_cloud import recordings
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
-from bodyhub_cloud.storage import imports
 from bodyhub_cloud.web import uploads
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
@@ -57,7 +57,7 @@ class Import(BaseModel):
     id: int
     file_name: str
     placement: Placement
-    state: imports.State
+    state: ledger.State
     progress: float = Field(description="From 0 to 1.")
     started: datetime
     format: str | None
@@ -84,14 +84,14 @@ async def upload_recording(ctx: Ctx, patient_id: str, upload: Annotated[Upload, 
 def list_imports(ctx: Ctx, patient_id: str, window: Paging) -> Page[Import]:
     """Newest first."""
     with ctx.read() as db:
-        return window.page([_shown(entry) for entry in imports.find(db, patient_id)])
+        return window.page([_shown(entry) for entry in ledger.find(db, patient_id)])
 
 
 @router.get("/patients/{patient_id}/imports/{import_id}")
 @allow(Scope.READ_PATIENTS)
 def read_import(ctx: Ctx, patient_id: str, import_id: RowId) -> Import:
     with ctx.read() as db:
-        return _shown(imports.get(db, patient_id, import_id))
+        return _shown(ledger.get(db, patient_id, import_id))
 
 
 @router.delete("/patients/{patient_id}/imports/{import_id}", status_code=204)
@@ -99,10 +99,10 @@ def read_import(ctx: Ctx, patient_id: str, import_id: RowId) -> Import:
 def undo_import(ctx: Ctx, patient_id: str, import_id: RowId) -> None:
     """Take what an import added out of the log, as when the file was another patient's."""
     with ctx.write() as db:
-        imports.undo(db, patient_id, import_id)
+        ledger.undo(db, patient_id, import_id)
 
 
-def _shown(entry: imports.Import) -> Import:
+def _shown(entry: ledger.Import) -> Import:
     return Import(
         id=entry.id,
         file_name=entry.file_name,

@@ -7,13 +7,14 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
+from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime, to_us
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
-from bodyhub_cloud.storage import fleet, patients, sensors
-from bodyhub_cloud.storage.database import take_lock
-from bodyhub_cloud.storage.sensors import Assignment
+from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import Input, Line, LocalMoment, RowId
@@ -84,7 +85,7 @@ def list_spare_kits(ctx: Ctx, window: Paging) -> Page[SpareKit]:
 def list_assignments(ctx: Ctx, patient_id: str, window: Paging) -> Page[AssignmentOut]:
     """Which sensor the patient wore where and when, oldest first."""
     with ctx.read() as db:
-        uses = sensors.find_assignments(db, patient_ids=[patient_id])
+        uses = assignments.find_assignments(db, patient_ids=[patient_id])
     return window.page([AssignmentOut.of(use) for use in uses])
 
 
@@ -106,16 +107,16 @@ def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
     with ctx.write() as db:
         start_us = _to_us(body.start, patients.get(db, patient_id).time_zone, now_us())
         take_lock(db, "assignments")
-        if fleet.kit(db, body.gateway_id, now_us()).revoked:
+        if kits.kit(db, body.gateway_id, now_us()).revoked:
             raise ConflictError("That kit has been revoked", "Choose another, or ask an operator.")
-        for use in sensors.find_assignments(db, gateway_ids=[body.gateway_id]):
+        for use in assignments.find_assignments(db, gateway_ids=[body.gateway_id]):
             if use.patient_id != patient_id and use.end_us > start_us:
                 raise ConflictError(
                     "Another patient has that kit at that time, or after it",
                     "Choose another kit, or a later start.",
                 )
         uses = [
-            sensors.assign(db, patient_id, body.gateway_id, name, placement, start_us)
+            assignments.assign(db, patient_id, body.gateway_id, name, placement, start_us)
             for name, placement in worn
         ]
         ctx.audit_target(db, subject=" ".join(str(use.id) for use in uses))
@@ -133,9 +134,9 @@ def return_kit(ctx: Ctx, patient_id: str, gateway_id: str, body: ReturnIn) -> No
             raise NotFoundError("The patient does not have that kit", "List their assignments.")
         for use in held:
             if use.start_us > now_us() and end_us <= use.start_us:
-                sensors.remove_assignment(db, use.id)  # it was only booked
+                assignments.remove_assignment(db, use.id)  # it was only booked
             else:
-                sensors.set_period(db, use.id, use.start_us, end_us)
+                assignments.set_period(db, use.id, use.start_us, end_us)
 
 
 @router.put("/patients/{patient_id}/assignments/{assignment_id}")
@@ -149,7 +150,7 @@ def correct_assignment(
         old = _own(db, patient_id, assignment_id)
         start_us = _unless_same_minute(_to_us(body.start, zone, 0), old.start_us)
         end_us = _unless_same_minute(_to_us(body.end, zone, FOREVER_US), old.end_us)
-        return AssignmentOut.of(sensors.set_period(db, old.id, start_us, end_us))
+        return AssignmentOut.of(assignments.set_period(db, old.id, start_us, end_us))
 
 
 @router.delete("/patients/{patient_id}/assignments/{assignment_id}", status_code=204)
@@ -157,7 +158,7 @@ def correct_assignment(
 def remove_assignment(ctx: Ctx, patient_id: str, assignment_id: RowId) -> None:
     """Undo an assignment made in error. Its activity leaves this patient's log."""
     with ctx.write() as db:
-        sensors.remove_assignment(db, _own(db, patient_id, assignment_id).id)
+        assignments.remove_assignment(db, _own(db, patient_id, assignment_id).id)
 
 
 def _own(db: Connection, patient_id: str, assignment_id: int) -> Assignment:

@@ -6,23 +6,23 @@ import msgspec
 import numpy as np
 from fastapi import Query, Response
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.log_rows import blank
+from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.exports import log_values
 from bodyhub_cloud.core.clock import FOREVER_US, to_us
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web import rows
+from bodyhub_cloud.storage.log.reading import date_span, pieces
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, Moment
 from bodyhub_cloud.web.http.paging import Page
 from bodyhub_cloud.web.http.rendering import address_with
-from bodyhub_cloud.web.log_reading import date_span, pieces
 
 router = api_router("Activity")
 
-Epoch = rows.record_model(Series.EPOCHS, "Epoch", "Five seconds that have data.")
-Minute = rows.record_model(Series.MINUTES, "Minute", "A minute that has data.")
-Day = rows.record_model(Series.DAYS, "Day", "A day in the patient's zone that has data.")
+Epoch = log_values.record_model(Series.EPOCHS, "Epoch", "Five seconds that have data.")
+Minute = log_values.record_model(Series.MINUTES, "Minute", "A minute that has data.")
+Day = log_values.record_model(Series.DAYS, "Day", "A day in the patient's zone that has data.")
 
 Start = Annotated[Moment | None, Query(description="The first time to include, with its offset.")]
 End = Annotated[Moment | None, Query(description="The first time to leave out.")]
@@ -66,7 +66,7 @@ def _page(
         found = np.concatenate([found, piece])
         if len(found) > limit:
             break
-    items = rows.to_records(series, found[: limit + 1])
-    following = items.pop()[rows.field_names(series)[0]] if len(items) > limit else None
+    items = log_values.to_records(series, found[: limit + 1])
+    following = items.pop()[log_values.field_names(series)[0]] if len(items) > limit else None
     page = {"items": items, "next": following and address_with(ctx.request, start=following)}
     return Response(msgspec.json.encode(page), media_type="application/json")

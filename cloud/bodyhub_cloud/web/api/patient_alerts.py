@@ -2,12 +2,12 @@
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts import teams
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.kinds import Audience
-from bodyhub_cloud.storage import alerts, thresholds
-from bodyhub_cloud.storage.alerts import Search
-from bodyhub_cloud.storage.thresholds import Thresholds
+from bodyhub_cloud.alerts.register import Search
+from bodyhub_cloud.alerts.thresholds import Thresholds
+from bodyhub_cloud.clinic.accounts import teams
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.web.api.alerts import IS_CLOSED, Which
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
@@ -34,7 +34,7 @@ def list_team_alerts(ctx: Ctx, window: Paging, state: Which = "open") -> Page[Pa
 def read_patient_alert(ctx: Ctx, alert_id: RowId) -> PatientAlert:
     """The alert behind the number in a notification."""
     with ctx.read() as db:
-        alert = alerts.get(db, alert_id, teams.visible_patients(ctx.caller.user))
+        alert = register.get(db, alert_id, teams.visible_patients(ctx.caller.user))
     ctx.audit_reading([str(alert.patient_id)])
     return PatientAlert.of(alert)
 
@@ -53,9 +53,9 @@ def list_patient_alerts(
 def acknowledge_patient_alert(ctx: Ctx, patient_id: str, alert_id: RowId) -> PatientAlert:
     """Say that it is in hand. It stays open until its cause is gone. Safe to repeat."""
     with ctx.write() as db:
-        alert = alerts.get(db, alert_id, [patient_id])
-        alerts.acknowledge(db, alert.id, ctx.caller.user.username)
-        return PatientAlert.of(alerts.get(db, alert_id, [patient_id]))
+        alert = register.get(db, alert_id, [patient_id])
+        register.acknowledge(db, alert.id, ctx.caller.user.username)
+        return PatientAlert.of(register.get(db, alert_id, [patient_id]))
 
 
 @router.get("/patients/{patient_id}/thresholds")
@@ -75,5 +75,7 @@ def set_thresholds(ctx: Ctx, patient_id: str, limits: Thresholds) -> Thresholds:
 
 
 def _page(db: Connection, search: Search, window: Window) -> Page[PatientAlert]:
-    found = alerts.find(db, search, limit=window.limit, offset=window.offset)
-    return Page(items=list(map(PatientAlert.of, found)), next=window.next(alerts.count(db, search)))
+    found = register.find(db, search, limit=window.limit, offset=window.offset)
+    return Page(
+        items=list(map(PatientAlert.of, found)), next=window.next(register.count(db, search))
+    )

@@ -9,15 +9,15 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts import teams
-from bodyhub_cloud.accounts.roles import Role, Scope
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.clinic import erasure, patients
+from bodyhub_cloud.clinic.accounts import teams
+from bodyhub_cloud.clinic.accounts.roles import Role, Scope
+from bodyhub_cloud.clinic.patients import HEIGHT_CM, MASS_KG, Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError, StoreUnavailableError
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage import erasure, patients
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.patients import HEIGHT_CM, MASS_KG, Patient
 from bodyhub_cloud.web.api.care import AdherenceOut
 from bodyhub_cloud.web.charts.periods import by_day
 from bodyhub_cloud.web.formats import known

@@ -6,12 +6,13 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.storage import fleet, health, pending
-from bodyhub_cloud.storage.health import IngestMinute
-from bodyhub_cloud.storage.pending import Stage
+from bodyhub_cloud.fleet import health, kits
+from bodyhub_cloud.fleet.health import IngestMinute
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.paging import Page, Paging
@@ -66,7 +67,7 @@ def read_pipeline(ctx: Ctx) -> Pipeline:
     with ctx.read() as db:
         backlog = pending.backlog(db)
         minutes = health.ingest_history(db, time_us - HOUR_US)
-        quarantined = sum(fleet.quarantine_counts(db).values())
+        quarantined = sum(kits.quarantine_counts(db).values())
     stages = [
         StageBacklog(
             stage=stage,
@@ -111,8 +112,8 @@ def quarantine_page(
     ctx: Context, gateway_id: str | None, offset: int, limit: int
 ) -> tuple[list[QuarantinedMessage], int]:
     with ctx.read() as db:
-        rows = fleet.quarantined(db, gateway_id, limit=limit, offset=offset)
-        counts = fleet.quarantine_counts(db)
+        rows = kits.quarantined(db, gateway_id, limit=limit, offset=offset)
+        counts = kits.quarantine_counts(db)
     items = [
         QuarantinedMessage(received_at=to_datetime(row.received_us), **row._asdict())
         for row in rows

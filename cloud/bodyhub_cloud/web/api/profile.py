@@ -8,18 +8,18 @@ import msgspec
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.profile import trends
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage import patients
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.web.http.access import Anyone, allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate
 from bodyhub_cloud.web.http.paging import Page, Paging
-from bodyhub_cloud.web.log_reading import date_span
 from bodyhub_cloud.web.views import bouts, explanations
 
 router = api_router("Activity")

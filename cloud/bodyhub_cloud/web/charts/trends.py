@@ -8,8 +8,8 @@ from datetime import date
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
-from bodyhub_cloud.care.goals import Goal, Kind
-from bodyhub_cloud.storage.patients import Patient
+from bodyhub_cloud.clinic.care.goals import Goal, Kind
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.charts.periods import Period

@@ -21,9 +21,9 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.routing import APIRoute
 from starlette.types import Message
 
-from bodyhub_cloud.accounts import audit, teams
-from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.storage import patients
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import audit, teams
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.web.http import identity
 from bodyhub_cloud.web.http.context import SAFE_METHODS, Context
 from bodyhub_cloud.web.http.errors import (

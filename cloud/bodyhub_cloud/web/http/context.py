@@ -8,9 +8,9 @@ from typing import Annotated
 from fastapi import Depends, Request
 from sqlalchemy import Connection
 
-from bodyhub_cloud.accounts import audit
-from bodyhub_cloud.accounts.caller import Caller
 from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.clinic.accounts import audit
+from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 

@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 
-from bodyhub_cloud.accounts.login import ThrottledError
+from bodyhub_cloud.clinic.accounts.login import ThrottledError
 from bodyhub_cloud.core.errors import ConflictError, NotFoundError, StoreUnavailableError
 from bodyhub_cloud.web.http.errors import ForbiddenError, NotLoggedInError, Problem
 from bodyhub_cloud.web.http.rendering import render

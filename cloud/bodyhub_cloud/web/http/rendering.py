@@ -10,8 +10,8 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from bodyhub_cloud.accounts.caller import Caller
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.clinic.accounts.caller import Caller
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.http import identity
 

@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from fastapi.routing import iter_route_contexts
 
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.web.http.access import Anyone, rule_of
 from bodyhub_cloud.web.http.identity import CSRF_HEADER, SESSION_COOKIE
 

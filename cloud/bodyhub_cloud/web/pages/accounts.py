@@ -2,9 +2,9 @@
 
 from fastapi import Response
 
-from bodyhub_cloud.accounts import teams, tokens, users
-from bodyhub_cloud.accounts.roles import Role, Scope
-from bodyhub_cloud.storage import patients
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import teams, tokens, users
+from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.web.api.audit import Search, read_page
 from bodyhub_cloud.web.http.access import Anyone, allow, page_router
 from bodyhub_cloud.web.http.context import Ctx

@@ -6,19 +6,19 @@ from typing import Annotated, Any, NamedTuple
 
 from fastapi import Query, Response
 
-from bodyhub_cloud.accounts.roles import Scope
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile import trends
-from bodyhub_cloud.care import adherence, notes
+from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.care import adherence, notes
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.web.charts import actogram, timeline
 from bodyhub_cloud.web.charts.periods import by_day, by_week
 from bodyhub_cloud.web.charts.trends import Trends
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import OptionalDate
-from bodyhub_cloud.web.log_reading import date_span, local_span
 from bodyhub_cloud.web.pages import live_day
 from bodyhub_cloud.web.pages.patient_frame import Case, load_case, render_case
 from bodyhub_cloud.web.views import bouts, explanations

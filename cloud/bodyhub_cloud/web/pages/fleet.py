@@ -7,14 +7,15 @@ from typing import Annotated, Any, Literal
 from fastapi import Query, Response
 from fastapi.responses import RedirectResponse
 
-from bodyhub_cloud.accounts.roles import Scope
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Audience
+from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.alerts.words import size
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.storage import alerts, fleet, health
-from bodyhub_cloud.storage.alerts import Search
-from bodyhub_cloud.storage.health import HISTORY_SLOT_US, Report
+from bodyhub_cloud.fleet import health, kits
+from bodyhub_cloud.fleet.health import HISTORY_SLOT_US, Report
 from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.api.alerts import read_alert_service
 from bodyhub_cloud.web.api.fleet import Words
@@ -72,8 +73,8 @@ def view_gateway(
         gateway = kit_list.describe(db, entry)
         history = health.history(db, gateway_id, axis.start_us)
         sensor_days = kit_list.sensor_days(db, entry.kit, max(days, 7))
-        closed = alerts.find(db, Search(Audience.OPERATOR, True, gateway_id), limit=_RECENT)
-        quarantined = fleet.quarantine_counts(db).get(gateway_id, 0)
+        closed = register.find(db, Search(Audience.OPERATOR, True, gateway_id), limit=_RECENT)
+        quarantined = kits.quarantine_counts(db).get(gateway_id, 0)
     return _render(
         ctx,
         "gateway",
@@ -129,9 +130,9 @@ def view_alerts(
 ) -> Response:
     search = Search(Audience.OPERATOR, closed=state == "closed")
     with ctx.read() as db:
-        total = alerts.count(db, search)
+        total = register.count(db, search)
         page, offset = _turn_to(page, total)
-        found = alerts.find(db, search, limit=PAGE_SIZE, offset=offset)
+        found = register.find(db, search, limit=PAGE_SIZE, offset=offset)
     return _render(
         ctx, "alerts", alerts=list(map(Alert.of, found)), state=state, page=page, total=total
     )
@@ -146,7 +147,7 @@ def follow_patient_alert(ctx: Ctx, alert_id: RowId) -> Response:
 
 def _render(ctx: Context, name: str, **values: Any) -> Response:
     with ctx.read() as db:
-        values["service_alerts"] = list(map(Alert.of, alerts.open_for_service(db)))
+        values["service_alerts"] = list(map(Alert.of, register.open_for_service(db)))
     service = read_alert_service(ctx)
     return render(ctx.request, f"fleet/{name}.html", service=service, size=PAGE_SIZE, **values)
 

@@ -2,8 +2,8 @@
 
 from fastapi import Response
 
-from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.storage import imports
+from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.web import uploads
 from bodyhub_cloud.web.formats import words
 from bodyhub_cloud.web.http.access import allow, page_router
@@ -20,7 +20,7 @@ router = page_router()
 @allow(Scope.READ_PATIENTS)
 def view_imports(ctx: Ctx, patient_id: str) -> Response:
     with ctx.read() as db:
-        entries = imports.find(db, patient_id)[:SHOWN]
+        entries = ledger.find(db, patient_id)[:SHOWN]
     return render_case(
         ctx,
         load_case(ctx, patient_id),

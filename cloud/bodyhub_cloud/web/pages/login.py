@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import Form, Request, Response
 from fastapi.responses import RedirectResponse
 
-from bodyhub_cloud.accounts import audit, login, sessions, users
+from bodyhub_cloud.clinic.accounts import audit, login, sessions, users
 from bodyhub_cloud.web.http import identity
 from bodyhub_cloud.web.http.access import Anyone, allow, page_router
 from bodyhub_cloud.web.http.context import Ctx

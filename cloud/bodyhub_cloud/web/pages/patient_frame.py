@@ -6,16 +6,18 @@ from typing import Any
 
 from fastapi import Response
 
-from bodyhub_cloud.accounts import teams, users
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.care import goals
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import teams, users
+from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.clinic.care import goals
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage import alerts, patients, summaries
-from bodyhub_cloud.storage.patients import Patient
-from bodyhub_cloud.storage.sensors import Assignment
+from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.http.rendering import render
@@ -34,7 +36,7 @@ class Case:
     recent_days: Rows
     weights: list[Weight]
     goals: list[goals.Goal]
-    alerts: list[alerts.Alert]  # the open ones
+    alerts: list[register.Alert]  # the open ones
     kit: list[Assignment]
     staff: dict[str, str]  # names by user name
 
@@ -81,7 +83,7 @@ def load_case(ctx: Context, patient_id: str) -> Case:
             recent_days=summary.days,
             weights=patients.weights(db, [patient_id])[patient_id],
             goals=goals.load(db, [patient_id])[patient_id],
-            alerts=alerts.open_for_patients(db, [patient_id])[patient_id],
+            alerts=register.open_for_patients(db, [patient_id])[patient_id],
             kit=held_by(db, patient_id),
             staff={user.username: user.name for user in users.find(db)},
         )

@@ -6,11 +6,11 @@ from typing import Annotated, Any
 from fastapi import Query, Response
 from pydantic import BeforeValidator
 
-from bodyhub_cloud.accounts import teams
-from bodyhub_cloud.accounts.roles import Scope
-from bodyhub_cloud.care import adherence, goals, notes
+from bodyhub_cloud.alerts import register, thresholds
+from bodyhub_cloud.clinic.accounts import teams
+from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.care import adherence, goals, notes
 from bodyhub_cloud.core.clock import FOREVER_US
-from bodyhub_cloud.storage import alerts, thresholds
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.api.alerts import read_alert_service
 from bodyhub_cloud.web.charts.periods import by_day
@@ -124,7 +124,7 @@ def view_record(ctx: Ctx, patient_id: str) -> Response:
     case = load_case(ctx, patient_id)
     with ctx.read() as db:
         limits = thresholds.get(db, patient_id)
-        closed = [alert for alert in alerts.of_patient(db, patient_id) if alert.closed_us]
+        closed = [alert for alert in register.of_patient(db, patient_id) if alert.closed_us]
     values = {"limits": limits, "closed_alerts": closed, **_choices(ctx)}
     return render_case(ctx, case, "patient/record.html", **values)
 

@@ -8,9 +8,9 @@ from bodyhub_cloud.analysis.profile.bouts import Bout, find_bouts, find_sedentar
 from bodyhub_cloud.analysis.profile.days import DAY_CONTEXT_US
 from bodyhub_cloud.analysis.profile.rest import Rest, find_rest
 from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.storage.log import ActivityLog, Series
-from bodyhub_cloud.storage.patients import Patient
-from bodyhub_cloud.web.log_reading import local_span
+from bodyhub_cloud.storage.log.reading import local_span
 
 SHORTEST_MINUTES = 3
 

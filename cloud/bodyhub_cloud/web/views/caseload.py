@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from bodyhub_cloud.accounts import teams
-from bodyhub_cloud.accounts.users import User
+from bodyhub_cloud.alerts import register
+from bodyhub_cloud.alerts.register import Alert
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.care import adherence, goals
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.accounts import teams
+from bodyhub_cloud.clinic.accounts.users import User
+from bodyhub_cloud.clinic.care import adherence, goals
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage import alerts, patients, summaries, tables
-from bodyhub_cloud.storage.account_tables import team_patients
-from bodyhub_cloud.storage.alerts import Alert
-from bodyhub_cloud.storage.patients import Patient
+from bodyhub_cloud.storage.sql import summaries, tables
+from bodyhub_cloud.storage.sql.account_tables import team_patients
 
 TREND_DAYS = 14
 
@@ -71,7 +73,7 @@ def find(
     )
     if team_id is not None:
         query = query.join(team_patients).where(team_patients.c.team_id == team_id)
-    open_alerts = alerts.open_for_patients(db)
+    open_alerts = register.open_for_patients(db)
     entries = [
         Entry(id_, name, reference, last_us, open_alerts[id_], not (kit or last_us))
         for id_, name, reference, last_us, kit in db.execute(query)

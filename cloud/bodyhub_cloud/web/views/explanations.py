@@ -10,8 +10,8 @@ from bodyhub_cloud.analysis.profile import methods
 from bodyhub_cloud.analysis.profile.methods import Explanation
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Method
-from bodyhub_cloud.care import adherence
-from bodyhub_cloud.storage.calibrations import names as calibration_names
+from bodyhub_cloud.clinic.calibrations import names as calibration_names
+from bodyhub_cloud.clinic.care import adherence
 from bodyhub_cloud.web.formats import sentence
 
 NUMBERS = methods.NUMBERS | {

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Audience
+from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.storage import alerts, fleet, sensor_quality
-from bodyhub_cloud.storage.alerts import Search
-from bodyhub_cloud.storage.fleet import Kit
-from bodyhub_cloud.storage.health import Report
-from bodyhub_cloud.storage.sensor_quality import Quality
+from bodyhub_cloud.fleet import kits, sensor_quality
+from bodyhub_cloud.fleet.health import Report
+from bodyhub_cloud.fleet.kits import Kit
+from bodyhub_cloud.fleet.sensor_quality import Quality
 from bodyhub_cloud.web.views.shapes import (
     Alert,
     Gateway,
@@ -40,7 +41,7 @@ class Entry(NamedTuple):
 
     kit: Kit
     state: State
-    alerts: list[alerts.Alert]
+    alerts: list[register.Alert]
 
     @property
     def in_trouble(self) -> bool:
@@ -75,16 +76,16 @@ class Entry(NamedTuple):
 def entries(db: Connection, search: str = "") -> list[Entry]:
     time_us, words = now_us(), search.casefold().split()
     active = defaultdict(list)
-    for alert in alerts.find(db, Search(Audience.OPERATOR)):
+    for alert in register.find(db, Search(Audience.OPERATOR)):
         active[alert.gateway_id].append(alert)
-    found = (_entry(kit, active[kit.id], time_us) for kit in fleet.kits(db, time_us))
+    found = (_entry(kit, active[kit.id], time_us) for kit in kits.kits(db, time_us))
     return sorted((one for one in found if not words or one.matches(words)), key=Entry.urgency)
 
 
 def entry(db: Connection, gateway_id: str) -> Entry:
     time_us = now_us()
-    kit = fleet.kit(db, gateway_id, time_us)
-    return _entry(kit, alerts.find(db, Search(Audience.OPERATOR, gateway_id=gateway_id)), time_us)
+    kit = kits.kit(db, gateway_id, time_us)
+    return _entry(kit, register.find(db, Search(Audience.OPERATOR, gateway_id=gateway_id)), time_us)
 
 
 def describe(db: Connection, entry: Entry) -> Gateway:
@@ -138,7 +139,7 @@ def changes(history: Sequence[Report]) -> Iterator[tuple[int, str]]:
             yield seen_us, f"Clock {after.clock}"
 
 
-def _entry(kit: Kit, active: list[alerts.Alert], time_us: int) -> Entry:
+def _entry(kit: Kit, active: list[register.Alert], time_us: int) -> Entry:
     state: State = "online" if kit.is_online(time_us) else "offline" if kit.report else "never_seen"
     return Entry(
         kit, "revoked" if kit.revoked else state, sorted(active, key=lambda a: a.kind.rank)

@@ -6,9 +6,11 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
+from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.storage import fleet, sensors, wear
-from bodyhub_cloud.storage.sensors import Assignment
+from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_shared.messages import SensorHealth
 from bodyhub_shared.placements import Placement
 
@@ -43,7 +45,7 @@ class HeldKit(BaseModel):
 
 def spare_kits(db: Connection) -> list[SpareKit]:
     time_us = now_us()
-    taken = {use.gateway_id for use in sensors.find_assignments(db) if use.end_us > time_us}
+    taken = {use.gateway_id for use in assignments.find_assignments(db) if use.end_us > time_us}
     return [
         SpareKit(
             gateway_id=kit.id,
@@ -51,16 +53,16 @@ def spare_kits(db: Connection) -> list[SpareKit]:
             online=kit.is_online(time_us),
             sensors=_reported_sensors(kit),
         )
-        for kit in fleet.kits(db, time_us)
+        for kit in kits.kits(db, time_us)
         if kit.id not in taken and not kit.revoked
     ]
 
 
 def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
     uses, time_us = held_by(db, patient_id), now_us()
-    periods = wear.latest_periods(db, [use.id for use in uses])
+    periods = sensor_days.latest_periods(db, [use.id for use in uses])
     held = []
-    for kit in fleet.kits(db, time_us, {use.gateway_id for use in uses}):
+    for kit in kits.kits(db, time_us, {use.gateway_id for use in uses}):
         online, own = kit.is_online(time_us), [use for use in uses if use.gateway_id == kit.id]
         health = {each.id: each for each in kit.report.health.sensors} if kit.report else {}
         free = _reported_sensors(kit).items()
@@ -94,15 +96,15 @@ def _held(use: Assignment, health: SensorHealth | None, period: WearPeriod | Non
     )
 
 
-def _reported_sensors(kit: fleet.Kit) -> dict[str, Placement | None]:
+def _reported_sensors(kit: kits.Kit) -> dict[str, Placement | None]:
     reported = kit.report.health.sensors if kit.report else ()
     return {sensor.id: sensor.placement for sensor in reported}
 
 
 def from_kits(db: Connection, patient_id: str) -> list[Assignment]:
     """A patient's assignments, without those that stand for imported files."""
-    uses = sensors.find_assignments(db, patient_ids=[patient_id])
-    return [use for use in uses if use.gateway_id != sensors.IMPORT_GATEWAY]
+    uses = assignments.find_assignments(db, patient_ids=[patient_id])
+    return [use for use in uses if use.gateway_id != assignments.IMPORT_GATEWAY]
 
 
 def held_by(db: Connection, patient_id: str) -> list[Assignment]:

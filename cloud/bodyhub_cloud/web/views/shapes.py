@@ -5,10 +5,10 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
+from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.core.clock import to_datetime
-from bodyhub_cloud.storage import alerts
-from bodyhub_cloud.storage.health import Report
+from bodyhub_cloud.fleet.health import Report
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US
 
@@ -32,7 +32,7 @@ class Alert(BaseModel):
     closed_at: datetime | None
 
     @classmethod
-    def of(cls, alert: alerts.Alert) -> Self:
+    def of(cls, alert: register.Alert) -> Self:
         return cls.model_validate(
             alert._asdict()
             | {

@@ -1,0 +1,1 @@
+"""Notifications: what they say, where they wait, and how they go out."""

@@ -1,0 +1,1 @@
+"""The rules, each of which gives findings and changes nothing."""

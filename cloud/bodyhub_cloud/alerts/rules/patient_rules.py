@@ -1,0 +1,168 @@
+"""Which patients need a look. The rules judge whole local days, from the summaries in SQL."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from datetime import date, timedelta
+from functools import partial
+from typing import NamedTuple
+
+import msgspec
+from sqlalchemy import Connection
+
+from bodyhub_cloud.alerts import register, thresholds
+from bodyhub_cloud.alerts.kinds import Kind
+from bodyhub_cloud.alerts.register import Alert, Finding, Subject
+from bodyhub_cloud.alerts.rules import low_activity
+from bodyhub_cloud.alerts.rules.low_activity import Baseline
+from bodyhub_cloud.alerts.thresholds import Thresholds
+from bodyhub_cloud.alerts.words import dates, plural
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.clinic.care import adherence, goals
+from bodyhub_cloud.clinic.care.adherence import Verdict
+from bodyhub_cloud.clinic.care.goals import Goal
+from bodyhub_cloud.clinic.patients import Patient
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
+from bodyhub_cloud.storage.log import ActivityLog, Series
+from bodyhub_cloud.storage.sql import summaries
+
+_DISCHARGED_DAYS = 14  # without a kit or data for this long, a patient is no longer watched
+
+log = logging.getLogger(__name__)
+
+
+class Case(NamedTuple):
+    patient: Patient
+    limits: Thresholds
+    today: date
+    days: Rows
+    goals: list[Goal]
+    kit_since_us: int | None  # None: has no sensor now
+    active: dict[Kind, Alert]
+
+    def finding(
+        self, kind: Kind, detail: str | None = None, baseline: str | None = None
+    ) -> Finding:
+        return Finding(kind, Subject(patient_id=self.patient.id), detail, baseline)
+
+    def last_days(self, count: int) -> Rows:
+        """The rows of the last whole days, and of today."""
+        first_us = date_key_us(self.today - timedelta(count))
+        return between(self.days, first_us, date_key_us(self.today + timedelta(1)))
+
+
+def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> list[Case]:
+    limits = thresholds.load(db, patient_ids)
+    recent = summaries.load(db, patient_ids)
+    active = register.open_for_patients(db, patient_ids)
+    prescribed = goals.load(db, patient_ids)
+    issued = defaultdict(list)
+    for use in assignments.find_assignments(db, patient_ids=patient_ids):
+        if use.start_us <= time_us < use.end_us and use.gateway_id != assignments.IMPORT_GATEWAY:
+            issued[use.patient_id].append(use.start_us)
+    return [
+        Case(
+            patient,
+            limits[patient.id],
+            local_date(time_us, patient.time_zone),
+            recent[patient.id].days,
+            prescribed[patient.id],
+            min(issued[patient.id], default=None),
+            {alert.kind: alert for alert in active[patient.id]},
+        )
+        for patient in patients.find(db, patient_ids)
+        if patient.id in recent
+    ]
+
+
+class PatientRules:
+    def __init__(self, activity_log: ActivityLog, recogniser: Recogniser) -> None:
+        self._recogniser = recogniser
+        self._log = activity_log
+        # Confirming reads weeks of minutes, so a verdict is kept until the days behind it change.
+        self._verdicts: dict[str, tuple[int, bool]] = {}
+
+    def find(self, case: Case) -> Iterator[Finding]:
+        if case.kit_since_us is None and not len(case.last_days(_DISCHARGED_DAYS)):
+            return
+        if case.limits.low_activity:
+            yield from self._low_activity(case)
+        if case.limits.not_worn:
+            yield from _not_worn(case)
+        if case.limits.goal_missed:
+            yield from self._goal_missed(case)
+
+    def _goal_missed(self, case: Case) -> Iterator[Finding]:
+        """Last week's, until the goal is met this week, changed, or another week is over."""
+        monday = case.today - timedelta(case.today.weekday())
+        missed = []
+        for goal in case.goals:
+            assess = partial(
+                adherence.assess, goal, case.days, today=case.today, recogniser=self._recogniser
+            )
+            if not goal.holds_on(case.today):
+                continue
+            last = assess(monday - timedelta(7))
+            short = (
+                last.verdict is Verdict.MISSED
+                and 100 * (last.share or 0) < case.limits.goal_percent
+            )
+            if short and assess(monday).verdict is not Verdict.MET:
+                missed.append(
+                    f"{goal.title}: {last.achieved or 0:,.0f} in {dates(last.first, last.last)}, "
+                    f"with {plural(last.valid_days, 'valid day')}."
+                )
+        if missed:
+            yield case.finding(Kind.GOAL_MISSED, " ".join(missed))
+
+    def _low_activity(self, case: Case) -> Iterator[Finding]:
+        patient = case.patient
+        if alert := case.active.get(Kind.LOW_ACTIVITY):
+            baseline = msgspec.json.decode(str(alert.baseline), type=Baseline)
+            if not low_activity.has_recovered(case.days, case.today, baseline, case.limits):
+                yield case.finding(Kind.LOW_ACTIVITY)
+                return
+        last_verdict = self._verdicts.pop(patient.id, None)
+        suspicion = low_activity.suspect(case.days, case.today, patient, case.limits)
+        if suspicion is None:
+            return
+        if last_verdict is None or last_verdict[0] != suspicion.fingerprint:
+            read = partial(self._log.read, Series.MINUTES, patient.id)
+            try:
+                is_low = low_activity.confirm(suspicion, patient.time_zone, read)
+            except StoreUnavailableError as error:
+                log.warning("%s", error)
+                yield case.finding(Kind.LOW_ACTIVITY)
+                return
+            last_verdict = (suspicion.fingerprint, is_low)
+        self._verdicts[patient.id] = last_verdict
+        if last_verdict[1]:
+            kept = msgspec.json.encode(suspicion.baseline).decode()
+            yield case.finding(Kind.LOW_ACTIVITY, low_activity.describe(suspicion), kept)
+
+
+def _not_worn(case: Case) -> Iterator[Finding]:
+    """A sensor seen lying on a table is not worn. One that is not heard may well be."""
+    if case.kit_since_us is None:
+        return
+    count = case.limits.not_worn_days
+    first = case.today - timedelta(count)
+    days = case.last_days(count)
+    if days["valid"].any() or day_bounds_us(first, case.patient.time_zone)[0] < case.kit_since_us:
+        return
+    for kind in (Kind.NOT_WORN, Kind.NO_DATA):
+        if kind in case.active:  # one episode is one alert, whichever way it goes on
+            yield case.finding(kind)
+            return
+    whole = days[days["time_us"] < date_key_us(case.today)]
+    worn_h, off_h = (int(whole[name].sum()) / count / 3600 for name in ("wear_s", "non_wear_s"))
+    unknown_h = max(24 - worn_h - off_h, 0)
+    could_be_valid = (worn_h + unknown_h) * 60 >= case.patient.valid_day_wear_minutes
+    yield case.finding(
+        Kind.NO_DATA if could_be_valid else Kind.NOT_WORN,
+        f"{dates(first, case.today - timedelta(1))}: {worn_h:.1f} h a day worn, "
+        f"{off_h:.1f} h taken off, {unknown_h:.1f} h unknown.",
+    )

@@ -1,0 +1,1 @@
+"""The clinic's records and their rules: patients, assignments, care, accounts and exports."""

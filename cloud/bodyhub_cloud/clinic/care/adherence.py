@@ -1,0 +1,120 @@
+"""How a patient kept to a goal over seven days. Missing data never counts as a miss."""
+
+import math
+from collections.abc import Iterable
+from datetime import date, timedelta
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from bodyhub_cloud.analysis.arrays import known_mean, known_sum
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.profile.methods import Explanation
+from bodyhub_cloud.analysis.profile.trends import VALID_DAYS_PER_WEEK, mvpa_minutes, unit_bounds
+from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.clinic.care.goals import Goal, Kind
+from bodyhub_cloud.core.local_days import date_key_us
+
+EXPLANATION = Explanation(
+    "Adherence",
+    "Active minutes are the moderate and vigorous minutes measured. Steps are the mean of the "
+    "valid days. A session is a day with one unbroken bout of the activity that is long enough. A "
+    "goal is likely met when the valid days, carried over the whole week, would reach it.",
+    "A rule of bodyhub's.",
+    "That of the number behind the goal.",
+    "A week is missed only if it has four valid days, and a week of sessions only if its other "
+    "days could not have made up the shortfall. Exercise done without the sensor, or out of the "
+    "gateway's range, is not seen.",
+)
+
+
+class Verdict(StrEnum):
+    MET = "met"
+    LIKELY_MET = "likely_met"  # not measured in full, but the valid days were at that rate
+    MISSED = "missed"
+    UNDER_WAY = "under_way"  # the week is not over, or the goal did not hold for all of it
+    UNKNOWN = "unknown"  # too little data
+    UNMEASURABLE = "unmeasurable"  # the model in use cannot name the activity
+
+
+class Adherence(NamedTuple):
+    goal: Goal
+    first: date
+    last: date
+    valid_days: int
+    achieved: float | None  # as measured, in the target's unit
+    share: float | None  # of the target, allowing for missing days; None unless it can be judged
+    verdict: Verdict
+
+
+def assess(goal: Goal, days: Rows, first: date, today: date, recogniser: Recogniser) -> Adherence:
+    """Judge the seven days from `first`, given the patient's DAY rows in date order."""
+    last = first + timedelta(6)
+    week = between(days, date_key_us(first), date_key_us(last) + 1)
+    # Today's steps are still rising, so they would pull the mean down.
+    valid = week[(week["valid"] > 0) & (week["time_us"] < date_key_us(today))]
+    if not _measurable(goal, week, recogniser):
+        return Adherence(goal, first, last, len(valid), None, None, Verdict.UNMEASURABLE)
+    achieved, allowing = _measure(goal, week, valid)
+    whole = last < today and goal.holds_on(first) and goal.holds_on(last)
+    judged = whole and len(valid) >= VALID_DAYS_PER_WEEK and not math.isnan(allowing)
+    if achieved >= goal.target and (judged or goal.kind is not Kind.DAILY_STEPS):
+        verdict = Verdict.MET
+    elif not judged:
+        verdict = Verdict.UNKNOWN if whole else Verdict.UNDER_WAY
+    elif allowing < goal.target:
+        verdict = Verdict.MISSED
+    else:
+        verdict = Verdict.UNKNOWN if goal.kind is Kind.SESSIONS else Verdict.LIKELY_MET
+    share = {
+        Verdict.MET: achieved / goal.target,
+        Verdict.LIKELY_MET: allowing / goal.target,
+        Verdict.MISSED: allowing / goal.target,
+    }.get(verdict)
+    known = None if math.isnan(achieved) else achieved
+    return Adherence(goal, first, last, len(valid), known, share, verdict)
+
+
+def lately(
+    goals: Iterable[Goal], days: Rows, today: date, recogniser: Recogniser
+) -> list[Adherence]:
+    """Today's goals over the last seven whole days."""
+    first = today - timedelta(7)
+    return [assess(goal, days, first, today, recogniser) for goal in goals if goal.holds_on(today)]
+
+
+def by_week(
+    goal: Goal, days: Rows, today: date, recogniser: Recogniser, count: int
+) -> list[Adherence]:
+    """A goal's latest Monday-to-Sunday weeks, oldest first."""
+    latest = unit_bounds(min(goal.end or today, today), "week")[0]
+    mondays = [latest - timedelta(weeks=back) for back in reversed(range(count))]
+    return [
+        assess(goal, days, monday, today, recogniser)
+        for monday in mondays
+        if min(monday + timedelta(6), today) >= goal.start
+    ]
+
+
+def _measure(goal: Goal, week: Rows, valid: Rows) -> tuple[float, float]:
+    """What was measured, in whole units, and what the week may have held. NaN is unknown."""
+    if goal.kind is Kind.DAILY_STEPS:
+        steps = float(np.rint(known_mean(valid["steps"])))
+        return steps, steps
+    if goal.kind is Kind.ACTIVE_MINUTES:
+        minutes = float(np.rint(known_sum(mvpa_minutes(week))))
+        return minutes, float(np.fmax(minutes, np.rint(7 * known_mean(mvpa_minutes(valid)))))
+    if not week["wear_s"].any():
+        return math.nan, math.nan
+    done = week[f"longest_{goal.activity}_s"] >= 60 * (goal.session_minutes or 0)
+    surely_not = ~done & (week["valid"] > 0)
+    return float(done.sum()), float(7 - surely_not.sum())
+
+
+def _measurable(goal: Goal, week: Rows, recogniser: Recogniser) -> bool:
+    if goal.kind is not Kind.SESSIONS or week[f"{goal.activity}_s"].any():
+        return True
+    names = {model_id.decode().rpartition("-")[0] for model_id in week["model"].tolist()}
+    models = [model for name, model in recogniser.models.items() if name in names]
+    return all(goal.activity in model.classes for model in models)

@@ -1,0 +1,1 @@
+"""From a message or a file to the activity log."""

@@ -1,0 +1,1 @@
+"""Turns pending spans into Celery tasks."""

@@ -1,0 +1,117 @@
+"""Turns pending spans into tasks, many patients to a task.
+
+Only a few tasks are out at once. While the workers are busy, spans merge in SQL, so the more load
+there is, the less each second of data costs.
+"""
+
+import secrets
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, delete, select
+
+from bodyhub_cloud.analysis.vocabulary import HOUR_US
+from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.storage.sql.database import Database
+from bodyhub_cloud.storage.sql.tables import arrivals
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import LIVE_US, Stage, Work
+from bodyhub_shared.samples import SECOND_US
+
+_ARRIVALS_PER_TICK = 10_000
+
+
+@dataclass(frozen=True)
+class _Lane:
+    """A kind of work, and how much of it makes a task of about a second."""
+
+    stages: tuple[Stage, ...]
+    length_us: spans.Span
+    max_spans: int
+    max_data_us: int
+
+
+_LIVE = _Lane((Stage.ANALYSE,), (0, LIVE_US), 250, 4 * HOUR_US)
+_BACKLOG = _Lane((Stage.ANALYSE,), (LIVE_US, FOREVER_US), 48, 6 * HOUR_US)
+_CLEAR = _Lane((Stage.CLEAR,), (0, FOREVER_US), 1, FOREVER_US)
+_REVIEW = _Lane((Stage.REVIEW, Stage.ROLL_UP), (0, FOREVER_US), 30, 8 * HOUR_US)
+# Lanes take turns, and an empty one is passed over, so none can starve another.
+_TURNS = (_LIVE, _CLEAR, _BACKLOG, _LIVE, _REVIEW)
+
+
+class Dispatcher:
+    def __init__(self, database: Database, settings: Settings, send: Callable[[str], None]) -> None:
+        self._database = database
+        self._settings = settings
+        self._send = send
+        self._turns = deque(_TURNS)
+
+    def tick(self) -> int:
+        """Take in what has arrived, and fill the free task slots. Returns how many were sent."""
+        with self._database.write() as db:
+            delay_us = int(self._settings.analysis_delay_s * SECOND_US)
+            pending.add(db, _take_arrivals(db), delay_us=delay_us)
+        with self._database.write() as db:
+            tasks = []
+            for _ in range(self._settings.tasks_in_flight - pending.reclaim(db)):
+                if not (works := self._next_works(db)):
+                    break
+                tasks.append(secrets.token_hex(8))
+                pending.lease(db, works, tasks[-1], int(self._settings.task_lease_s * SECOND_US))
+        for index, task in enumerate(tasks):
+            try:
+                self._send(task)
+            except Exception:
+                with self._database.write() as db:
+                    for unsent in tasks[index:]:
+                        pending.add(db, pending.finish(db, unsent))
+                raise
+        return len(tasks)
+
+    def _next_works(self, db: Connection) -> list[Work]:
+        empty = set()
+        for _ in _TURNS:
+            lane = self._turns[0]
+            self._turns.rotate(-1)
+            if lane not in empty:
+                due = pending.due(db, lane.stages, limit=lane.max_spans, length_us=lane.length_us)
+                if due:
+                    return _fill(due, lane.max_data_us)
+                empty.add(lane)
+        return []
+
+
+def _fill(due: Sequence[Work], max_data_us: int) -> list[Work]:
+    """The first spans that fit in a task. One that keeps failing goes alone."""
+    if due[0].is_failing:
+        return [due[0]]
+    works, data_us = [], 0
+    for work in due:
+        if not work.is_failing and data_us < max_data_us:
+            works.append(work)
+            data_us += work.end_us - work.start_us
+    return works
+
+
+def _take_arrivals(db: Connection) -> list[Work]:
+    """Arrivals, as work for whoever wore the sensor.
+
+    One with no wearer is dropped: the batch stays, and an assignment marks its own period.
+    """
+    oldest = select(arrivals.c.id).order_by(arrivals.c.id).limit(_ARRIVALS_PER_TICK)
+    rows = db.execute(delete(arrivals).where(arrivals.c.id.in_(oldest)).returning(arrivals)).all()
+    if not rows:
+        return []
+    wearers = defaultdict(list)
+    for assignment in assignments.find_assignments(db, sensor_ids={row.sensor_id for row in rows}):
+        wearers[assignment.sensor_id].append(assignment)
+    return [
+        Work(assignment.patient_id, Stage.ANALYSE, *span, received_us)
+        for _, sensor_id, start_us, end_us, received_us in rows
+        for assignment in wearers[sensor_id]
+        if (span := spans.overlap((start_us, end_us), assignment.span))
+    ]

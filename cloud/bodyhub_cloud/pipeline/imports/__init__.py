@@ -1,0 +1,1 @@
+"""Recordings that are added to a patient's log from files."""

@@ -1,0 +1,56 @@
+"""Reads what a patient's sensor measured out of the raw store."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sqlalchemy import Connection
+
+from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.storage.raw import batches
+from bodyhub_shared.runs import join_runs
+from bodyhub_shared.samples import HeartRates, Run, Samples
+from bodyhub_shared.wire import decode_batch
+
+
+class Measured(NamedTuple):
+    samples: Samples
+    range_g: int | None
+    heart_rates: HeartRates | None
+
+
+def load(db: Connection, wanted: Sequence[tuple[Assignment, spans.Span]]) -> list[Measured]:
+    """The measurements in each span, which must lie within its assignment."""
+    found = batches.load(db, [(assignment.sensor_id, span) for assignment, span in wanted])
+    return [_decode(payloads, span) for payloads, (_, span) in zip(found, wanted, strict=True)]
+
+
+def stretches(
+    db: Connection, assignments: Iterable[Assignment], span: spans.Span
+) -> list[spans.Span]:
+    """The parts of a span for which raw data of these assignments is kept."""
+    return [
+        stretch
+        for assignment in assignments
+        if (shared := spans.overlap(assignment.span, span))
+        for stretch in batches.stretches(db, assignment.sensor_id, shared)
+    ]
+
+
+def _decode(payloads: Sequence[bytes], span: spans.Span) -> Measured:
+    contents = [decode_batch(payload).content for payload in payloads]
+    runs = [content for content in contents if isinstance(content, Run)]
+    readings = [content for content in contents if isinstance(content, HeartRates)]
+    return Measured(
+        join_runs(runs).between(*span),
+        max((run.range_g for run in runs if run.range_g), default=None),
+        _join_heart_rates(readings, span) if readings else None,
+    )
+
+
+def _join_heart_rates(parts: Sequence[HeartRates], span: spans.Span) -> HeartRates:
+    time_us, first = np.unique(np.concatenate([part.time_us for part in parts]), return_index=True)
+    bpm = np.concatenate([part.bpm for part in parts])[first]
+    start, end = time_us.searchsorted(span)
+    return HeartRates(time_us[start:end], bpm[start:end])

@@ -1,0 +1,97 @@
+"""The second stage: the rules that look back hours, which give each sensor's wear periods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from sqlalchemy import Connection
+
+from bodyhub_cloud.analysis.epochs import MARGIN_US
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
+from bodyhub_cloud.analysis.wear.periods import (
+    LOOK_AHEAD_US,
+    LOOK_BACK_US,
+    changed_spans,
+    derive_periods,
+)
+from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
+from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.pipeline.stages import loading
+from bodyhub_cloud.storage.sql import blobs, sensor_days
+from bodyhub_cloud.storage.sql.database import Database
+from bodyhub_cloud.storage.sql.sensor_days import DayKey, Periods
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import Stage, Work
+
+
+@dataclass
+class _Findings:
+    minutes: dict[DayKey, Rows] = field(default_factory=dict)
+    periods: dict[DayKey, Periods] = field(default_factory=dict)
+
+
+def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]]) -> None:
+    """Bring the patients' wear periods up to date. Where one changes, its span becomes pending."""
+    found = _Findings()
+    with database.read() as db:
+        assignments = {one.id: one for one in find_assignments(db, patient_ids=changed)}
+        for assignment in assignments.values():
+            _review(db, assignment, changed[assignment.patient_id], found)
+        stored = sensor_days.load_periods(db, found.periods)
+    differing = {key: new for key, new in found.periods.items() if new != stored.get(key)}
+    # One transaction: periods must never change without their span becoming pending.
+    with database.write() as db:
+        sensor_days.save_minutes(db, found.minutes)
+        sensor_days.save_periods(db, differing)
+        stale = [
+            Work(assignments[key.assignment_id].patient_id, Stage.ANALYSE, *stretch, now_us())
+            for key, new in differing.items()
+            for outdated in changed_spans(stored.get(key, ()), new, key.day_us)
+            for stretch in loading.stretches(db, [assignments[key.assignment_id]], outdated)
+        ]
+        pending.add(db, stale)
+
+
+def _review(
+    db: Connection, assignment: Assignment, changed: Sequence[spans.Span], found: _Findings
+) -> None:
+    whole = spans.merge(spans.widen(span, MARGIN_US, MINUTE_US) for span in changed)
+    own = [span for span in whole if spans.overlap(span, assignment.span)]
+    # The days whose periods can depend on the spans, and the days that those depend on in turn.
+    affected = spans.merge(_reach(span, LOOK_AHEAD_US, LOOK_BACK_US) for span in own)
+    by_day: dict[int, Rows] = {}
+    for context in spans.merge(_reach(span, LOOK_BACK_US, LOOK_AHEAD_US) for span in affected):
+        by_day |= sensor_days.load_minutes(db, assignment.id, context)
+    for span in own:
+        wanted = spans.overlap(spans.widen(span, MARGIN_US), assignment.span) or span
+        (measured,) = loading.load(db, [(assignment, wanted)])
+        if len(measured.samples):
+            fresh = summarise_minutes(measured.samples, assignment.placement, measured.range_g)
+            for day_us in _update_days(by_day, fresh, span):
+                found.minutes[DayKey(assignment.id, day_us)] = by_day[day_us]
+    if not by_day:
+        return
+    minutes = np.concatenate([by_day[day_us] for day_us in sorted(by_day)])
+    minutes = between(minutes, *spans.widen(assignment.span, unit_us=MINUTE_US))
+    for day_us in by_day:
+        if any(start_us <= day_us < end_us for start_us, end_us in affected):
+            periods = derive_periods(minutes, assignment.placement, day_us)
+            found.periods[DayKey(assignment.id, day_us)] = periods
+
+
+def _reach(span: spans.Span, before_us: int, after_us: int) -> spans.Span:
+    return spans.widen((span[0] - before_us, span[1] + after_us), unit_us=DAY_US)
+
+
+def _update_days(by_day: dict[int, Rows], fresh: Rows, span: spans.Span) -> list[int]:
+    """Lay fresh minutes over the stored ones, and return the days that this touched."""
+    updated = []
+    for piece in spans.split(span, DAY_US):
+        if len(own := between(fresh, *piece)):
+            day_us = piece[0] // DAY_US * DAY_US
+            by_day[day_us] = blobs.overlay(by_day.get(day_us, own[:0]), own)
+            updated.append(day_us)
+    return updated

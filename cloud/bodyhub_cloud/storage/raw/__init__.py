@@ -1,0 +1,1 @@
+"""The raw store: what gateways and files brought, as it arrived."""

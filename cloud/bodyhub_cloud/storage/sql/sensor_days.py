@@ -1,0 +1,84 @@
+"""What is known of each assigned sensor on each UTC day: minute values, and the wear periods.
+
+The stored periods are the ones that the log was computed with, unless their span is pending.
+"""
+
+from collections.abc import Collection, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import msgspec
+from sqlalchemy import Connection, func, select
+
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.wear.periods import WearPeriod
+from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.storage.sql import blobs
+from bodyhub_cloud.storage.sql.database import overwrite
+from bodyhub_cloud.storage.sql.tables import sensor_days
+
+Periods = tuple[WearPeriod, ...]
+_column = sensor_days.c
+
+
+class DayKey(NamedTuple):
+    assignment_id: int
+    day_us: int
+
+
+def load_periods(db: Connection, keys: Collection[DayKey]) -> dict[DayKey, Periods]:
+    """The periods of those days that have any stored; perhaps of a few others too."""
+    query = select(_column.assignment_id, _column.day_us, _column.periods).where(
+        _column.assignment_id.in_({key.assignment_id for key in keys}),
+        _column.day_us.in_({key.day_us for key in keys}),
+    )
+    return {DayKey(*key): _decode(periods) for *key, periods in db.execute(query)}
+
+
+def latest_periods(db: Connection, assignment_ids: Collection[int]) -> dict[int, WearPeriod]:
+    """How each assignment's sensor was last known to be worn."""
+    last_days = (
+        select(_column.assignment_id, func.max(_column.day_us).label("day_us"))
+        .where(_column.assignment_id.in_(assignment_ids), _column.periods != "[]")
+        .group_by(_column.assignment_id)
+        .subquery()
+    )
+    same_day = (_column.assignment_id == last_days.c.assignment_id) & (
+        _column.day_us == last_days.c.day_us
+    )
+    query = select(_column.assignment_id, _column.periods).join(last_days, same_day)
+    return {assignment_id: _decode(periods)[-1] for assignment_id, periods in db.execute(query)}
+
+
+def load_minutes(db: Connection, assignment_id: int, span: spans.Span) -> dict[int, Rows]:
+    """By day, the minute values of the days that start in a span and have been reviewed."""
+    query = select(_column.day_us, _column.minutes).where(
+        _column.assignment_id == assignment_id,
+        _column.day_us >= span[0],
+        _column.day_us < span[1],
+        _column.minutes.is_not(None),
+    )
+    return {day_us: blobs.unpack(blob, SENSOR_MINUTE) for day_us, blob in db.execute(query)}
+
+
+def save_periods(db: Connection, periods: Mapping[DayKey, Periods]) -> None:
+    rows = [{**key._asdict(), "periods": _encode(own)} for key, own in periods.items()]
+    overwrite(db, sensor_days, rows, "periods")
+
+
+def save_minutes(db: Connection, minutes: Mapping[DayKey, Rows]) -> None:
+    rows = [
+        {**key._asdict(), "periods": "[]", "minutes": blobs.pack(own)}
+        for key, own in minutes.items()
+    ]
+    overwrite(db, sensor_days, rows, "minutes")
+
+
+def _encode(periods: Periods) -> str:
+    return msgspec.json.encode(periods).decode()
+
+
+@lru_cache(maxsize=16_384)
+def _decode(text: str) -> Periods:
+    return msgspec.json.decode(text, type=Periods)

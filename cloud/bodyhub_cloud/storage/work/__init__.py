@@ -1,0 +1,1 @@
+"""The work that is still to do."""

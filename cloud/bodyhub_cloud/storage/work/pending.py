@@ -1,0 +1,208 @@
+"""The work that is still to do. It lives in SQL, so the queue holds nothing that cannot be rebuilt.
+
+A span waits, merged with its neighbours of the same hour, until the dispatcher puts it in a task.
+What arrives meanwhile starts a new waiting span. A patient is in at most one task at a time.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, case, delete, func, select, update
+
+from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.storage.sql.database import take_lock, upsert
+from bodyhub_cloud.storage.sql.tables import arrivals, pending_spans
+
+ALL_TIME = (0, FOREVER_US)
+LIVE_US = 5 * MINUTE_US  # a longer span is a backlog
+_WAITING = ""
+_column = pending_spans.c
+
+
+class Stage(StrEnum):
+    ANALYSE = "analyse"  # raw samples to epochs
+    REVIEW = "review"  # raw samples to wear periods, then as ROLL_UP
+    ROLL_UP = "roll_up"  # epochs to energy, minutes and days
+    CLEAR = "clear"  # remove what no longer belongs in the log, and analyse what does
+
+
+class Work(NamedTuple):
+    patient_id: str
+    stage: Stage
+    start_us: int
+    end_us: int
+    marked_us: int
+    attempts: int = 0
+    bucket_us: int = 0  # spans merge within a bucket; `add` chooses it
+
+    @property
+    def span(self) -> spans.Span:
+        return self.start_us, self.end_us
+
+    @property
+    def is_wide(self) -> bool:
+        """Too long to work through blindly: a worker first finds the hours that have data."""
+        return self.end_us - self.start_us > 2 * DAY_US
+
+    @property
+    def is_failing(self) -> bool:
+        """A single lost attempt is more likely a worker's restart than the span's fault."""
+        return self.attempts > 1
+
+
+class Backlog(NamedTuple):
+    spans: int
+    oldest_us: int | None  # when the longest-waiting span was marked
+    failing: int  # spans that have failed more than once
+
+
+_WORK_COLUMNS = [_column[name] for name in Work._fields]
+
+
+def mark(db: Connection, patient_id: str, stage: Stage, span: spans.Span = ALL_TIME) -> None:
+    """Ask for one patient's span to be worked on as soon as possible."""
+    add(db, [Work(patient_id, stage, *span, now_us())])
+
+
+def add(db: Connection, works: Iterable[Work], *, delay_us: int = 0) -> None:
+    """Make spans wait. One that joins a waiting span keeps that span's turn."""
+    due_us = now_us() + delay_us
+    rows: dict[tuple[str, str, int], dict[str, Any]] = {}
+    for work in works:
+        span = spans.overlap(work.span, ALL_TIME)
+        if span is None:
+            continue
+        whole = work.is_wide or work.stage == Stage.CLEAR
+        for start_us, end_us in [span] if whole else spans.split(span, HOUR_US):
+            # A long piece has a bucket of its own, so that live data does not wait along with it.
+            hour_us = start_us // HOUR_US * HOUR_US + (end_us - start_us > LIVE_US)
+            bucket_us = start_us if whole else hour_us
+            piece = work._replace(start_us=start_us, end_us=end_us, bucket_us=bucket_us)
+            row = rows.setdefault(
+                (piece.patient_id, piece.stage, piece.bucket_us),
+                {**piece._asdict(), "task": _WAITING},
+            )
+            row.update(
+                start_us=min(row["start_us"], start_us),
+                end_us=max(row["end_us"], end_us),
+                marked_us=min(row["marked_us"], piece.marked_us),
+                due_us=due_us,
+            )
+    if not rows:
+        return
+    _lock(db)
+    insert = upsert(db, pending_spans)
+    new = insert.excluded
+    merged = {
+        "start_us": _least(_column.start_us, new.start_us),
+        "end_us": _greatest(_column.end_us, new.end_us),
+        "marked_us": _least(_column.marked_us, new.marked_us),
+        "attempts": _greatest(_column.attempts, new.attempts),
+        "due_us": case((new.attempts > _column.attempts, new.due_us), else_=_column.due_us),
+    }
+    db.execute(
+        insert.on_conflict_do_update(index_elements=pending_spans.primary_key, set_=merged),
+        list(rows.values()),
+    )
+
+
+def due(
+    db: Connection, stages: Sequence[Stage], *, limit: int, length_us: spans.Span = ALL_TIME
+) -> list[Work]:
+    """Waiting spans whose patients are in no task, longest overdue first."""
+    _lock(db)
+    length = _column.end_us - _column.start_us
+    query = select(*_WORK_COLUMNS).where(
+        _column.task == _WAITING,
+        _column.stage.in_(stages),
+        _column.due_us <= now_us(),
+        length > length_us[0],
+        length <= length_us[1],
+        _column.patient_id.not_in(select(_column.patient_id).where(_column.task > _WAITING)),
+    )
+    return _to_work(db.execute(query.order_by(_column.due_us).limit(limit)))
+
+
+def lease(db: Connection, works: Sequence[Work], task: str, lease_us: int) -> None:
+    """Put waiting spans in a task."""
+    groups = defaultdict(list)
+    for work in works:
+        groups[work.stage, work.bucket_us].append(work.patient_id)
+    waiting = update(pending_spans).where(_column.task == _WAITING)
+    for (stage, bucket_us), patient_ids in groups.items():
+        own = waiting.where(
+            _column.patient_id.in_(patient_ids),
+            _column.stage == stage,
+            _column.bucket_us == bucket_us,
+        )
+        db.execute(own.values(task=task, due_us=now_us() + lease_us))
+
+
+def start(db: Connection, task: str, lease_us: int) -> list[Work]:
+    """Count an attempt and renew the lease. A task whose lease ran out has no spans."""
+    _lock(db)
+    statement = (
+        update(pending_spans)
+        .where(_column.task == task)
+        .values(attempts=_column.attempts + 1, due_us=now_us() + lease_us)
+    )
+    return _to_work(db.execute(statement.returning(*_WORK_COLUMNS)))
+
+
+def finish(db: Connection, task: str) -> list[Work]:
+    """End a task, and return the spans that it still held."""
+    return _take(db, _column.task == task)
+
+
+def reclaim(db: Connection) -> int:
+    """Make the spans of lost tasks wait again. Returns how many tasks are still out."""
+    add(db, _take(db, (_column.task > _WAITING) & (_column.due_us < now_us())))
+    return (
+        db.scalar(select(func.count(_column.task.distinct())).where(_column.task > _WAITING)) or 0
+    )
+
+
+def backlog(db: Connection) -> dict[Stage, Backlog]:
+    """What waits or runs, by stage. Arrivals that the dispatcher has not seen count as ANALYSE."""
+    failing = func.count().filter(_column.attempts > 1)
+    query = select(_column.stage, func.count(), func.min(_column.marked_us), failing)
+    found = dict.fromkeys(Stage, Backlog(0, None, 0))
+    # Arrivals first: one that moves on meanwhile is then counted twice, rather than missed.
+    count, oldest_us = db.execute(select(func.count(), func.min(arrivals.c.received_us))).one()
+    for stage, *figures in db.execute(query.group_by(_column.stage)):
+        found[Stage(stage)] = Backlog(*figures)
+    if count:
+        analyse = found[Stage.ANALYSE]
+        oldest_us = min(oldest_us, analyse.oldest_us or oldest_us)
+        found[Stage.ANALYSE] = Backlog(analyse.spans + count, oldest_us, analyse.failing)
+    return found
+
+
+def is_idle(db: Connection) -> bool:
+    return not any(stage.spans for stage in backlog(db).values())
+
+
+def _take(db: Connection, condition: ColumnElement[bool]) -> list[Work]:
+    _lock(db)
+    return _to_work(db.execute(delete(pending_spans).where(condition).returning(*_WORK_COLUMNS)))
+
+
+def _lock(db: Connection) -> None:
+    # Writers touch many rows in no common order. Taking turns is brief, and rules out deadlock.
+    take_lock(db, "pending")
+
+
+def _to_work(rows: Iterable[Any]) -> list[Work]:
+    return [Work(patient_id, Stage(stage), *rest) for patient_id, stage, *rest in rows]
+
+
+def _least(old: ColumnElement[int], new: ColumnElement[int]) -> ColumnElement[int]:
+    return case((new < old, new), else_=old)
+
+
+def _greatest(old: ColumnElement[int], new: ColumnElement[int]) -> ColumnElement[int]:
+    return case((new > old, new), else_=old)
