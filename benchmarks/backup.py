@@ -15,8 +15,8 @@ from pathlib import Path
 
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.backup import back_up, restore
 from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.ops.backup import back_up, restore
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import Placement

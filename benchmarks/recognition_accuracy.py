@@ -31,7 +31,7 @@ from bodyhub_cloud.training.datasets import PUBLIC_SETS, load_public
 from bodyhub_cloud.training.feature_sets import labelled_windows
 from bodyhub_cloud.training.fitting import Method, fit_model, gather_examples
 from bodyhub_cloud.training.pooling import GYM, own_uses
-from bodyhub_cloud.training.report.tables import Table, percent
+from bodyhub_cloud.training.report.text import Table, percent
 from bodyhub_cloud.training.runs import Split, wearers
 from bodyhub_cloud.training.scores import Predictions, score
 from bodyhub_cloud.training.validation import Outcome, Trial, labelled_epochs

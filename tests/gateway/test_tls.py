@@ -1,6 +1,6 @@
 import pytest
 
-from bodyhub_cloud.deployment.certificates import Authority
+from bodyhub_cloud.ops.deployment.certificates import Authority
 from tests.support.gateway import (
     Feed,
     entry,

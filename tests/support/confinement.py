@@ -12,7 +12,7 @@ import pytest
 
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.core.settings.broker import MAX_PACKET_BYTES
-from bodyhub_cloud.deployment.certificates import Authority
+from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_shared.wire import MAX_BATCH_BYTES
 from tests.support.mqtt import Probe, RefusedError
 from tests.support.servers import wait_until

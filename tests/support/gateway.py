@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 import numpy as np
 import tomli_w
 
-from bodyhub_cloud.deployment.certificates import Authority
+from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_gateway.config import load_config
 from bodyhub_gateway.sensors import Entry
 from bodyhub_gateway.service import Gateway, host_clock, open_sensors

@@ -17,10 +17,10 @@ from msgspec.structs import asdict
 
 from bodyhub_cloud.clinic.accounts import tokens
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.deployment.provisioning import FIRST_ADMIN
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.fleet.broker import identities
 from bodyhub_cloud.fleet.broker.passwords import PasswordHash, new_password
+from bodyhub_cloud.ops.deployment.provisioning import FIRST_ADMIN
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment
 from tests.support.compose import ROOT, Project

@@ -10,10 +10,10 @@ from paho.mqtt.enums import CallbackAPIVersion
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.core.errors import NotFoundError, StoreUnavailableError
 from bodyhub_cloud.core.settings.broker import BrokerSettings
-from bodyhub_cloud.deployment import probes
-from bodyhub_cloud.deployment.certificates import Authority
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.fleet.broker import mosquitto
+from bodyhub_cloud.ops import probes
+from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_cloud.recordings import write_plain
 from tests.support.confinement import Confinement, new_id, topic
 from tests.support.mqtt import Probe, RefusedError

@@ -18,8 +18,8 @@ from bodyhub_cloud.demo.history import RATE_HZ, write_history
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.sandbox import TEAM, Sandbox
 from bodyhub_cloud.demo.wearer import simulate
-from bodyhub_cloud.embedded import Child
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway
+from bodyhub_cloud.ops.supervisor import Child
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment

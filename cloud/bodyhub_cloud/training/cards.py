@@ -10,7 +10,7 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.training.examples import Examples
 from bodyhub_cloud.training.fitting import Method
 from bodyhub_cloud.training.pooling import ALL, GAIT, Use
-from bodyhub_cloud.training.report.tables import Table, decimal, percent, words
+from bodyhub_cloud.training.report.text import Table, decimal, percent, words
 from bodyhub_cloud.training.scores import score
 from bodyhub_cloud.training.validation import Outcome
 

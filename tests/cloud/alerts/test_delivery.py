@@ -25,7 +25,7 @@ from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.deployment.certificates import Authority
+from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US
 from tests.support.fleet import issue_kit, report

@@ -11,14 +11,14 @@ from benchmarks import backup as benchmark
 from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US, Activity
-from bodyhub_cloud.backup import back_up, log_files, manifest, restore, sql_files
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.errors import ConflictError, StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.deployment.certificates import Authority
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway
+from bodyhub_cloud.ops.backup import back_up, log_files, manifest, restore, sql_files
+from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores

@@ -7,12 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from bodyhub_cloud import backup
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.deployment import probes
 from bodyhub_cloud.fleet.broker import embedded
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway, revoke_gateway
+from bodyhub_cloud.ops import backup, probes
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from tests.support.confinement import Confinement, topic

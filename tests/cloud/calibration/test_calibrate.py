@@ -8,10 +8,10 @@ import pytest
 
 from bodyhub_cloud.analysis.energy.calibrations import parse_calibration
 from bodyhub_cloud.analysis.vocabulary import Intensity, Method
-from bodyhub_cloud.calibration.calorimetry import read_calorimetry
-from bodyhub_cloud.calibration.fitting import fit
-from bodyhub_cloud.calibration.validation import agreement, validate
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.training.calorimetry.fitting import fit
+from bodyhub_cloud.training.calorimetry.measurements import read_calorimetry
+from bodyhub_cloud.training.calorimetry.validation import agreement, validate
 from bodyhub_shared.errors import BodyhubError
 
 TRUE = (-1.2, 0.03, -0.00001, 0.025)

@@ -9,8 +9,8 @@ import jsonschema
 import pytest
 import yaml
 
-from bodyhub_cloud.deployment import compose_files
-from bodyhub_cloud.deployment.doctor import known_variables
+from bodyhub_cloud.ops.deployment import compose_files
+from bodyhub_cloud.ops.doctor import known_variables
 from tests.support.compose import ROOT, read_compose
 
 COMPOSE = read_compose({"HUB_HOST": "hub.example"})

@@ -12,8 +12,8 @@ import pytest
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.deployment import certificates
-from bodyhub_cloud.deployment.provisioning import create_first_admin
+from bodyhub_cloud.ops.deployment import certificates
+from bodyhub_cloud.ops.deployment.provisioning import create_first_admin
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage, Work

@@ -8,8 +8,8 @@ from cryptography.x509.verification import PolicyBuilder, Store, VerificationErr
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic.accounts import credentials, users
 from bodyhub_cloud.core.settings.broker import LanListener
-from bodyhub_cloud.deployment.certificates import Authority, parse_host
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway
+from bodyhub_cloud.ops.deployment.certificates import Authority, parse_host
 from bodyhub_shared.errors import BodyhubError
 from tests.support.compose import read_env
 

@@ -10,7 +10,8 @@ import pytest
 from prometheus_client.core import GaugeMetricFamily
 
 from bodyhub_cloud.core.errors import StoreUnavailableError
-from bodyhub_cloud.observability import configure_logging, expose, monitor
+from bodyhub_cloud.observability import configure_logging, expose
+from bodyhub_cloud.ops import monitor
 from bodyhub_shared.errors import BodyhubError
 from tests.support.servers import free_port, wait_until
 

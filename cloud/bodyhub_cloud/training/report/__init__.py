@@ -10,7 +10,7 @@ import msgspec
 from bodyhub_cloud.training.bmi_groups import by_bmi_group, group_by_placement_anova
 from bodyhub_cloud.training.datasets import Credit, Person
 from bodyhub_cloud.training.report import plots
-from bodyhub_cloud.training.report.tables import (
+from bodyhub_cloud.training.report.text import (
     Table,
     anova_table,
     bmi_tables,

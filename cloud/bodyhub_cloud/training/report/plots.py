@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from bodyhub_cloud.training.bmi_groups import BmiGroup, bmi_group
 from bodyhub_cloud.training.datasets import Person
-from bodyhub_cloud.training.report.tables import words
+from bodyhub_cloud.training.report.text import words
 from bodyhub_cloud.training.scores import Scores
 
 _COLOURS = (

@@ -15,7 +15,7 @@ from bodyhub_cloud.training.datasets import Dataset
 from bodyhub_cloud.training.feature_sets import Windows, labelled_windows
 from bodyhub_cloud.training.imbalance import Fitted, fit
 from bodyhub_cloud.training.report import Table
-from bodyhub_cloud.training.report.tables import decimal, percent
+from bodyhub_cloud.training.report.text import decimal, percent
 from bodyhub_cloud.training.scores import Scores, score
 from bodyhub_cloud.training.studies.common import Outcome, Predictor, leave_one_out
 from bodyhub_shared.placements import Placement

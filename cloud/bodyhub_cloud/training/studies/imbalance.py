@@ -13,7 +13,7 @@ from bodyhub_cloud.training.feature_sets import FEATURES_VERSION, features_at
 from bodyhub_cloud.training.feature_sets.uci import uci_features
 from bodyhub_cloud.training.imbalance import Treatment, fit
 from bodyhub_cloud.training.report import Table
-from bodyhub_cloud.training.report.tables import UNDEFINED, percent
+from bodyhub_cloud.training.report.text import UNDEFINED, percent
 from bodyhub_cloud.training.scores import Predictions, Scores, score
 from bodyhub_cloud.training.studies import staged_lda
 from bodyhub_cloud.training.studies.common import Outcome, with_progress

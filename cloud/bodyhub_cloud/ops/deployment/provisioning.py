@@ -8,9 +8,9 @@ from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import BrokerSettings
 from bodyhub_cloud.core.settings.deployment import DeploymentSettings
-from bodyhub_cloud.deployment.private_files import write_whole
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.fleet.broker import mosquitto
+from bodyhub_cloud.ops.deployment.private_files import write_whole
 from bodyhub_cloud.storage.sql.database import Database, take_lock
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError

@@ -6,9 +6,9 @@ Running this again renews the servers' certificates, and changes no password.
 import os
 from pathlib import Path
 
-from bodyhub_cloud.deployment.certificates import Authority
-from bodyhub_cloud.deployment.private_files import private_folder, write_whole
 from bodyhub_cloud.fleet.broker.passwords import new_password
+from bodyhub_cloud.ops.deployment.certificates import Authority
+from bodyhub_cloud.ops.deployment.private_files import private_folder, write_whole
 
 # Containers run as several users, and Compose keeps a secret's mode. The folder guards them.
 _SECRET_MODE = 0o644

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.backup.sql_files import EMPTY_STORES
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.errors import ConflictError
+from bodyhub_cloud.ops.backup.sql_files import EMPTY_STORES
 from bodyhub_cloud.storage.log import ActivityLog, Series, columns
 
 _DAYS_AT_ONCE = {Series.EPOCHS: 3, Series.MINUTES: 30, Series.DAYS: 10_000}

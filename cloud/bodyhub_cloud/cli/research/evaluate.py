@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bodyhub_cloud.analysis.recognition.inputs import FEATURE_SETS
 from bodyhub_cloud.analysis.recognition.model_file import SHIPPED_FOLDER, load_folder, load_model
-from bodyhub_cloud.cli import training_options as options
+from bodyhub_cloud.cli.research import training_options as options
 from bodyhub_cloud.training import runs
 from bodyhub_cloud.training.classifiers import CLASSIFIERS
 from bodyhub_cloud.training.datasets import Dataset

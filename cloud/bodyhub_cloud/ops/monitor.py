@@ -22,11 +22,11 @@ from bodyhub_cloud.core.lifecycle import stop_on_signal
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import BrokerSettings
 from bodyhub_cloud.core.settings.deployment import DeploymentSettings
-from bodyhub_cloud.deployment import probes
 from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.fleet.broker import mosquitto
 from bodyhub_cloud.fleet.states import State, state_of
 from bodyhub_cloud.observability import expose
+from bodyhub_cloud.ops import probes
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending

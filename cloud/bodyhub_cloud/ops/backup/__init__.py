@@ -8,14 +8,14 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from bodyhub_cloud.backup import log_files, manifest, sql_files
-from bodyhub_cloud.backup.manifest import Manifest
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import BrokerSettings, lan_folder
-from bodyhub_cloud.deployment.private_files import private_folder, write_whole
-from bodyhub_cloud.deployment.provisioning import prepare_log
 from bodyhub_cloud.fleet.broker.identities import public_address
+from bodyhub_cloud.ops.backup import log_files, manifest, sql_files
+from bodyhub_cloud.ops.backup.manifest import Manifest
+from bodyhub_cloud.ops.deployment.private_files import private_folder, write_whole
+from bodyhub_cloud.ops.deployment.provisioning import prepare_log
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 

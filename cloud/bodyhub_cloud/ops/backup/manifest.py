@@ -8,7 +8,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from bodyhub_cloud.deployment.private_files import write_whole
+from bodyhub_cloud.ops.deployment.private_files import write_whole
 from bodyhub_shared.errors import BodyhubError
 
 VERSION = 1

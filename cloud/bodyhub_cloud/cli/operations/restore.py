@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from bodyhub_cloud.backup import authority, manifest, restore
-from bodyhub_cloud.cli.backup import describe, show_progress
+from bodyhub_cloud.cli.operations.backup import describe, show_progress
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.ops.backup import authority, manifest, restore
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

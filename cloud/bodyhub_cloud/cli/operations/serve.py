@@ -13,7 +13,7 @@ _SERVICES = {
     "web": "web.server",
     "alerts": "alerts.service",
     "broker": "fleet.broker.embedded",
-    "monitor": "observability.monitor",
+    "monitor": "ops.monitor",
 }
 
 

@@ -4,9 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from bodyhub_cloud.backup import back_up
-from bodyhub_cloud.backup.manifest import Manifest
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.ops.backup import back_up
+from bodyhub_cloud.ops.backup.manifest import Manifest
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from bodyhub_cloud.deployment.doctor import Verdict, examine
+from bodyhub_cloud.ops.doctor import Verdict, examine
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from bodyhub_cloud.analysis.vocabulary import LEVELS
-from bodyhub_cloud.calibration.fitting import TERMS
-from bodyhub_cloud.calibration.validation import Validation
+from bodyhub_cloud.training.calorimetry.fitting import TERMS
+from bodyhub_cloud.training.calorimetry.validation import Validation
 
 
 def bland_altman_png(result: Validation) -> bytes:

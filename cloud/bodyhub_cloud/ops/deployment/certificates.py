@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from bodyhub_cloud.deployment.private_files import write_whole
+from bodyhub_cloud.ops.deployment.private_files import write_whole
 from bodyhub_shared.errors import BodyhubError
 
 AUTHORITY_LIFE = timedelta(days=30 * 365)  # replacing it means a visit to every gateway

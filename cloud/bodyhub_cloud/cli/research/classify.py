@@ -146,7 +146,7 @@ def _print(days: Rows, warnings: list[str], patient: PatientFacts, *, as_json: b
         result["calibration"] = calibration_of(patient).name
         print(json.dumps(result, indent=2, allow_nan=False))
         return
-    from bodyhub_cloud.cli.profile_tables import profile_text
+    from bodyhub_cloud.cli.research.profile_text import profile_text
 
     print(profile_text(days, patient))
     for warning in warnings:

@@ -9,8 +9,8 @@ from sklearn.metrics import cohen_kappa_score, confusion_matrix
 from bodyhub_cloud.analysis.energy.calibrations import FittedEquation
 from bodyhub_cloud.analysis.log_rows import Floats, Ints
 from bodyhub_cloud.analysis.vocabulary import LEVELS
-from bodyhub_cloud.calibration.calorimetry import Observations
-from bodyhub_cloud.calibration.fitting import Fit, fit
+from bodyhub_cloud.training.calorimetry.fitting import Fit, fit
+from bodyhub_cloud.training.calorimetry.measurements import Observations
 from bodyhub_shared.errors import BodyhubError
 
 _AGREEMENT_SDS = 1.96

@@ -3,7 +3,7 @@
 import argparse
 
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.deployment.provisioning import prepare_log
+from bodyhub_cloud.ops.deployment.provisioning import prepare_log
 from bodyhub_cloud.storage.stores import Stores
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from bodyhub_cloud.clinic.accounts import credentials
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import LanListener, lan_folder
-from bodyhub_cloud.deployment import compose_files, provisioning
-from bodyhub_cloud.deployment.certificates import Authority, parse_host
-from bodyhub_cloud.deployment.private_files import private_folder
-from bodyhub_cloud.deployment.provisioning import FIRST_ADMIN
+from bodyhub_cloud.ops.deployment import compose_files, provisioning
+from bodyhub_cloud.ops.deployment.certificates import Authority, parse_host
+from bodyhub_cloud.ops.deployment.private_files import private_folder
+from bodyhub_cloud.ops.deployment.provisioning import FIRST_ADMIN
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bodyhub_cloud.analysis.recognition.inputs import FEATURE_SETS
 from bodyhub_cloud.analysis.recognition.model_file import save_model
-from bodyhub_cloud.cli import training_options as options
+from bodyhub_cloud.cli.research import training_options as options
 from bodyhub_cloud.training.cards import card_markdown
 from bodyhub_cloud.training.export import EXPORTABLE
 from bodyhub_cloud.training.runs import train

@@ -17,10 +17,10 @@ from bodyhub_cloud.analysis.energy.calibrations import (
     parse_calibration,
 )
 from bodyhub_cloud.analysis.vocabulary import Intensity
-from bodyhub_cloud.calibration.calorimetry import Observations, read_calorimetry
-from bodyhub_cloud.calibration.report import bland_altman_png, report_html
-from bodyhub_cloud.calibration.validation import Validation, validate
 from bodyhub_cloud.recordings import progress_bar
+from bodyhub_cloud.training.calorimetry.measurements import Observations, read_calorimetry
+from bodyhub_cloud.training.calorimetry.report import bland_altman_png, report_html
+from bodyhub_cloud.training.calorimetry.validation import Validation, validate
 from bodyhub_shared.errors import BodyhubError
 
 _METRICS = {"mad": "mad_mg", "enmo": "enmo_mg", "counts": "counts"}

@@ -10,7 +10,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from bodyhub_cloud.analysis.energy.calibrations import Equation
 from bodyhub_cloud.analysis.log_rows import Floats, Mask
 from bodyhub_cloud.analysis.vocabulary import Intensity, Method, Site
-from bodyhub_cloud.calibration.calorimetry import Observations
+from bodyhub_cloud.training.calorimetry.measurements import Observations
 from bodyhub_shared.errors import BodyhubError
 
 TERMS = ("intercept", "linear", "quadratic", "per_kg")

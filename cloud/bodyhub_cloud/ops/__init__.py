@@ -1,0 +1,1 @@
+"""Setting up a deployment, and looking after it."""
