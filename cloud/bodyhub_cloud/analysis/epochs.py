@@ -21,10 +21,7 @@ from bodyhub_cloud.analysis.recognition import Recogniser, Recognition
 from bodyhub_cloud.analysis.signal.counts import vector_counts
 from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity, Quality, Site
-from bodyhub_cloud.analysis.wear.periods import MARGIN_US
 from bodyhub_shared.placements import Placement
-
-__all__ = ["MARGIN_US", "Job", "SensorData", "analyse"]
 
 _BEST_FOR_STEPS = (
     Placement.THIGH,

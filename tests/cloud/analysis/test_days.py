@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
 from bodyhub_cloud.analysis.profile.bouts import find_bouts
-from bodyhub_cloud.analysis.profile.days import dates_with_data, day_bounds_us, profile_day
+from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
 from bodyhub_cloud.analysis.profile.export import day_json
 from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
 from bodyhub_cloud.analysis.profile.trends import summarise, summarise_by
 from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity, Intensity, Site
-from bodyhub_cloud.core.local_days import local_time_us
+from bodyhub_cloud.core.local_days import day_bounds_us, local_time_us
 from tests.support.motion import ANYONE, MONDAY, at, logged
 
 LYING, SITTING, STANDING = Activity.LYING, Activity.SITTING, Activity.STANDING

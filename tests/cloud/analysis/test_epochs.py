@@ -6,15 +6,16 @@ from datetime import date
 import numpy as np
 import pytest
 
-from bodyhub_cloud.analysis.epochs import MARGIN_US, Job, SensorData, analyse
+from bodyhub_cloud.analysis.epochs import Job, analyse
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
+from bodyhub_cloud.analysis.preparation import SensorData
 from bodyhub_cloud.analysis.profile.bouts import find_bouts
 from bodyhub_cloud.analysis.profile.cautions import epoch_cautions
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US, MINUTE_US, Activity, Quality, Site
 from bodyhub_cloud.analysis.wear.mounting import Mounting
-from bodyhub_cloud.analysis.wear.periods import WearPeriod
+from bodyhub_cloud.analysis.wear.periods import MARGIN_US, WearPeriod
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs, join_runs

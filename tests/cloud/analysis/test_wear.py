@@ -4,8 +4,9 @@ import msgspec
 import numpy as np
 import pytest
 
-from bodyhub_cloud.analysis.epochs import Job, SensorData, analyse
+from bodyhub_cloud.analysis.epochs import Job, analyse
 from bodyhub_cloud.analysis.log_rows import between
+from bodyhub_cloud.analysis.preparation import SensorData
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.signal.sphere import Correction, fit_sphere
 from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity

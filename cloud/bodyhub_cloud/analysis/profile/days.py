@@ -22,8 +22,6 @@ from bodyhub_cloud.analysis.vocabulary import HOUR_US, Intensity, Method
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_shared.samples import SECOND_US
 
-__all__ = ["DAY_CONTEXT_US", "dates_with_data", "day_bounds_us", "profile_day"]
-
 DAY_CONTEXT_US = 20 * HOUR_US  # to noon, the night's margin, and a clock change
 PEAK_CADENCE_MINUTES = 30
 RESTING_PULSE_MINUTES = 30  # the fewest sedentary minutes that give a resting heart rate

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.epochs import MARGIN_US, Job, SensorData, analyse
+from bodyhub_cloud.analysis.epochs import Job, analyse
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.preparation import SensorData
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US
-from bodyhub_cloud.analysis.wear.periods import carry_forward
+from bodyhub_cloud.analysis.wear.periods import MARGIN_US, carry_forward
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans

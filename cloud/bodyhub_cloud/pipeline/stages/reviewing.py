@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.epochs import MARGIN_US
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.periods import (
     LOOK_AHEAD_US,
     LOOK_BACK_US,
+    MARGIN_US,
     changed_spans,
     derive_periods,
 )
