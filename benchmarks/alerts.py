@@ -18,10 +18,9 @@ from sqlalchemy import delete, select
 from bodyhub_cloud.alerts.engine import PATIENTS_PER_CHECK, PatientRound, check_fleet
 from bodyhub_cloud.analysis.log_rows import DAY, MINUTE, blank
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.clinic.care import goals
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import date_key_us, local_date
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import health

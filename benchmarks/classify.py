@@ -14,7 +14,8 @@ from pathlib import Path
 
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_cloud.recordings import write_plain

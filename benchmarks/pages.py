@@ -23,12 +23,11 @@ import psutil
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts import sessions, teams, users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.clinic.care import goals
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
+from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.wearer import simulate
 from bodyhub_cloud.training.datasets import load_public

@@ -7,9 +7,9 @@ import numpy as np
 from bodyhub_cloud.analysis.log_rows import MINUTE, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import profile_day
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity, Intensity, Method
+from bodyhub_cloud.analysis.vocabulary import Activity, Intensity, Method
 from bodyhub_cloud.clinic import patients
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries

@@ -9,7 +9,8 @@ from bodyhub_cloud.analysis.energy.pricing import price
 from bodyhub_cloud.analysis.log_rows import EPOCH, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US, STEP_ACTIVITIES, Activity, Site
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity, Site
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline.profiling import Source, profile_recordings

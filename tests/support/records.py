@@ -6,11 +6,10 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.clinic.accounts import tokens
 from bodyhub_cloud.clinic.care import goals, notes
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import gateways
 from bodyhub_shared.placements import Placement
 from tests.support import diary, fleet

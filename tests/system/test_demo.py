@@ -10,9 +10,9 @@ import httpx
 import psutil
 import pytest
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic.accounts import tokens
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.stores import Stores

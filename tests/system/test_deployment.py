@@ -12,8 +12,8 @@ import redis
 import yaml
 from msgspec.structs import replace
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.enrolment import decode_enrolment

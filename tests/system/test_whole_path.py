@@ -15,10 +15,10 @@ from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.recognition.model_file import save_model
-from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US, Activity
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
 from bodyhub_cloud.clinic.accounts import tokens, users
 from bodyhub_cloud.clinic.accounts.roles import Role
-from bodyhub_cloud.core.clock import to_us
+from bodyhub_cloud.core.clock import DAY_US, to_us
 from bodyhub_cloud.storage.sql.tables import raw_batches
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_cloud.training.datasets.hapt import TEST_PEOPLE

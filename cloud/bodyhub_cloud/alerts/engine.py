@@ -13,7 +13,7 @@ from bodyhub_cloud.alerts.delivery.sending import GIVE_UP_US
 from bodyhub_cloud.alerts.rules import operator_rules
 from bodyhub_cloud.alerts.rules.patient_rules import PatientRules, load_cases
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics

@@ -1,4 +1,4 @@
-"""The words and units of time that every result is stated in."""
+"""The words, and the epoch, that every result is stated in."""
 
 from enum import IntEnum
 
@@ -6,9 +6,6 @@ from bodyhub_shared.samples import SECOND_US
 
 EPOCH_S = 5
 EPOCH_US = EPOCH_S * SECOND_US
-MINUTE_US = 60 * SECOND_US
-HOUR_US = 60 * MINUTE_US
-DAY_US = 24 * HOUR_US
 
 
 class Coded(IntEnum):

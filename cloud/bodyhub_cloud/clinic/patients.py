@@ -13,9 +13,8 @@ from sqlalchemy import Connection, delete, insert, select, update
 
 from bodyhub_cloud.analysis.energy.calibrations import choose_calibration
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clinic import calibrations
-from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
 from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage.sql import tables

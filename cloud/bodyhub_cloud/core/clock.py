@@ -2,10 +2,16 @@
 
 import time
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
+from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
 
+MINUTE_US = 60 * SECOND_US
+HOUR_US = 60 * MINUTE_US
+DAY_US = 24 * HOUR_US
 FOREVER_US = MAX_TIME_US  # the end of a period that is still open
+
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -19,5 +25,7 @@ def to_us(moment: datetime) -> int:
     return (moment - _UNIX_EPOCH) // _MICROSECOND
 
 
-def to_datetime(time_us: int) -> datetime:
-    return _UNIX_EPOCH + int(time_us) * _MICROSECOND
+def to_datetime(time_us: int, zone: str | None = None) -> datetime:
+    """A time as the clocks of a zone show it, or else in UTC."""
+    moment = _UNIX_EPOCH + int(time_us) * _MICROSECOND
+    return moment if zone is None else moment.astimezone(ZoneInfo(zone))

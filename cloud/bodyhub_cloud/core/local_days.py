@@ -4,24 +4,18 @@ from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US
-
-_UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
+from bodyhub_cloud.core.clock import to_datetime, to_us
 
 
-def to_datetime(time_us: int, zone: str | ZoneInfo = "UTC") -> datetime:
-    return (_UNIX_EPOCH + int(time_us) * _MICROSECOND).astimezone(_zone(zone))
-
-
-def local_date(time_us: int, zone: str | ZoneInfo) -> date:
+def local_date(time_us: int, zone: str) -> date:
     return to_datetime(time_us, zone).date()
 
 
 @lru_cache(maxsize=4096)
 def local_time_us(day: date, hour: int, zone: str | ZoneInfo) -> int:
     """The first moment at which the zone's clocks show this hour of this day, or have passed it."""
-    return (datetime.combine(day, time(hour), _zone(zone)) - _UNIX_EPOCH) // _MICROSECOND
+    clocks = ZoneInfo(zone) if isinstance(zone, str) else zone
+    return to_us(datetime.combine(day, time(hour), clocks))
 
 
 def day_bounds_us(day: date, zone: str | ZoneInfo) -> tuple[int, int]:
@@ -31,12 +25,8 @@ def day_bounds_us(day: date, zone: str | ZoneInfo) -> tuple[int, int]:
 
 def date_key_us(day: date) -> int:
     """The `time_us` of a date's DAY row."""
-    return (day - _UNIX_EPOCH.date()).days * DAY_US
+    return to_us(datetime.combine(day, time(), UTC))
 
 
 def date_of_key(time_us: int) -> date:
-    return _UNIX_EPOCH.date() + timedelta(days=int(time_us) // DAY_US)
-
-
-def _zone(zone: str | ZoneInfo) -> ZoneInfo:
-    return ZoneInfo(zone) if isinstance(zone, str) else zone
+    return to_datetime(time_us).date()

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.care import goals, notes
 from bodyhub_cloud.clinic.care.goals import Kind
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.history import RATE_HZ, write_history

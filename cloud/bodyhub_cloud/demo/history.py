@@ -14,8 +14,9 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
 from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline.profiling import Source, profile_recordings
 from bodyhub_cloud.storage.log import Series

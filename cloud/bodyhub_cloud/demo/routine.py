@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
 from bodyhub_cloud.demo.wearer import Stretch
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import msgspec
 from sqlalchemy import Connection, select
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.storage.sql.database import overwrite, upsert
 from bodyhub_cloud.storage.sql.tables import gateway_history, gateway_status, ingest_minutes
 from bodyhub_shared.messages import Health, encode_message

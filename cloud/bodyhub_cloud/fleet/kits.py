@@ -7,8 +7,8 @@ from typing import NamedTuple
 import msgspec
 from sqlalchemy import Connection, func, select
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic.assignments import IMPORT_GATEWAY
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.errors import NotFoundError
 from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.fleet.gateways import Gateway

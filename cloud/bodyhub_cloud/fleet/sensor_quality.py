@@ -7,9 +7,9 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.log_rows import Rows, between
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.local_days import date_of_key
 from bodyhub_cloud.fleet.kits import Use
 from bodyhub_cloud.storage.sql import sensor_days

@@ -18,9 +18,9 @@ from bodyhub_cloud.analysis.preparation import SensorData
 from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US
 from bodyhub_cloud.analysis.wear.periods import LOOK_AHEAD_US, MARGIN_US, WearPeriod, derive_periods
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE, summarise_minutes
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import join_runs
 from bodyhub_shared.samples import Run, Samples

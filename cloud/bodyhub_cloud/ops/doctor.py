@@ -12,10 +12,9 @@ from typing import NamedTuple
 from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.accounts.roles import Role
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings import EnvironmentSettings, Settings
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.core.settings.broker import BrokerSettings

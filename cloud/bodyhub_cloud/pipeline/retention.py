@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from sqlalchemy import delete, exists, select
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.sql import minute_cache, tables
 from bodyhub_cloud.storage.stores import Stores

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import metrics

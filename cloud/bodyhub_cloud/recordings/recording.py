@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.recordings.errors import RecordingError, naming
 from bodyhub_cloud.recordings.formats import open_reader
 from bodyhub_cloud.recordings.options import ReadOptions, Units

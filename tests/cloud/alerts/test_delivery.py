@@ -21,9 +21,8 @@ from bodyhub_cloud.alerts.delivery.sending import deliver_next
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Finding, Search, Subject
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic import patients
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_shared.errors import BodyhubError

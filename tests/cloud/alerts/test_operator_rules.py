@@ -7,9 +7,8 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Search
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic import assignments
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.storage.raw import batches

@@ -18,9 +18,9 @@ from bodyhub_cloud.analysis.log_rows import MINUTE, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic import erasure, patients
 from bodyhub_cloud.clinic.care import goals
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage.log import Series

@@ -14,7 +14,8 @@ from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
 from bodyhub_cloud.analysis.profile.export import day_json
 from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
 from bodyhub_cloud.analysis.profile.trends import summarise, summarise_by
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity, Intensity, Site
+from bodyhub_cloud.analysis.vocabulary import Activity, Intensity, Site
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us, local_time_us
 from tests.support.motion import ANYONE, MONDAY, at, logged
 

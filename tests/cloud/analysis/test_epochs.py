@@ -13,9 +13,10 @@ from bodyhub_cloud.analysis.profile.bouts import find_bouts
 from bodyhub_cloud.analysis.profile.cautions import epoch_cautions
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US, MINUTE_US, Activity, Quality, Site
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity, Quality, Site
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.periods import MARGIN_US, WearPeriod
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs, join_runs

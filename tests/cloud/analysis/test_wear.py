@@ -9,7 +9,7 @@ from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.analysis.preparation import SensorData
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.signal.sphere import Correction, fit_sphere
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.periods import (
     MARGIN_US,
@@ -19,6 +19,7 @@ from bodyhub_cloud.analysis.wear.periods import (
     derive_periods,
 )
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples

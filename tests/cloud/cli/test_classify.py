@@ -7,8 +7,9 @@ from datetime import datetime
 import pytest
 
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_shared.placements import Placement

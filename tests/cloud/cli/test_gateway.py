@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import HOUR_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.fleet.broker.passwords import PasswordHash

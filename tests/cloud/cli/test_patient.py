@@ -8,8 +8,9 @@ import pytest
 
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.recognition.model_file import save_model
-from bodyhub_cloud.analysis.vocabulary import DAY_US, Activity, Method
+from bodyhub_cloud.analysis.vocabulary import Activity, Method
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.pipeline.worker import work_off
 from bodyhub_cloud.storage.log import Series

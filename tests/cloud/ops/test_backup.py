@@ -10,10 +10,11 @@ from sqlalchemy import MetaData, select
 from benchmarks import backup as benchmark
 from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.accounts.roles import Role
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.errors import ConflictError, StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway

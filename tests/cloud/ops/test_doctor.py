@@ -9,9 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.ops.deployment import certificates
 from bodyhub_cloud.ops.deployment.provisioning import create_first_admin
 from bodyhub_cloud.pipeline.ingest.inbox import Message

@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 import pytest
 from sqlalchemy import select
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic import erasure
+from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.recordings import open_recording
 from bodyhub_cloud.storage.log import Series

@@ -2,9 +2,9 @@ import msgspec
 import pytest
 from sqlalchemy import func, select
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import health
 from bodyhub_cloud.pipeline.ingest import inbox, intake
 from bodyhub_cloud.pipeline.ingest.inbox import Inbox, Message

@@ -8,9 +8,9 @@ import pytest
 from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments, erasure, patients
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.wearer import simulate
 from bodyhub_cloud.pipeline import retention

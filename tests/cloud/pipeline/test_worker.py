@@ -3,7 +3,8 @@
 import pytest
 from sqlalchemy import update
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, Activity
+from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bodyhub_cloud.analysis.log_rows import CODED, blank
-from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US
-from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.log import Series

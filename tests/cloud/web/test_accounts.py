@@ -2,10 +2,9 @@ import io
 
 import pytest
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic.accounts import audit
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from tests.support.web import read_all
 
 

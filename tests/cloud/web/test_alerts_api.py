@@ -5,9 +5,8 @@ from bodyhub_cloud.alerts.delivery.outbox import Destination
 from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.register import Finding, Subject
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.clinic import patients
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import HOUR_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from tests.support.web import read_all
 

@@ -5,11 +5,10 @@ import pytest
 from sqlalchemy import insert
 
 from bodyhub_cloud.alerts.engine import check_fleet
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import gateways, health, sensor_quality
 from bodyhub_cloud.fleet.kits import Use

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from bodyhub_cloud.analysis.log_rows import DAY, EPOCH, blank
-from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US, Activity
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.storage.log import Series
 from tests.support.web import read_all
 

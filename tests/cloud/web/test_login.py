@@ -1,8 +1,7 @@
 import pytest
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic.accounts import credentials, login, sessions, tokens, users
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.web.http import identity
 
 PASSWORD = "correct horse battery"

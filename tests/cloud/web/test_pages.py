@@ -7,7 +7,8 @@ import pytest
 from fastapi.routing import iter_route_contexts
 
 from bodyhub_cloud.analysis.log_rows import EPOCH, blank
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US, Activity, Intensity, Site
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity, Intensity, Site
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries

@@ -11,8 +11,8 @@ import psutil
 from sqlalchemy import func, select, update
 
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables

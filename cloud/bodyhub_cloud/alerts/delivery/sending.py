@@ -7,7 +7,7 @@ from bodyhub_cloud.alerts.delivery import outbox
 from bodyhub_cloud.alerts.delivery.channels import Channel, DeliveryError
 from bodyhub_cloud.alerts.delivery.notifications import describe
 from bodyhub_cloud.alerts.delivery.outbox import Destination
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics
 from bodyhub_cloud.storage.sql.database import Database

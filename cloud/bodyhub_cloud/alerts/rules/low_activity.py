@@ -15,8 +15,8 @@ import numpy as np
 from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.alerts.words import dates
 from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows, between
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.clinic.patients import Patient
+from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us
 
 BASELINE_DAYS = 28

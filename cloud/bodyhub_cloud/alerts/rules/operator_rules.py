@@ -13,7 +13,7 @@ from bodyhub_cloud.alerts.delivery import outbox
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Alert, Finding, Search, Subject
 from bodyhub_cloud.alerts.words import duration, plural, size
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import kits
 from bodyhub_cloud.fleet.kits import Kit

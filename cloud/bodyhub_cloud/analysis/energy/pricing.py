@@ -16,12 +16,12 @@ from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import (
     EPOCH_US,
-    MINUTE_US,
     STILL_ACTIVITIES,
     Activity,
     Intensity,
     Method,
 )
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import local_time_us
 
 EPOCHS_PER_MINUTE = MINUTE_US // EPOCH_US

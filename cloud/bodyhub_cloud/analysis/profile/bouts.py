@@ -8,7 +8,8 @@ import numpy as np
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum, stretches
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Mask, Rows
 from bodyhub_cloud.analysis.profile.rest import Rest
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US, STEP_ACTIVITIES, Activity, Intensity
+from bodyhub_cloud.analysis.vocabulary import STEP_ACTIVITIES, Activity, Intensity
+from bodyhub_cloud.core.clock import MINUTE_US
 
 SEDENTARY_BOUT_MINUTES = 30  # a sedentary bout is longer than this
 BREAK_GAIT_S = 15  # so much walking within a minute breaks it

@@ -13,7 +13,7 @@ from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.non_wear import never_moved
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
-from bodyhub_cloud.core.local_days import to_datetime
+from bodyhub_cloud.core.clock import to_datetime
 
 MISCALIBRATED_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
 

@@ -18,7 +18,8 @@ from bodyhub_cloud.analysis.log_rows import (
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.bouts import awake, find_sedentary_bouts, longest_session_s
 from bodyhub_cloud.analysis.profile.rest import find_rest
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, Intensity, Method
+from bodyhub_cloud.analysis.vocabulary import Intensity, Method
+from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_shared.samples import SECOND_US
 

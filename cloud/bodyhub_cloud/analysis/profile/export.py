@@ -14,7 +14,8 @@ from bodyhub_cloud.analysis.log_rows import (
 )
 from bodyhub_cloud.analysis.profile.trends import Summary
 from bodyhub_cloud.analysis.vocabulary import Coded, Method
-from bodyhub_cloud.core.local_days import date_of_key, to_datetime
+from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.local_days import date_of_key
 
 EPOCH_CSV_COLUMNS = (
     *("time", "activity", "confidence", "intensity", "enmo_mg", "mad_mg", "kcal", "steps"),

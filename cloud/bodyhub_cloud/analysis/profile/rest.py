@@ -7,7 +7,8 @@ import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US, Activity, Site
+from bodyhub_cloud.analysis.vocabulary import Activity, Site
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import local_time_us
 
 STIR_US = 5 * MINUTE_US  # turning over does not end a spell of lying

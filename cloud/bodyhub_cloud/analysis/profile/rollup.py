@@ -19,7 +19,6 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import (
     EPOCH_S,
     EPOCH_US,
-    MINUTE_US,
     STEP_ACTIVITIES,
     Activity,
     Coded,
@@ -28,6 +27,7 @@ from bodyhub_cloud.analysis.vocabulary import (
     Quality,
     Site,
 )
+from bodyhub_cloud.core.clock import MINUTE_US
 
 ROLLUP_CONTEXT_US = MINUTE_US
 RISING_MAD_MG = 15.0  # getting up moves a sensor at least this much; a wavering label does not

@@ -10,8 +10,8 @@ import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_COUNTS_PER_G, WINDOWS
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 
 TRUNK_STILL_MINUTES = 60  # GGIR's window

@@ -11,11 +11,12 @@ from bodyhub_cloud.analysis.arrays import group_starts
 from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
 from bodyhub_cloud.analysis.recognition import CONTEXT_US
 from bodyhub_cloud.analysis.signal.sphere import Correction, Vector, fit_sphere
-from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US, HOUR_US
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
 from bodyhub_cloud.analysis.wear.non_wear import find_non_wear
 from bodyhub_cloud.analysis.wear.remounting import find_fits
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US
 from bodyhub_shared.placements import Placement
 
 LOOK_BACK_US = 3 * DAY_US  # for calibration, whose postures are rare

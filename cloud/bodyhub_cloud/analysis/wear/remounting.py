@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.arrays import group_starts
 from bodyhub_cloud.analysis.log_rows import Ints, Mask, Rows
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.mounting import (
     Mounting,
     Stance,
@@ -22,6 +21,7 @@ from bodyhub_cloud.analysis.wear.mounting import (
     to_body_frame,
 )
 from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_US, WINDOWS
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_shared.placements import Placement
 
 # With no break in the wear, so many votes in a row are needed before a new mounting is believed.

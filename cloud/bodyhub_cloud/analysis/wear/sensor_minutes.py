@@ -10,8 +10,9 @@ from bodyhub_cloud.analysis.arrays import group_starts, time_bins
 from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
 from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import to_grid
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, MINUTE_US
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.analysis.wear.mounting import EVIDENCE_WIDTH, walking_evidence
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 

@@ -9,7 +9,8 @@ from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.trends import WHO_WEEKLY_MINUTES, Summary, summarise_by
-from bodyhub_cloud.core.local_days import date_of_key, to_datetime
+from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.local_days import date_of_key
 
 _DAYS_ACROSS = 4
 _UNKNOWN = "-"

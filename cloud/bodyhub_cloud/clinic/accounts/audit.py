@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, insert, select, update
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.storage.sql.account_tables import audit_log
 
 COMMAND_LINE = "(command line)"  # stands for a user name, and cannot be one

@@ -4,9 +4,8 @@ import math
 
 from sqlalchemy import Connection, delete, insert, select
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic.accounts import credentials, users
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.storage.sql.account_tables import login_attempts
 from bodyhub_cloud.storage.sql.database import Database, take_lock
 from bodyhub_shared.errors import BodyhubError

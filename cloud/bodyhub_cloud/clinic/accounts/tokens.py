@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, insert, select, update
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.clinic.accounts.credentials import digest
 from bodyhub_cloud.clinic.accounts.names import check_name
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.sql import account_tables
 from bodyhub_cloud.storage.sql.account_tables import api_tokens

@@ -14,8 +14,8 @@ from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.profile.bouts import Bout
 from bodyhub_cloud.clinic.patients import Patient
-from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us, to_datetime
+from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us
 from bodyhub_cloud.web import formats
 
 Resource = dict[str, Any]

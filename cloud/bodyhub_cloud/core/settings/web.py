@@ -4,8 +4,8 @@ from pathlib import Path
 
 from pydantic import Field, PositiveInt
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic.accounts.sessions import Lifetime
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.settings import EnvironmentSettings
 
 

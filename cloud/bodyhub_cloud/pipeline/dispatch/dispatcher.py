@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, delete, select
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.tables import arrivals

@@ -20,10 +20,9 @@ from sqlalchemy import (
     update,
 )
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, NotFoundError
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.sql.tables import metadata, patient_column, required

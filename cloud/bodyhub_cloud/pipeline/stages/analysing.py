@@ -11,12 +11,12 @@ from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.preparation import SensorData
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import DAY_US, EPOCH_US
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.analysis.wear.periods import MARGIN_US, carry_forward
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.pipeline.stages import loading
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import sensor_days, summaries

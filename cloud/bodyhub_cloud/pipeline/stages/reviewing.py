@@ -7,7 +7,6 @@ import numpy as np
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.log_rows import Rows, between
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.analysis.wear.periods import (
     LOOK_AHEAD_US,
     LOOK_BACK_US,
@@ -18,7 +17,7 @@ from bodyhub_cloud.analysis.wear.periods import (
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.pipeline.stages import loading
 from bodyhub_cloud.storage.sql import blobs, sensor_days
 from bodyhub_cloud.storage.sql.database import Database

@@ -11,9 +11,9 @@ from bodyhub_cloud.analysis.log_rows import DAY, Rows, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import DAY_CONTEXT_US, profile_day
 from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.sql import blobs, minute_cache, summaries

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts
 from bodyhub_cloud.recordings.repair.sorting import Spool
 from bodyhub_cloud.recordings.rows import Fault, Notes, Rows

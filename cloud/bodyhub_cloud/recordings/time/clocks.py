@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.rows import NO_TIME, Notes
 

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
 from bodyhub_cloud.recordings.options import ReadOptions, TimeUnit
 from bodyhub_cloud.recordings.rows import NO_TIME

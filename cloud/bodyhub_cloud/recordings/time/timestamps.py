@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
 from bodyhub_cloud.recordings.options import DateOrder
 from bodyhub_cloud.recordings.rows import NO_TIME

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from datetime import date
 
 from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US
-from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us
 from bodyhub_cloud.storage.log import ActivityLog, Series
 

@@ -7,8 +7,7 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.analysis.vocabulary import DAY_US
-from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns
 from bodyhub_cloud.storage.sql.database import Database, sqlite_url
 

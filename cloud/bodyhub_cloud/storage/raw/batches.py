@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, func, insert, select, text
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import HOUR_US, now_us
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import arrivals, erased_periods, quarantine, raw_batches
 from bodyhub_shared.placements import Placement

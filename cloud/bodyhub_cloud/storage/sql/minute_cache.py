@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from sqlalchemy import Connection, delete, select
 
 from bodyhub_cloud.analysis.log_rows import MINUTE, Rows
-from bodyhub_cloud.analysis.vocabulary import DAY_US
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.storage.sql import blobs
 from bodyhub_cloud.storage.sql.database import overwrite
 from bodyhub_cloud.storage.sql.tables import minute_cache

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, case, delete, func, select, update
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import arrivals, pending_spans
 

@@ -11,9 +11,8 @@ from bodyhub_cloud.alerts.delivery import outbox
 from bodyhub_cloud.alerts.delivery.outbox import Destination, Queue
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Finding, Search, Subject
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.web.api.pipeline import OfGateway
 from bodyhub_cloud.web.http.access import allow, api_router

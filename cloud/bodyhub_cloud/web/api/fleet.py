@@ -5,9 +5,8 @@ from typing import Annotated
 from fastapi import Query, Response
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import health, kits
 from bodyhub_cloud.fleet.broker import identities
 from bodyhub_cloud.web.http.access import allow, api_router

@@ -7,11 +7,10 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.assignments import Assignment
-from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime, to_us
+from bodyhub_cloud.core.clock import FOREVER_US, MINUTE_US, now_us, to_datetime, to_us
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.fleet import kits
 from bodyhub_cloud.storage.sql.database import take_lock

@@ -6,9 +6,8 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us, to_datetime
 from bodyhub_cloud.fleet import health, kits
 from bodyhub_cloud.fleet.health import IngestMinute
 from bodyhub_cloud.storage.work import pending

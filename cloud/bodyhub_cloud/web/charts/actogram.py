@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.log_rows import INTENSITY_COLUMNS, Rows, between
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, LEVELS, MINUTE_US, Activity
-from bodyhub_cloud.core.local_days import day_bounds_us, to_datetime
+from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, to_datetime
+from bodyhub_cloud.core.local_days import day_bounds_us
 from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.charts.periods import Period

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 from itertools import groupby
 from typing import NamedTuple, Self
 
-from bodyhub_cloud.analysis.vocabulary import DAY_US, HOUR_US, MINUTE_US
-from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, to_datetime
 
 HEIGHT = 100
 

@@ -5,10 +5,9 @@ from urllib.parse import urlsplit
 
 from fastapi import Request, Response
 
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic.accounts import sessions, tokens
 from bodyhub_cloud.clinic.accounts.caller import Caller
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.web.http.errors import ForbiddenError
 
 SESSION_COOKIE = "bodyhub_session"

@@ -5,8 +5,8 @@ from datetime import date
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
-from bodyhub_cloud.analysis.vocabulary import HOUR_US, MINUTE_US
 from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import local_span
 from bodyhub_cloud.storage.sql import blobs

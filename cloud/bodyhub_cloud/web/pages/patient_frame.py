@@ -9,13 +9,12 @@ from fastapi import Response
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.vocabulary import MINUTE_US
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts import teams, users
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.clinic.patients import Patient
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.charts import styles
