@@ -6,8 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from bodyhub_cloud.clinic import assignments
-from bodyhub_cloud.fleet import health
+from bodyhub_cloud.fleet import health, sensors
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_shared.runs import join_runs
 from bodyhub_shared.samples import HeartRates, Run
@@ -36,7 +35,7 @@ def harth_wearers(public_data):
 
 def stored(stack, name, kind):
     with stack.stores.database.read() as db:
-        sensor_id = assignments.sensors_of(db, ["home"])["home", name]
+        sensor_id = sensors.sensors_of(db, ["home"])["home", name]
         (payloads,) = batches.load(db, [(sensor_id, (0, MAX_TIME_US))])
     contents = (decode_batch(payload).content for payload in payloads)
     return [content for content in contents if isinstance(content, kind)]

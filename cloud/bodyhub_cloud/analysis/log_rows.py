@@ -132,3 +132,21 @@ def between(rows: Rows, start_us: int, end_us: int) -> Rows:
     """Of rows in time order, those from `start_us` up to, but not including, `end_us`."""
     first, last = rows["time_us"].searchsorted((start_us, end_us))
     return rows[first:last]
+
+
+def overlay(old: Rows, new: Rows) -> Rows:
+    """Both sets of rows in time order; where they share a time, the new one."""
+    rows = np.concatenate([new, old])
+    return rows[np.unique(rows["time_us"], return_index=True)[1]]
+
+
+def differing(old: Rows, new: Rows) -> Rows:
+    """The new rows that the old ones, sorted by time, do not already hold."""
+    if not len(old):
+        return new
+    same_time = old[old["time_us"].searchsorted(new["time_us"]).clip(max=len(old) - 1)]
+    changed = np.zeros(len(new), bool)
+    for name in new.dtype.names or ():
+        before, after = same_time[name], new[name]
+        changed |= (before != after) & ((before == before) | (after == after))  # NaN equals NaN
+    return new[changed]

@@ -87,3 +87,12 @@ STEP_ACTIVITIES = (
     *(Activity.STEPPING, Activity.SIDE_STEPPING),
 )
 LEVELS = (Intensity.SEDENTARY, Intensity.LIGHT, Intensity.MODERATE, Intensity.VIGOROUS)
+
+
+_WORDS = {"non_wear": "Not worn", "unknown": "Unrecognised", "cross_trainer": "Cross-trainer"}
+
+
+def words(name: object) -> str:
+    """A vocabulary's word as a label: `stairs_up` is "Stairs up"."""
+    text = str(getattr(name, "label", name))
+    return _WORDS.get(text) or text.replace("_", " ").capitalize()

@@ -1,4 +1,4 @@
-"""Sensors, and which patient wore each one, where and when."""
+"""Which patient wore each sensor, where and when."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
-from bodyhub_cloud.storage.sql.database import take_lock, upsert
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, ensure_sensor
+from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.sql.tables import (
     assignments,
     erased_periods,
@@ -20,8 +21,6 @@ from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.topics import ID_RULE, is_id
-
-IMPORT_GATEWAY = "_import"  # holds a sensor for each patient and placement that files came for
 
 
 class Assignment(NamedTuple):
@@ -42,22 +41,6 @@ class Assignment(NamedTuple):
     def is_open(self) -> bool:
         """Whether the patient still has the sensor. One that stands for files is never held."""
         return self.end_us == FOREVER_US and self.gateway_id != IMPORT_GATEWAY
-
-
-def ensure_sensor(db: Connection, gateway_id: str, name: str) -> int:
-    """The id of a gateway's sensor, which is registered if it is new."""
-    query = select(sensors.c.id).where(sensors.c.gateway_id == gateway_id, sensors.c.name == name)
-    if (sensor_id := db.scalar(query)) is None:
-        row = {"gateway_id": gateway_id, "name": name}
-        db.execute(upsert(db, sensors).on_conflict_do_nothing(), row)
-        sensor_id = db.scalar(query)
-    return int(sensor_id)
-
-
-def sensors_of(db: Connection, gateway_ids: Collection[str]) -> dict[tuple[str, str], int]:
-    """Sensor ids by gateway and name."""
-    rows = db.execute(select(sensors).where(sensors.c.gateway_id.in_(gateway_ids)))
-    return {(row.gateway_id, row.name): row.id for row in rows}
 
 
 def find_assignments(

@@ -17,12 +17,12 @@ from bodyhub_cloud.clinic import calibrations
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
 from bodyhub_cloud.core.local_days import date_key_us
+from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.sql.database import overwrite
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 
-MAX_NAME_LENGTH = 200
 MASS_KG = (20, 500)
 HEIGHT_CM = (100, 250)
 _ANALYSED = ("time_zone", "height_cm", "sex", "birth_year", "valid_day_wear_minutes")
@@ -155,11 +155,6 @@ def _check(db: Connection, patient: Patient) -> None:
     _check_range("The year of birth", patient.birth_year, (1900, datetime.now(UTC).year))
     _check_range("A valid day's wear time", patient.valid_day_wear_minutes, (1, 1440), "minutes")
     calibrations.check_exists(db, patient.calibration)
-
-
-def is_plain_text(text: str) -> bool:
-    """Whether text is one line that every store can hold."""
-    return not any(c < " " or c == "\x7f" or "\ud800" <= c <= "\udfff" for c in text)
 
 
 def _check_range(label: str, value: float | None, limits: tuple[int, int], unit: str = "") -> None:

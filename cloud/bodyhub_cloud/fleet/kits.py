@@ -2,17 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Collection
+from enum import StrEnum
 from typing import NamedTuple
 
 import msgspec
 from sqlalchemy import Connection, func, select
 
-from bodyhub_cloud.clinic.assignments import IMPORT_GATEWAY
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.errors import NotFoundError
 from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.fleet.gateways import Gateway
 from bodyhub_cloud.fleet.health import Report
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_shared.messages import Health
 from bodyhub_shared.placements import Placement
@@ -134,3 +135,19 @@ def _uses(
     for gateway_id, name, assignment_id, placement, start_us in db.execute(query):
         found[gateway_id][name] = Use(assignment_id, Placement(placement), start_us)
     return found
+
+
+class State(StrEnum):
+    ONLINE = "online"
+    OFFLINE = "offline"
+    NEVER_SEEN = "never_seen"
+    REVOKED = "revoked"
+
+
+def state_of(gateway: Gateway, report: Report | None, time_us: int) -> State:
+    kit = Kit(gateway.id, gateway, report, uses={})
+    if kit.revoked:
+        return State.REVOKED
+    if report is None:
+        return State.NEVER_SEEN
+    return State.ONLINE if kit.is_online(time_us) else State.OFFLINE

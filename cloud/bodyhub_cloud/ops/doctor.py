@@ -22,7 +22,7 @@ from bodyhub_cloud.core.settings.deployment import DeploymentSettings
 from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.fleet import gateways, health
-from bodyhub_cloud.fleet.states import State, state_of
+from bodyhub_cloud.fleet.kits import State, state_of
 from bodyhub_cloud.ops import probes
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores

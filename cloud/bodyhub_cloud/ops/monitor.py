@@ -24,7 +24,7 @@ from bodyhub_cloud.core.settings.broker import BrokerSettings
 from bodyhub_cloud.core.settings.deployment import DeploymentSettings
 from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.fleet.broker import mosquitto
-from bodyhub_cloud.fleet.states import State, state_of
+from bodyhub_cloud.fleet.kits import State, state_of
 from bodyhub_cloud.observability import expose
 from bodyhub_cloud.ops import probes
 from bodyhub_cloud.storage.sql import tables

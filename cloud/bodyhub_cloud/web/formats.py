@@ -8,7 +8,6 @@ from bodyhub_cloud.core.clock import now_us, to_datetime, to_us
 from bodyhub_shared.samples import SECOND_US
 
 UNKNOWN = "–"
-_WORDS = {"non_wear": "Not worn", "unknown": "Unrecognised", "cross_trainer": "Cross-trainer"}
 
 
 def is_known(value: float | None) -> bool:
@@ -107,12 +106,6 @@ def timestamp(moment: int | datetime | None, zone: str | None = None) -> str:
 def local_input(time_us: int, zone: str) -> str:
     """The value of a datetime-local field."""
     return f"{_local(time_us, zone):%Y-%m-%dT%H:%M}"
-
-
-def words(name: object) -> str:
-    """A vocabulary's word as a label: `stairs_up` is "Stairs up"."""
-    text = str(getattr(name, "label", name))
-    return _WORDS.get(text) or text.replace("_", " ").capitalize()
 
 
 def sentence(text: str) -> str:

@@ -11,7 +11,8 @@ from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import gateways, health
-from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.raw import quarantine
+from bodyhub_cloud.storage.raw.quarantine import Rejected
 from bodyhub_cloud.storage.sql import tables
 from tests.support.fleet import heartbeat, issue_kit, report, sensor_health
 
@@ -205,7 +206,7 @@ def test_dropped_data_alerts_while_the_count_rises(fleet):
 
 def test_rejected_batches_alert_for_an_hour(fleet):
     with fleet.stores.database.write() as db:
-        batches.put_in_quarantine(db, [batches.Rejected("kit-0", b"garbage", "It is too short")])
+        quarantine.put_in_quarantine(db, [Rejected("kit-0", b"garbage", "It is too short")])
     fleet.run(3)
     assert fleet.states() == [(Kind.BATCHES_REJECTED, "open")]
     fleet.run(3, minutes_each=30)

@@ -3,13 +3,12 @@ import pytest
 from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import DAY_US, now_us
-from bodyhub_cloud.fleet import health
+from bodyhub_cloud.fleet import health, sensors
 from bodyhub_cloud.pipeline.ingest import inbox, intake
 from bodyhub_cloud.pipeline.ingest.inbox import Inbox, Message
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.raw import quarantine
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_shared.messages import Health, SensorHealth, encode_message
 from bodyhub_shared.topics import Channel
@@ -58,7 +57,7 @@ def test_what_cannot_be_read_is_quarantined_and_holds_up_nothing(any_stores, run
 
 
 def test_one_gateway_cannot_fill_the_quarantine_or_the_registry(stores, runs, monkeypatch):
-    monkeypatch.setattr(batches, "MAX_QUARANTINED_PER_GATEWAY", 5)
+    monkeypatch.setattr(quarantine, "MAX_QUARANTINED_PER_GATEWAY", 5)
     monkeypatch.setattr(intake, "MAX_SENSORS_PER_GATEWAY", 2)
     ingest(stores, [Message("other", Channel.BATCH, b"early")])
     outcome = ingest(stores, [messages(runs[:1], sensor_id=f"s{n}")[0] for n in range(20)])
@@ -90,7 +89,7 @@ def test_health_is_stored_and_a_last_will_only_turns_it_offline(any_stores):
     with any_stores.database.read() as db:
         assert health.latest(db)["kit"].health == msgspec.structs.replace(beat, online=False)
         assert [one.health.online for one in health.history(db, "kit", 0)] == [True, False]
-        assert list(assignments.sensors_of(db, ["kit"])) == [("kit", "hip")]
+        assert list(sensors.sensors_of(db, ["kit"])) == [("kit", "hip")]
 
 
 def test_a_flood_waits_its_turn_and_is_refused_past_its_limit():

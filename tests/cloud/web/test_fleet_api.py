@@ -12,7 +12,9 @@ from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import gateways, health, sensor_quality
 from bodyhub_cloud.fleet.kits import Use
-from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.pipeline.imports import importing
+from bodyhub_cloud.storage.raw import quarantine
+from bodyhub_cloud.storage.raw.quarantine import Rejected
 from bodyhub_cloud.storage.sql import sensor_days, tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
@@ -153,8 +155,8 @@ def test_an_operator_sees_no_patient_and_a_gateways_words_stay_text(request, sto
     with open_site(request.getfixturevalue(stored_in)) as site:
         with site.stores.database.write() as db:
             patient_id = issue_kit(db, "kit", 0, MARKUP, name="Secret Name").patient_id
-            batches.store_imported(db, patient_id, Placement.HIP, [])
-            batches.put_in_quarantine(db, [batches.Rejected("kit", b"secret samples", MARKUP)])
+            importing.store_imported(db, patient_id, Placement.HIP, [])
+            quarantine.put_in_quarantine(db, [Rejected("kit", b"secret samples", MARKUP)])
         sensor = sensor_health(make=MARKUP, firmware=MARKUP, problem=MARKUP)
         report(site.stores, "kit", now_us(), software=MARKUP, problems=(MARKUP,), sensors=(sensor,))
         check(site)
@@ -184,9 +186,7 @@ def test_the_pipeline_shows_its_rate_its_oldest_span_and_its_quarantine(site, op
     with site.stores.database.write() as db:
         db.execute(insert(tables.ingest_minutes), minutes)
         pending.add(db, [pending.Work("p1", pending.Stage.ANALYSE, 0, 1, time_us - HOUR_US)])
-        batches.put_in_quarantine(
-            db, [batches.Rejected(name, b"abc", f"Bad {name}") for name in "ab"]
-        )
+        quarantine.put_in_quarantine(db, [Rejected(name, b"abc", f"Bad {name}") for name in "ab"])
         health.record(db, {"a": heartbeat()})
     pipeline = operator.get("/api/v1/pipeline").json()
     assert 4000 <= pipeline["samples_per_s"] <= 5000  # the present minute has had nothing yet

@@ -11,8 +11,8 @@ import psutil
 from sqlalchemy import func, select, update
 
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import MINUTE_US
+from bodyhub_cloud.fleet import sensors
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables
@@ -131,7 +131,7 @@ class Scene:
                 write_plain(runs[placement], path)
         patient_id = self.stack.enrol(name, files, **WEARER)
         with self.stores.database.read() as db:
-            ids = {sensor: id_ for (_, sensor), id_ in assignments.sensors_of(db, [name]).items()}
+            ids = {sensor: id_ for (_, sensor), id_ in sensors.sensors_of(db, [name]).items()}
         link = Link(self.stack.settings.mqtt_port)
         self._running.callback(link.close)
         gateway = self.stack.gateway(name, files, port=link.port, replay={"speed": self._speed})

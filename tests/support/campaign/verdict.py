@@ -2,8 +2,7 @@
 
 from sqlalchemy import func, select
 
-from bodyhub_cloud.clinic import assignments
-from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.fleet import kits, sensors
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_shared.wire import decode_batch
@@ -25,7 +24,7 @@ def judge(scene):
         assert_log_is_undisturbed(scene, home)
 
     with scene.stores.database.read() as db:
-        flooder = assignments.sensors_of(db, ["flooder"])["flooder", "hip"]
+        flooder = sensors.sensors_of(db, ["flooder"])["flooder", "hip"]
         assert kits.quarantine_counts(db), "the garbage never reached ingest"
     assert_stored_once(scene, flooder, flood_runs(scene))
     assert_log_is_that_of_files(scene.stores, scene.flooder_id, hip=flood_runs(scene))

@@ -26,6 +26,7 @@ from bodyhub_cloud.clinic.care.goals import Goal
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.sql import summaries
 
@@ -61,7 +62,7 @@ def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> li
     prescribed = goals.load(db, patient_ids)
     issued = defaultdict(list)
     for use in assignments.find_assignments(db, patient_ids=patient_ids):
-        if use.start_us <= time_us < use.end_us and use.gateway_id != assignments.IMPORT_GATEWAY:
+        if use.start_us <= time_us < use.end_us and use.gateway_id != IMPORT_GATEWAY:
             issued[use.patient_id].append(use.start_us)
     return [
         Case(

@@ -9,7 +9,7 @@ from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway, revoke_gateway
-from bodyhub_cloud.fleet.states import state_of
+from bodyhub_cloud.fleet.kits import state_of
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import encode_enrolment
 from bodyhub_shared.errors import BodyhubError

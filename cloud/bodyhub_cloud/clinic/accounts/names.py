@@ -1,7 +1,7 @@
 """The rule for the names that people give to accounts, teams and tokens."""
 
-from bodyhub_cloud.clinic.patients import MAX_NAME_LENGTH, is_plain_text
 from bodyhub_cloud.core.errors import InvalidError
+from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
 
 
 def check_name(label: str, name: str) -> None:

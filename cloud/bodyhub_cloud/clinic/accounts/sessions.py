@@ -1,7 +1,6 @@
 """Browser sessions, which end when idle and at a fixed age."""
 
 import secrets
-from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
@@ -9,12 +8,8 @@ from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.clinic.accounts.credentials import digest
 from bodyhub_cloud.clinic.accounts.users import User
 from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.settings.web import Lifetime
 from bodyhub_cloud.storage.sql.account_tables import sessions, users
-
-
-class Lifetime(NamedTuple):
-    idle_us: int
-    total_us: int
 
 
 def start(db: Connection, username: str) -> str:

@@ -7,6 +7,7 @@ from sqlalchemy import Connection, delete, insert, select
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
+from bodyhub_cloud.core.text import is_plain_text
 from bodyhub_cloud.storage.sql.care_tables import notes
 
 MAX_CHARACTERS = 10_000
@@ -23,7 +24,7 @@ class Note(NamedTuple):
 
 def add(db: Connection, patient_id: str, text: str, author: str) -> Note:
     patients.get(db, patient_id)
-    lines_are_plain = patients.is_plain_text(text.translate(dict.fromkeys(b"\n\r\t")))
+    lines_are_plain = is_plain_text(text.translate(dict.fromkeys(b"\n\r\t")))
     if not text.strip() or len(text) > MAX_CHARACTERS or not lines_are_plain:
         raise InvalidError(
             "The note is empty, too long or holds control characters",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.profile import trends
@@ -16,7 +17,6 @@ from bodyhub_cloud.analysis.profile.bouts import Bout
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us
-from bodyhub_cloud.web import formats
 
 Resource = dict[str, Any]
 
@@ -89,7 +89,7 @@ class Observer:
             between(minutes, bout.start_us, bout.end_us),
             self._period(bout.start_us, bout.end_us),
         )
-        activity = {"text": formats.words(bout.activity)}
+        activity = {"text": vocabulary.words(bout.activity)}
         yield self._observation(ACTIVITY_TYPE, when, valueCodeableConcept=activity)
         for measure, value in (
             (DURATION, bout.minutes),

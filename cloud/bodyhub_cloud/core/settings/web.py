@@ -1,12 +1,19 @@
 """The web service's own settings. docs/admins/settings.md describes each."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import Field, PositiveInt
 
-from bodyhub_cloud.clinic.accounts.sessions import Lifetime
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.settings import EnvironmentSettings
+
+
+class Lifetime(NamedTuple):
+    """Of a browser session."""
+
+    idle_us: int
+    total_us: int
 
 
 class WebSettings(EnvironmentSettings):

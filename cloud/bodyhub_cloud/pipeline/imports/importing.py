@@ -1,17 +1,21 @@
 """Adds a recording to a patient's raw data, from where it takes the same path as a stream."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from bodyhub_cloud.clinic import patients
+from sqlalchemy import Connection
+
+from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.fleet import sensors
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.pipeline.imports.ledger import Import, State
 from bodyhub_cloud.recordings import (
@@ -24,11 +28,14 @@ from bodyhub_cloud.recordings import (
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Run
+from bodyhub_shared.wire import SPOOL_ID_BYTES, Batch, BatchKey, encode_batch
 
 _RUNS_PER_TRANSACTION = 360
 _REPORT_EVERY_S = 1.0
 _EDGE_RUNS = 2  # files that follow each other may share a slot
+_NO_SPOOL = BatchKey(bytes(SPOOL_ID_BYTES), 0)
 
 
 def import_file(
@@ -96,7 +103,7 @@ def _store(stores: Stores, entry: Import, recording: Recording, runs: Iterator[R
             span = (lot[0].first_us, lot[-1].last_us + 1)
             assignment = ledger.assignment_of(db, entry.patient_id, entry.placement)
             present = len(batches.load(db, [(assignment.sensor_id, span)])[0]) if assignment else 0
-            new = batches.store_imported(db, entry.patient_id, entry.placement, lot)
+            new = store_imported(db, entry.patient_id, entry.placement, lot)
             overlapped += min(present - (len(lot) - new), new)
             totals["samples"] += sum(map(len, lot))
             totals["runs"] += len(lot)
@@ -112,3 +119,19 @@ def _store(stores: Stores, entry: Import, recording: Recording, runs: Iterator[R
         ledger.report(
             db, entry.id, state=State.DONE, progress=1, format=recording.format, warnings=warnings
         )
+
+
+def store_imported(
+    db: Connection, patient_id: str, placement: Placement, runs: Iterable[Run]
+) -> int:
+    """Keep runs from a file as if a sensor of the patient had sent them. Returns how many were new.
+
+    Importing a run again changes nothing. Pass a few hundred at a time, each lot in a transaction
+    of its own.
+    """
+    name = f"{patient_id}-{placement}"
+    sensor_id = sensors.ensure_sensor(db, IMPORT_GATEWAY, name)
+    if not assignments.find_assignments(db, sensor_ids=[sensor_id]):
+        assignments.assign(db, patient_id, IMPORT_GATEWAY, name, placement, 0)
+    own = (Batch(_NO_SPOOL, "file", run) for run in runs)
+    return batches.store(db, [batches.Incoming(sensor_id, one, encode_batch(one)) for one in own])

@@ -4,55 +4,22 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import (
-    JSON,
-    BigInteger,
-    Column,
-    Connection,
-    Double,
-    Integer,
-    Row,
-    Table,
-    Text,
-    delete,
-    insert,
-    select,
-    update,
-)
+from sqlalchemy import Connection, Row, delete, insert, select, update
 
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, NotFoundError
+from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.sql import tables
-from bodyhub_cloud.storage.sql.tables import metadata, patient_column, required
+from bodyhub_cloud.storage.sql.tables import imports
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 
 SILENCE_US = 10 * MINUTE_US  # an import that reports nothing for this long has died
 INTERRUPTED = "The import was interrupted. Import the file again; nothing is stored twice."
 
-imports = Table(
-    "imports",
-    metadata,
-    Column("id", Integer, primary_key=True),
-    patient_column(index=True),
-    required("placement", Text),
-    required("file_name", Text),
-    required("state", Text),
-    required("progress", Double),
-    required("started_us", BigInteger),
-    required("updated_us", BigInteger),
-    Column("format", Text),
-    Column("first_us", BigInteger),
-    Column("last_us", BigInteger),
-    required("samples", BigInteger),
-    required("runs", Integer),
-    required("new_runs", Integer),
-    required("warnings", JSON),
-    Column("problem", Text),
-    sqlite_autoincrement=True,
-)
 _column = imports.c
 
 
@@ -87,9 +54,7 @@ def start(db: Connection, patient_id: str, placement: Placement, file_name: str)
     row = {
         "patient_id": patient_id,
         "placement": placement,
-        "file_name": "".join(filter(patients.is_plain_text, file_name))[
-            -patients.MAX_NAME_LENGTH :
-        ],
+        "file_name": "".join(filter(is_plain_text, file_name))[-MAX_NAME_LENGTH:],
         "state": State.READING,
         "warnings": [],
         **dict.fromkeys(("started_us", "updated_us"), now_us()),
@@ -141,9 +106,7 @@ def assignment_of(
     db: Connection, patient_id: str, placement: Placement
 ) -> assignments.Assignment | None:
     """The sensor that stands for a patient's files from one placement, once there are any."""
-    own = assignments.find_assignments(
-        db, patient_ids=[patient_id], gateway_ids=[assignments.IMPORT_GATEWAY]
-    )
+    own = assignments.find_assignments(db, patient_ids=[patient_id], gateway_ids=[IMPORT_GATEWAY])
     return next((assignment for assignment in own if assignment.placement == placement), None)
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.fleet import health
+from bodyhub_cloud.fleet import health, sensors
 from bodyhub_cloud.pipeline.ingest.inbox import Message
-from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.raw import batches, quarantine
+from bodyhub_cloud.storage.raw.quarantine import Rejected
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_shared.errors import WireError
 from bodyhub_shared.messages import MAX_RECEIPT_RANGES, Health, Receipt, decode_message, to_ranges
@@ -61,10 +61,10 @@ class Intake:
             )
             for message, batch in outcome.stored
         ]
-        rejected = [batches.Rejected(m.gateway_id, m.payload, why) for m, why in outcome.rejected]
+        rejected = [Rejected(m.gateway_id, m.payload, why) for m, why in outcome.rejected]
         with self._database.write() as db:
             batches.store(db, incoming)
-            batches.put_in_quarantine(db, rejected)
+            quarantine.put_in_quarantine(db, rejected)
             health.record(db, outcome.reports)
             if incoming or rejected:
                 samples = sum(len(item.batch.content) for item in incoming)
@@ -114,10 +114,10 @@ class Intake:
 
 
 def _find_or_add(db: Connection, wanted: set[tuple[str, str]]) -> _SensorIds:
-    found = assignments.sensors_of(db, {gateway_id for gateway_id, _ in wanted})
+    found = sensors.sensors_of(db, {gateway_id for gateway_id, _ in wanted})
     counts = Counter(gateway_id for gateway_id, _ in found)
     for gateway_id, name in sorted(wanted - found.keys()):
         if counts[gateway_id] < MAX_SENSORS_PER_GATEWAY:
             counts[gateway_id] += 1
-            found[gateway_id, name] = assignments.ensure_sensor(db, gateway_id, name)
+            found[gateway_id, name] = sensors.ensure_sensor(db, gateway_id, name)
     return found

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection
 
+from bodyhub_cloud.analysis import log_rows
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.wear.periods import (
     LOOK_AHEAD_US,
@@ -19,7 +20,7 @@ from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.pipeline.stages import loading
-from bodyhub_cloud.storage.sql import blobs, sensor_days
+from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.sensor_days import DayKey, Periods
 from bodyhub_cloud.storage.work import pending
@@ -91,6 +92,6 @@ def _update_days(by_day: dict[int, Rows], fresh: Rows, span: spans.Span) -> list
     for piece in spans.split(span, DAY_US):
         if len(own := between(fresh, *piece)):
             day_us = piece[0] // DAY_US * DAY_US
-            by_day[day_us] = blobs.overlay(by_day.get(day_us, own[:0]), own)
+            by_day[day_us] = log_rows.overlay(by_day.get(day_us, own[:0]), own)
             updated.append(day_us)
     return updated

@@ -6,6 +6,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from bodyhub_cloud.analysis import log_rows
 from bodyhub_cloud.analysis.energy.pricing import price
 from bodyhub_cloud.analysis.log_rows import DAY, Rows, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -16,7 +17,7 @@ from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.storage.log import ActivityLog, Series
-from bodyhub_cloud.storage.sql import blobs, minute_cache, summaries
+from bodyhub_cloud.storage.sql import minute_cache, summaries
 from bodyhub_cloud.storage.stores import Stores
 
 
@@ -67,7 +68,7 @@ def _roll(
     for span in minute_spans:
         stored = stores.log.read(Series.EPOCHS, patient_id, *spans.widen(span, ROLLUP_CONTEXT_US))
         epochs = price(stored, facts)
-        repriced.append(blobs.differing(stored, epochs))
+        repriced.append(log_rows.differing(stored, epochs))
         parts.append(between(roll_minutes(epochs, facts), *span))
     fresh = np.concatenate(parts)
 
@@ -80,7 +81,7 @@ def _roll(
     emptied_us = [date_key_us(day) for day in bounds.keys() - filled]
     recent_days = _drop_days(stores.log, patient_id, emptied_us, recent_days)
     rows = dict(zip(Series, (np.concatenate(repriced), fresh, days), strict=True))
-    return _Rolled(rows, cached_minutes, blobs.overlay(recent_days, days))
+    return _Rolled(rows, cached_minutes, log_rows.overlay(recent_days, days))
 
 
 def _dates(changed: Sequence[spans.Span], facts: PatientFacts) -> list[date]:
@@ -105,7 +106,7 @@ def _minutes_in(
         by_day |= {day[0]: between(stored, *day) for day in spans.split(span, DAY_US)}
     for day_us in days_us:
         if len(own := between(fresh, day_us, day_us + DAY_US)):
-            by_day[day_us] = blobs.overlay(by_day[day_us], own)
+            by_day[day_us] = log_rows.overlay(by_day[day_us], own)
             changed.add(day_us)
     minutes = np.concatenate([by_day[day_us] for day_us in days_us])
     return minutes, {day_us: by_day[day_us] for day_us in changed}

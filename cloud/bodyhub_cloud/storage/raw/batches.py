@@ -1,31 +1,17 @@
-"""The raw store: batches as they arrived, and the quarantine for those that could not be read."""
+"""Batches of samples, as they arrived."""
 
-import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, delete, func, insert, select, text
+from sqlalchemy import Connection, func, insert, select, text
 
-from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import HOUR_US, now_us
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
-from bodyhub_cloud.storage.sql.tables import arrivals, erased_periods, quarantine, raw_batches
-from bodyhub_shared.placements import Placement
-from bodyhub_shared.samples import Run
-from bodyhub_shared.wire import (
-    MAX_BATCH_BYTES,
-    MAX_SPAN_US,
-    SPOOL_ID_BYTES,
-    Batch,
-    BatchKey,
-    content_digest,
-    encode_batch,
-)
+from bodyhub_cloud.storage.sql.tables import arrivals, erased_periods, raw_batches
+from bodyhub_shared.wire import MAX_SPAN_US, Batch, content_digest
 
-MAX_QUARANTINED_PER_GATEWAY = 1000
-_NO_SPOOL = BatchKey(bytes(SPOOL_ID_BYTES), 0)
 _raw = raw_batches.c
 
 
@@ -33,12 +19,6 @@ class Incoming(NamedTuple):
     sensor_id: int
     batch: Batch
     payload: bytes
-
-
-class Rejected(NamedTuple):
-    gateway_id: str
-    payload: bytes
-    reason: str
 
 
 def store(db: Connection, incoming: Sequence[Incoming]) -> int:
@@ -78,22 +58,6 @@ def store(db: Connection, incoming: Sequence[Incoming]) -> int:
     return len(stored)
 
 
-def store_imported(
-    db: Connection, patient_id: str, placement: Placement, runs: Iterable[Run]
-) -> int:
-    """Keep runs from a file as if a sensor of the patient had sent them. Returns how many were new.
-
-    Importing a run again changes nothing. Pass a few hundred at a time, each lot in a transaction
-    of its own.
-    """
-    name = f"{patient_id}-{placement}"
-    sensor_id = assignments.ensure_sensor(db, assignments.IMPORT_GATEWAY, name)
-    if not assignments.find_assignments(db, sensor_ids=[sensor_id]):
-        assignments.assign(db, patient_id, assignments.IMPORT_GATEWAY, name, placement, 0)
-    batches = (Batch(_NO_SPOOL, "file", run) for run in runs)
-    return store(db, [Incoming(sensor_id, batch, encode_batch(batch)) for batch in batches])
-
-
 def load(db: Connection, requests: Sequence[tuple[int, spans.Span]]) -> list[list[bytes]]:
     """For each sensor and span, the batches with a known time that reach into it, in key order."""
     found: list[list[bytes]] = [[] for _ in requests]
@@ -129,30 +93,6 @@ def stretches(db: Connection, sensor_id: int, span: spans.Span) -> Iterator[span
     for start_us, end_us in db.execute(query).all():
         if part := spans.overlap((start_us, end_us), span):
             yield part
-
-
-def put_in_quarantine(db: Connection, rejected: Sequence[Rejected]) -> None:
-    """Keep each gateway's latest unreadable messages, once each, cut to the size limit."""
-    if not rejected:
-        return
-    rows = [
-        {
-            "gateway_id": item.gateway_id,
-            "digest": hashlib.blake2b(item.payload[:MAX_BATCH_BYTES], digest_size=16).digest(),
-            "reason": item.reason,
-            "size_bytes": len(item.payload),
-            "received_us": now_us(),
-            "payload": item.payload[:MAX_BATCH_BYTES],
-        }
-        for item in rejected
-    ]
-    take_lock(db, "quarantine")
-    db.execute(upsert(db, quarantine).on_conflict_do_nothing(), rows)
-    for gateway_id in {item.gateway_id for item in rejected}:
-        own = quarantine.c.gateway_id == gateway_id
-        newest_first = select(quarantine.c.id).where(own).order_by(quarantine.c.id.desc())
-        first_surplus = newest_first.offset(MAX_QUARANTINED_PER_GATEWAY).limit(1).scalar_subquery()
-        db.execute(delete(quarantine).where(own, quarantine.c.id <= first_surplus))
 
 
 def _not_erased(db: Connection, incoming: Sequence[Incoming]) -> Iterator[Incoming]:

@@ -41,21 +41,3 @@ def _dtype_of(header: bytes) -> np.dtype[Any]:
 def _parse_columns(start_of_header: bytes) -> np.dtype[Any]:
     """Parsing takes ten times as long as the rest of `unpack`, and there are few layouts."""
     return npy.descr_to_dtype(ast.literal_eval(f"{start_of_header.decode()}}}")["descr"])
-
-
-def overlay(old: Rows, new: Rows) -> Rows:
-    """Both sets of rows in time order; where they share a time, the new one."""
-    rows = np.concatenate([new, old])
-    return rows[np.unique(rows["time_us"], return_index=True)[1]]
-
-
-def differing(old: Rows, new: Rows) -> Rows:
-    """The new rows that the old ones, sorted by time, do not already hold."""
-    if not len(old):
-        return new
-    same_time = old[old["time_us"].searchsorted(new["time_us"]).clip(max=len(old) - 1)]
-    changed = np.zeros(len(new), bool)
-    for name in new.dtype.names or ():
-        before, after = same_time[name], new[name]
-        changed |= (before != after) & ((before == before) | (after == after))  # NaN equals NaN
-    return new[changed]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sqlalchemy import (
+    JSON,
     BigInteger,
     Boolean,
     Column,
@@ -217,4 +218,27 @@ ingest_minutes = Table(
     required("batches", BigInteger),
     required("samples", BigInteger),
     required("rejected", BigInteger),
+)
+
+
+imports = Table(
+    "imports",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    patient_column(index=True),
+    required("placement", Text),
+    required("file_name", Text),
+    required("state", Text),
+    required("progress", Double),
+    required("started_us", BigInteger),
+    required("updated_us", BigInteger),
+    Column("format", Text),
+    Column("first_us", BigInteger),
+    Column("last_us", BigInteger),
+    required("samples", BigInteger),
+    required("runs", Integer),
+    required("new_runs", Integer),
+    required("warnings", JSON),
+    Column("problem", Text),
+    sqlite_autoincrement=True,
 )

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES, Activity, Intensity
-from bodyhub_cloud.web import formats
 
 NO_DATA = ("no-data", "No data")
 # The order of stacks and legends: movement, stillness, then what says nothing of either.
@@ -20,7 +20,7 @@ def style(word: Activity | Intensity) -> str:
 
 
 def legend(words: Iterable[Activity | Intensity]) -> list[tuple[str, str]]:
-    return [(style(word), formats.words(word)) for word in words]
+    return [(style(word), vocabulary.words(word)) for word in words]
 
 
 def activity_legend(present: Iterable[int]) -> list[tuple[str, str]]:

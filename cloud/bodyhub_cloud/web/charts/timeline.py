@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.arrays import known_mean, stretches
 from bodyhub_cloud.analysis.log_rows import Ints, Rows, between
 from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity, Intensity
@@ -37,17 +38,17 @@ def draw(
     title = formats.day(day, "long")
     activity = Plot(f"Activity through {title}. The tables give the same in figures.", span)
     intensity = Plot(f"Intensity through {title}", span)
-    intensity.set_y_ticks({0: "", **{float(level): formats.words(level) for level in LEVELS}})
+    intensity.set_y_ticks({0: "", **{float(level): vocabulary.words(level) for level in LEVELS}})
     for start_us, end_us, code in runs(minutes["time_us"], minutes["activity"]):
         word = Activity(code)
         activity.bar(start_us, end_us, 1, styles.style(word))
-        activity.tip(start_us, end_us, _tip(formats.words(word), start_us, end_us, zone))
+        activity.tip(start_us, end_us, _tip(vocabulary.words(word), start_us, end_us, zone))
         if word is Activity.NON_WEAR:
             intensity.shade(start_us, end_us, f"{styles.style(word)} faint")
     for start_us, end_us, code in runs(minutes["time_us"], minutes["intensity"]):
         if level := Intensity(code):
             intensity.bar(start_us, end_us, level, styles.style(level))
-            intensity.tip(start_us, end_us, _tip(formats.words(level), start_us, end_us, zone))
+            intensity.tip(start_us, end_us, _tip(vocabulary.words(level), start_us, end_us, zone))
     heart_rate = _heart_rate(minutes, span, zone, title)
     plots = [activity, intensity, *filter(None, [heart_rate])]
     for plot in plots:

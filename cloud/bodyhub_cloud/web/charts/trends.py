@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
@@ -18,7 +19,7 @@ from bodyhub_cloud.web.formats import duration, number
 
 _BAR_SHARE = 0.72
 _TIME_COLUMNS = {
-    **{formats.words(each): ACTIVITY_COLUMNS[each] for each in styles.ACTIVITIES},
+    **{vocabulary.words(each): ACTIVITY_COLUMNS[each] for each in styles.ACTIVITIES},
     styles.NO_DATA[1]: "no_data_s",
 }
 _HEART_RATES = (

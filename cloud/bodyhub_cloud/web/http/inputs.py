@@ -8,7 +8,7 @@ from zoneinfo import available_timezones
 from fastapi import Path, Query
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
-from bodyhub_cloud.clinic.patients import MAX_NAME_LENGTH, is_plain_text
+from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
 
 FIRST_DATE, LAST_DATE = date(1971, 1, 1), date(2198, 12, 31)
 

@@ -10,6 +10,7 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.web import formats
@@ -96,7 +97,7 @@ templates.filters.update(
     clock=formats.clock,
     timestamp=formats.timestamp,
     local_input=formats.local_input,
-    words=formats.words,
+    words=vocabulary.words,
     sentence=formats.sentence,
     plural=formats.plural,
     zip=lambda first, second: list(zip(first, second, strict=True)),

@@ -2,6 +2,7 @@
 
 from datetime import date
 
+from bodyhub_cloud.analysis import log_rows
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
@@ -9,7 +10,6 @@ from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import local_span
-from bodyhub_cloud.storage.sql import blobs
 from bodyhub_cloud.web.charts.periods import Period, by_day
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.pages.patient_frame import Case
@@ -32,6 +32,6 @@ def read(ctx: Context, case: Case, day: date, stored_days: Rows) -> tuple[Rows, 
             facts = patients.facts(db, [patient.id]).get(patient.id)
         if facts and len(between(epochs, start_us, end_us)):
             tail = between(roll_minutes(epochs, facts), start_us, end_us)
-            minutes = blobs.overlay(minutes, tail)
+            minutes = log_rows.overlay(minutes, tail)
             days = profile_day(minutes, day, facts)
     return minutes, by_day(days, day, day)[0]

@@ -10,6 +10,7 @@ from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_shared.messages import SensorHealth
 from bodyhub_shared.placements import Placement
@@ -104,7 +105,7 @@ def _reported_sensors(kit: kits.Kit) -> dict[str, Placement | None]:
 def from_kits(db: Connection, patient_id: str) -> list[Assignment]:
     """A patient's assignments, without those that stand for imported files."""
     uses = assignments.find_assignments(db, patient_ids=[patient_id])
-    return [use for use in uses if use.gateway_id != assignments.IMPORT_GATEWAY]
+    return [use for use in uses if use.gateway_id != IMPORT_GATEWAY]
 
 
 def held_by(db: Connection, patient_id: str) -> list[Assignment]:
