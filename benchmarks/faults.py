@@ -17,6 +17,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.ops.supervisor import PIPELINE
 from tests.support.campaign.faults import FAULTS, FORGOTTEN, LOCAL
 from tests.support.campaign.rounds import Campaign, Round, random_rounds
 from tests.support.campaign.scene import open_scene, recording
@@ -25,7 +26,6 @@ from tests.support.campaign.verdict import (
     assert_the_doomed_keep_failing,
     judge,
 )
-from tests.support.stack import PIPELINE
 
 HOMES = 3
 SPEED = 6

@@ -29,12 +29,13 @@ from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.core.local_days import date_key_us
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.http.identity import SESSION_COOKIE
 from tests.support import diary, fleet
 from tests.support import stores as servers
-from tests.support.servers import free_port, listening, wait_until
+from tests.support.servers import listening, wait_until
 from tests.support.stack import Stack
 
 WITH_MINUTES = 10  # patients who also have two weeks of minutes, for the pages that draw them

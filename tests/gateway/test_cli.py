@@ -6,6 +6,7 @@ import socket
 
 import pytest
 
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_gateway import health
 from bodyhub_gateway.cli import main
 from bodyhub_gateway.clock import boot_us
@@ -15,7 +16,6 @@ from tests.support.bluez import FakeBlueZ
 from tests.support.gateway import eventually, gateway_process, running, wearing, write_config
 from tests.support.home import Home
 from tests.support.receiver import Receiver
-from tests.support.servers import free_port
 from tests.support.wearables import MetaMotion, Movesense, Polar, WitMotion
 
 ENROLMENT = Enrolment(gateway_id="home", host="127.0.0.1", port=1883, password='a"b\\c')

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_gateway import clock
 from bodyhub_gateway.sensors.driver import Format, Frame
 from bodyhub_gateway.sensors.stream import Stream, Totals
@@ -23,7 +24,6 @@ from tests.support.gateway import (
 )
 from tests.support.home import MONDAY_US, Home, ListSink, Time, assert_all_arrived, configure
 from tests.support.receiver import Receiver
-from tests.support.servers import free_port
 from tests.support.wearables import Polar
 
 

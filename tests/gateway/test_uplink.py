@@ -7,6 +7,7 @@ import signal
 import psutil
 import pytest
 
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_gateway.backoff import Backoff
 from bodyhub_gateway.clock import system_us
 from bodyhub_gateway.uplink import connection, sender, window
@@ -14,7 +15,7 @@ from bodyhub_gateway.uplink.window import Window
 from bodyhub_shared.messages import Receipt
 from tests.support.gateway import Feed, entry, eventually, health_when, running, write_config
 from tests.support.receiver import Receiver
-from tests.support.servers import free_port, mosquitto
+from tests.support.servers import mosquitto
 
 pytestmark = pytest.mark.usefixtures("now")
 

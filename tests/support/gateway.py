@@ -10,13 +10,14 @@ import numpy as np
 import tomli_w
 
 from bodyhub_cloud.ops.deployment.certificates import Authority
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_gateway.config import load_config
 from bodyhub_gateway.sensors import Entry
 from bodyhub_gateway.service import Gateway, host_clock, open_sensors
 from bodyhub_shared.messages import SensorHealth
 from bodyhub_shared.samples import Run
 from tests.support.home import MONDAY_US
-from tests.support.servers import Process, free_port, mosquitto
+from tests.support.servers import Process, mosquitto
 
 # Noise of 40 mg packs about as well as a hip sensor's data does while its wearer walks.
 NOISE_MG = np.random.default_rng(0).normal((1000, 0, 0), 40, (500, 3)).astype(np.int16)

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 from aiosmtpd.controller import Controller
 
-from tests.support.servers import free_port
+from bodyhub_cloud.ops.ports import free_port
 
 
 class _Receiver(BaseHTTPRequestHandler):

@@ -4,16 +4,11 @@ import contextlib
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import time
 from pathlib import Path
 
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+from bodyhub_cloud.ops.ports import free_port, is_listening
 
 
 def wait_until(condition, what, timeout_s=120):
@@ -27,8 +22,7 @@ def wait_until(condition, what, timeout_s=120):
 
 
 def listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+    return is_listening("127.0.0.1", port)
 
 
 def program(name):

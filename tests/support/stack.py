@@ -9,6 +9,7 @@ import tomli_w
 
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.ops.supervisor import PIPELINE
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
@@ -16,7 +17,6 @@ from tests.support import servers
 from tests.support.servers import Process, wait_until
 from tests.support.stores import server_settings
 
-PIPELINE = ("ingest", "dispatcher", "worker")
 QUICK = {"analysis_delay_s": 0, "review_delay_s": 1, "worker_processes": 1}
 
 

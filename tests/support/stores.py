@@ -12,7 +12,8 @@ from pathlib import Path
 import psycopg
 
 from bodyhub_cloud.core.settings import Settings
-from tests.support.servers import Process, free_port, program, wait_until
+from bodyhub_cloud.ops.ports import free_port
+from tests.support.servers import Process, program, wait_until
 
 
 @contextmanager

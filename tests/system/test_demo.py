@@ -14,11 +14,12 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic.accounts import tokens
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import decode_enrolment
 from tests.support.pipeline import simulated_runs
-from tests.support.servers import Process, free_port, listening, wait_until
+from tests.support.servers import Process, listening, wait_until
 
 BODYHUB = [sys.executable, "-m", "bodyhub_cloud"]
 

@@ -2,11 +2,11 @@
 
 import random
 
+from bodyhub_cloud.ops.supervisor import PIPELINE
 from tests.support.campaign.faults import FAULTS, FORGOTTEN
 from tests.support.campaign.rounds import Campaign, Round
 from tests.support.campaign.scene import open_scene, recording
 from tests.support.campaign.verdict import assert_the_doomed_keep_failing, judge
-from tests.support.stack import PIPELINE
 
 ROUNDS = (
     Round(("garbage", "oversized", "flood", "black hole"), 0),

@@ -11,9 +11,10 @@ import httpx
 import pytest
 
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.recordings import write_plain
 from tests.support.pipeline import simulated_runs
-from tests.support.servers import Process, free_port, wait_until
+from tests.support.servers import Process, wait_until
 
 ROOT = Path(__file__).parents[2]
 UV = [sys.executable, "-m", "uv", "--quiet"]

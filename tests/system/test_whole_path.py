@@ -19,6 +19,7 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
 from bodyhub_cloud.clinic.accounts import tokens, users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.clock import DAY_US, to_us
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.storage.sql.tables import raw_batches
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_cloud.training.datasets.hapt import TEST_PEOPLE
@@ -29,7 +30,7 @@ from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import Samples
 from bodyhub_shared.topics import Channel, topic
 from tests.support.pipeline import messages
-from tests.support.servers import free_port, listening, wait_until
+from tests.support.servers import listening, wait_until
 from tests.support.stack import Stack
 from tests.support.web import read_all
 

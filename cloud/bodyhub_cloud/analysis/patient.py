@@ -4,6 +4,10 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Literal, NamedTuple
 
+# Beyond these, a value is a slip or in another unit.
+MASS_KG = (20, 500)
+HEIGHT_CM = (100, 250)
+
 
 class Weight(NamedTuple):
     """A body mass, in force from the start of its local day until the next entry."""

@@ -12,7 +12,7 @@ from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_facts
 from bodyhub_cloud.demo import clinic
 from bodyhub_cloud.demo.replay import replay
 from bodyhub_cloud.demo.sandbox import HOST, open_sandbox
-from bodyhub_cloud.ops.supervisor import free_port, require_free
+from bodyhub_cloud.ops.ports import free_port, require_free
 from bodyhub_cloud.recordings import (
     add_read_arguments,
     open_recording,

@@ -10,12 +10,10 @@ from bodyhub_cloud.analysis.energy.calibrations import (
     choose_calibration,
     parse_calibration,
 )
-from bodyhub_cloud.analysis.patient import PatientFacts, Weight
+from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, PatientFacts, Weight
 from bodyhub_cloud.recordings import parse_time_zone
 from bodyhub_shared.errors import BodyhubError
 
-WEIGHT_RANGE_KG = (20, 500)
-HEIGHT_RANGE_CM = (100, 250)
 _BEFORE_ANY_RECORDING = date(1900, 1, 1)
 
 
@@ -47,8 +45,8 @@ def add_wearer_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def wearer_facts(args: argparse.Namespace) -> PatientFacts:
-    _check("--weight-kg", args.weight_kg, WEIGHT_RANGE_KG, "the body mass in kilograms")
-    _check("--height-cm", args.height_cm, HEIGHT_RANGE_CM, "the height in centimetres")
+    _check("--weight-kg", args.weight_kg, MASS_KG, "the body mass in kilograms")
+    _check("--height-cm", args.height_cm, HEIGHT_CM, "the height in centimetres")
     _check("--birth-year", args.birth_year, (1900, 2100), "the year with four digits")
     _check("--valid-day-hours", args.valid_day_hours, (0, 24), "a number of hours")
     name, text = choose_calibration(args.weight_kg, args.height_cm), None

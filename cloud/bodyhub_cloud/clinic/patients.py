@@ -12,7 +12,7 @@ from zoneinfo import available_timezones
 from sqlalchemy import Connection, delete, insert, select, update
 
 from bodyhub_cloud.analysis.energy.calibrations import choose_calibration
-from bodyhub_cloud.analysis.patient import PatientFacts, Weight
+from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, PatientFacts, Weight
 from bodyhub_cloud.clinic import calibrations
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
@@ -23,8 +23,6 @@ from bodyhub_cloud.storage.sql.database import overwrite
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 
-MASS_KG = (20, 500)
-HEIGHT_CM = (100, 250)
 _ANALYSED = ("time_zone", "height_cm", "sex", "birth_year", "valid_day_wear_minutes")
 _patients, _weights = tables.patients.c, tables.weights.c
 

@@ -16,7 +16,8 @@ from pydantic import SecretStr
 from bodyhub_cloud.clinic.accounts import credentials, teams, users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.ops.supervisor import PIPELINE, Child, Supervisor, free_port, with_private_queue
+from bodyhub_cloud.ops.ports import free_port
+from bodyhub_cloud.ops.supervisor import PIPELINE, Child, Supervisor, with_private_queue
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment
 

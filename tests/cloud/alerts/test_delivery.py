@@ -25,11 +25,12 @@ from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.ops.deployment.certificates import Authority
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US
 from tests.support.fleet import issue_kit, report
 from tests.support.inboxes import mail_server, webhook_receiver
-from tests.support.servers import Process, free_port, wait_until
+from tests.support.servers import Process, wait_until
 
 SECRET = "whsec_" + base64.b64encode(bytes(range(32))).decode()
 

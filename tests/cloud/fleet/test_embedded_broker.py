@@ -12,11 +12,12 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet.broker import embedded
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway, revoke_gateway
 from bodyhub_cloud.ops import backup, probes
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from tests.support.confinement import Confinement, topic
 from tests.support.mqtt import Probe
-from tests.support.servers import Process, free_port
+from tests.support.servers import Process
 
 PASSWORD = "the ingest's password"
 

@@ -12,8 +12,9 @@ from prometheus_client.core import GaugeMetricFamily
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.observability import configure_logging, expose
 from bodyhub_cloud.ops import monitor
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_shared.errors import BodyhubError
-from tests.support.servers import free_port, wait_until
+from tests.support.servers import wait_until
 
 OURS, LIBRARY = logging.getLogger("bodyhub_cloud.test"), logging.getLogger("library")
 PRIVATE = "Zoe Private"

@@ -13,12 +13,12 @@ from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.ops.deployment import certificates
 from bodyhub_cloud.ops.deployment.provisioning import create_first_admin
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage, Work
 from bodyhub_shared.topics import Channel
 from tests.support import fleet, pipeline
-from tests.support.servers import free_port
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
 from bodyhub_cloud.pipeline.worker import Worker, work_off
 from bodyhub_cloud.storage.log import Series
@@ -23,7 +24,6 @@ from tests.support.pipeline import (
     shipped_models,
     simulated_runs,
 )
-from tests.support.servers import free_port
 
 START_US = 1_767_268_800_000_000
 AT_ONCE = Settings(analysis_delay_s=0, review_delay_s=0)

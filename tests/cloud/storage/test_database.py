@@ -9,11 +9,11 @@ from sqlalchemy import text
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.storage import sql
 from bodyhub_cloud.storage.sql.database import Database, sqlite_url
 from bodyhub_cloud.storage.sql.tables import metadata
 from bodyhub_shared.errors import BodyhubError
-from tests.support.servers import free_port
 
 
 def test_the_migrations_give_the_tables_that_the_code_declares(any_stores):

@@ -10,11 +10,11 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from tests.support.pipeline import assert_same_rows
-from tests.support.servers import free_port
 
 START_US = 1_767_225_600_000_000
 

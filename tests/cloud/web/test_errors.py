@@ -7,9 +7,9 @@ import pytest
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.ops.deployment.certificates import Authority
+from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.web import server
 from bodyhub_shared.errors import BodyhubError
-from tests.support.servers import free_port
 from tests.support.web import open_site, running
 
 

@@ -13,7 +13,8 @@ from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import LanListener
 from bodyhub_cloud.core.settings.web import WebSettings
-from bodyhub_cloud.ops.supervisor import PIPELINE, Supervisor, require_free, with_private_queue
+from bodyhub_cloud.ops.ports import require_free
+from bodyhub_cloud.ops.supervisor import PIPELINE, Supervisor, with_private_queue
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 

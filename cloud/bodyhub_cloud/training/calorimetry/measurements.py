@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.energy.calibrations import Metric, SiteName
 from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask
+from bodyhub_cloud.analysis.patient import MASS_KG
 from bodyhub_cloud.analysis.vocabulary import Intensity
 from bodyhub_cloud.recordings import Row, Table, read_table
 from bodyhub_shared.errors import BodyhubError
@@ -119,7 +120,7 @@ def _metric_columns(table: Table) -> list[tuple[SiteName, Metric, str]]:
 def _measures(row: Row) -> tuple[float, float, float] | None:
     """Body mass, and both gases in litres a minute; None if the row has no calorimetry."""
     if all(row.number(*_gas_columns(gas)) is not None for gas in ("vo2", "vco2")):
-        mass_kg = _within(row, _MASS, 20, 500)
+        mass_kg = _within(row, _MASS, *MASS_KG)
         if mass_kg is None or not row.text(*_PERSON):
             raise row.error("the person or the body mass is empty", "Give both on every row.")
         return mass_kg, _litres(row, "vo2", mass_kg), _litres(row, "vco2", mass_kg)

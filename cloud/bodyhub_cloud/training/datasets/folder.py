@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG
 from bodyhub_cloud.recordings import ReadOptions, Row, read_labelled, read_table
 from bodyhub_cloud.training.datasets.cache import cached_arrays
 from bodyhub_cloud.training.datasets.packing import pack, unpack
@@ -65,8 +66,8 @@ def read_people(path: Path, options: ReadOptions, dataset: str) -> dict[str, Per
         if not name or _key(name) in people:
             cause = f"{name!r} is listed twice" if name else "the person has no name"
             raise row.error(cause, "Give each person one row, named like their folder.")
-        height_cm = _measure(row, _HEIGHT, 100, 250, "centimetres")
-        mass_kg = _measure(row, _MASS, 20, 500, "kilograms")
+        height_cm = _measure(row, _HEIGHT, *HEIGHT_CM, "centimetres")
+        mass_kg = _measure(row, _MASS, *MASS_KG, "kilograms")
         people[_key(name)] = Person(f"{dataset}/{name}", height_cm, mass_kg)
     return people
 

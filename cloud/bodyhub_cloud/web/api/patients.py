@@ -9,11 +9,11 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, Weight
 from bodyhub_cloud.clinic import erasure, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Role, Scope
-from bodyhub_cloud.clinic.patients import HEIGHT_CM, MASS_KG, Patient
+from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError, StoreUnavailableError
 from bodyhub_cloud.core.local_days import local_date
