@@ -11,7 +11,7 @@ import numpy as np
 from bodyhub_cloud.analysis.energy.pricing import price
 from bodyhub_cloud.analysis.log_rows import Floats, Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
+from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_days
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
@@ -44,11 +44,11 @@ def write_history(
     epochs = price(np.concatenate([_lay(clips[s.activity, s.pace], s) for s in plan]), facts)
     epochs["heart_rate_bpm"] = _pulse_bpm(epochs)
     minutes = roll_minutes(epochs, facts)
-    days = [profile_day(minutes, day, facts) for day in dates_with_data(minutes, facts.time_zone)]
-    for series, rows in zip(Series, (epochs, minutes, np.concatenate(days)), strict=True):
+    days = profile_days(minutes, dates_with_data(minutes, facts.time_zone), facts)
+    for series, rows in zip(Series, (epochs, minutes, days), strict=True):
         stores.log.write(series, {patient_id: rows})
     with stores.database.write() as db:
-        summaries.set_days(db, patient_id, np.concatenate(days))
+        summaries.set_days(db, patient_id, days)
         summaries.advance_last_data(db, {patient_id: plan[-1].end_us})
 
 

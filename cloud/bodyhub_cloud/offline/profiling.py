@@ -12,10 +12,10 @@ from itertools import chain, groupby
 import numpy as np
 
 from bodyhub_cloud.analysis.epochs import Job, analyse
-from bodyhub_cloud.analysis.log_rows import DAY, EPOCH, Rows, between
+from bodyhub_cloud.analysis.log_rows import EPOCH, Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.preparation import SensorData
-from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_day
+from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_days
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.wear.periods import LOOK_AHEAD_US, MARGIN_US, WearPeriod, derive_periods
@@ -67,15 +67,8 @@ def profile_recordings(
         on_piece()
     epochs = np.concatenate(pieces)
     minutes = roll_minutes(epochs, patient)
-    days = [
-        profile_day(minutes, day, patient) for day in dates_with_data(minutes, patient.time_zone)
-    ]
-    return Profile(
-        epochs,
-        minutes,
-        np.concatenate([np.zeros(0, DAY), *days]),
-        tuple(feed.history() for feed in feeds),
-    )
+    days = profile_days(minutes, dates_with_data(minutes, patient.time_zone), patient)
+    return Profile(epochs, minutes, days, tuple(feed.history() for feed in feeds))
 
 
 class _Feed:

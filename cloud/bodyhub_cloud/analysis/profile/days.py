@@ -1,5 +1,6 @@
 """The profile of one of the patient's local days."""
 
+from collections.abc import Iterable
 from datetime import date, timedelta
 
 import numpy as np
@@ -27,6 +28,11 @@ DAY_CONTEXT_US = 20 * HOUR_US  # to noon, the night's margin, and a clock change
 PEAK_CADENCE_MINUTES = 30
 RESTING_PULSE_MINUTES = 30  # the fewest sedentary minutes that give a resting heart rate
 RESTING_PULSE_PERCENTILE = 10
+
+
+def profile_days(minutes: Rows, days: Iterable[date], patient: PatientFacts) -> Rows:
+    """A DAY row for each of these dates, as `profile_day` gives it."""
+    return np.concatenate([blank(DAY, 0), *(profile_day(minutes, day, patient) for day in days)])
 
 
 def profile_day(minutes: Rows, day: date, patient: PatientFacts) -> Rows:

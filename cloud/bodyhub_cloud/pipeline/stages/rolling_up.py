@@ -8,9 +8,9 @@ import numpy as np
 
 from bodyhub_cloud.analysis import log_rows
 from bodyhub_cloud.analysis.energy.pricing import price
-from bodyhub_cloud.analysis.log_rows import DAY, Rows, between, blank
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.profile.days import DAY_CONTEXT_US, profile_day
+from bodyhub_cloud.analysis.profile.days import DAY_CONTEXT_US, profile_days
 from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core import spans
@@ -47,6 +47,15 @@ def roll_up(stores: Stores, changed: Mapping[str, Sequence[spans.Span]]) -> None
             summaries.set_days(db, name, one.recent_days)
 
 
+def reroll(
+    log: ActivityLog, patient_id: str, facts: PatientFacts, span: spans.Span
+) -> tuple[Rows, Rows]:
+    """The stored epochs whose price has changed, and the span's minutes as they now stand."""
+    stored = log.read(Series.EPOCHS, patient_id, *spans.widen(span, ROLLUP_CONTEXT_US))
+    epochs = price(stored, facts)
+    return log_rows.differing(stored, epochs), between(roll_minutes(epochs, facts), *span)
+
+
 def logged_stretches(log: ActivityLog, patient_id: str, span: spans.Span) -> Iterator[spans.Span]:
     """The parts of a span in which the log can hold anything, a day at most at a time."""
     days_us = log.read(Series.DAYS, patient_id, *spans.widen(span, 2 * DAY_US))["time_us"].tolist()
@@ -64,19 +73,16 @@ def _roll(
     recent_days: Rows,
 ) -> _Rolled:
     minute_spans = spans.merge(spans.widen(span, ROLLUP_CONTEXT_US, MINUTE_US) for span in changed)
-    repriced, parts = [], []
-    for span in minute_spans:
-        stored = stores.log.read(Series.EPOCHS, patient_id, *spans.widen(span, ROLLUP_CONTEXT_US))
-        epochs = price(stored, facts)
-        repriced.append(log_rows.differing(stored, epochs))
-        parts.append(between(roll_minutes(epochs, facts), *span))
+    repriced, parts = zip(
+        *(reroll(stores.log, patient_id, facts, s) for s in minute_spans), strict=True
+    )
     fresh = np.concatenate(parts)
 
     bounds = {day: day_bounds_us(day, facts.time_zone) for day in _dates(minute_spans, facts)}
     contexts = spans.merge(spans.widen(own, DAY_CONTEXT_US, DAY_US) for own in bounds.values())
     minutes, cached_minutes = _minutes_in(stores, patient_id, contexts, fresh)
     filled = [day for day, own in bounds.items() if len(between(minutes, *own))]
-    days = np.concatenate([blank(DAY, 0), *(profile_day(minutes, day, facts) for day in filled)])
+    days = profile_days(minutes, filled, facts)
 
     emptied_us = [date_key_us(day) for day in bounds.keys() - filled]
     recent_days = _drop_days(stores.log, patient_id, emptied_us, recent_days)

@@ -3,12 +3,11 @@
 from datetime import date
 
 from bodyhub_cloud.analysis import log_rows
-from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.profile.days import profile_day
-from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minutes
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
-from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.pipeline.stages.rolling_up import reroll
 from bodyhub_cloud.storage.log.reading import local_span
 from bodyhub_cloud.web.charts.periods import Period, by_day
 from bodyhub_cloud.web.http.context import Context
@@ -27,11 +26,9 @@ def read(ctx: Context, case: Case, day: date, stored_days: Rows) -> tuple[Rows, 
     last_stored_us = int(minutes["time_us"][-1]) if len(minutes) else 0  # it may be a part of one
     start_us = max(last_stored_us, (end_us - LONGEST_TAIL_US) // MINUTE_US * MINUTE_US)
     if max(start_us, day_start_us) < min(end_us, day_end_us):
-        epochs = log.read(Series.EPOCHS, patient.id, start_us - ROLLUP_CONTEXT_US, end_us)
         with ctx.read() as db:
             facts = patients.facts(db, [patient.id]).get(patient.id)
-        if facts and len(between(epochs, start_us, end_us)):
-            tail = between(roll_minutes(epochs, facts), start_us, end_us)
+        if facts and len(tail := reroll(log, patient.id, facts, (start_us, end_us))[1]):
             minutes = log_rows.overlay(minutes, tail)
             days = profile_day(minutes, day, facts)
     return minutes, by_day(days, day, day)[0]
