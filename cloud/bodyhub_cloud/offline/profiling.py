@@ -5,7 +5,7 @@ wear periods to be final, and its samples are then let go.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 
@@ -52,10 +52,7 @@ class Profile:
 
 
 def profile_recordings(
-    sources: Sequence[Source],
-    patient: PatientFacts,
-    recogniser: Recogniser,
-    on_piece: Callable[[], None] = lambda: None,
+    sources: Sequence[Source], patient: PatientFacts, recogniser: Recogniser
 ) -> Profile:
     """The log that the workers reach once all of these recordings have arrived."""
     feeds = [_Feed(source) for source in sources]
@@ -64,7 +61,6 @@ def profile_recordings(
         start_us = min(waiting)
         sensors = [sensor for feed in feeds if (sensor := feed.take(start_us))]
         pieces += analyse([Job(start_us, start_us + PIECE_US, sensors, patient)], recogniser)
-        on_piece()
     epochs = np.concatenate(pieces)
     minutes = roll_minutes(epochs, patient)
     days = profile_days(minutes, dates_with_data(minutes, patient.time_zone), patient)
