@@ -15,7 +15,7 @@ from pathlib import Path
 
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.ops.backup import back_up, restore
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.stores import Stores

@@ -17,7 +17,7 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs

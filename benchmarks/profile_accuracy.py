@@ -17,7 +17,7 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.signal.counts import axis_counts
 from bodyhub_cloud.analysis.signal.resample import GRID_RATE_HZ, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs

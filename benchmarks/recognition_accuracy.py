@@ -23,7 +23,7 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.recognition.model import SENSORS
 from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.training import imbalance
 from bodyhub_cloud.training.bmi_groups import by_bmi_group
 from bodyhub_cloud.training.classifiers import make_classifier

@@ -11,7 +11,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity, Site
 from bodyhub_cloud.core.clock import MINUTE_US
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import Samples

@@ -9,7 +9,7 @@ from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.wearer import Stretch, simulate
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.pipeline.ingest.intake import Intake
 from bodyhub_cloud.pipeline.worker import work_off

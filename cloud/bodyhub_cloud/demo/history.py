@@ -18,7 +18,7 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
-from bodyhub_cloud.offline.profiling import Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.storage.stores import Stores

@@ -21,7 +21,7 @@ from bodyhub_cloud.analysis.profile.trends import summarise_by
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_facts
 from bodyhub_cloud.core.local_days import date_of_key
-from bodyhub_cloud.offline.profiling import Profile, Source, profile_recordings
+from bodyhub_cloud.offline.feeding import Profile, Source, profile_recordings
 from bodyhub_cloud.recordings import (
     Recording,
     add_read_arguments,
@@ -146,7 +146,7 @@ def _print(days: Rows, warnings: list[str], patient: PatientFacts, *, as_json: b
         result["calibration"] = calibration_of(patient).name
         print(json.dumps(result, indent=2, allow_nan=False))
         return
-    from bodyhub_cloud.cli.research.profile_text import profile_text
+    from bodyhub_cloud.offline.summary_text import profile_text
 
     print(profile_text(days, patient))
     for warning in warnings:
