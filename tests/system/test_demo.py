@@ -128,7 +128,7 @@ def test_up_takes_a_real_gateway_and_keeps_its_data(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [
-        (["--until-done"], "--sensor"),
+        (["--epochs", "out.csv"], "--sensor"),
         (["--sensor", "hip=absent.csv", "--until-done"], "absent.csv"),
     ],
 )

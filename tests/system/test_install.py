@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import httpx
@@ -91,7 +92,18 @@ def test_classify_and_demo_run_with_the_cloud_extra_alone(
         for page in ("/healthz", "/openapi.json", "/login", "/static/base.css"):
             assert httpx.get(f"http://127.0.0.1:{port}{page}", timeout=60).status_code == 200
     assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
+    assert "120 epochs came through" in run(bodyhub, "demo", "--until-done", cwd=tmp_path).stdout
+    steps = "import bodyhub; print(bodyhub.classify({'hip': 'walk.csv'}).days['steps'][0])"
+    printed = run(bodyhub.with_name("python"), "-c", steps, cwd=tmp_path).stdout
+    assert float(printed) == json.loads(result.stdout)["days"][0]["steps"] > 0
     assert "bodyhub[train]" in run(bodyhub, "train", status=2).stderr
+
+
+def test_every_package_of_the_wheel_says_that_it_is_typed(wheel):
+    names = zipfile.ZipFile(wheel).namelist()
+    packages = {name.split("/")[0] for name in names if name.endswith(".py")}
+    assert "bodyhub" in packages
+    assert {f"{package}/py.typed" for package in packages} <= set(names)
 
 
 def test_the_base_install_is_only_the_gateway(wheel, tmp_path):
@@ -103,6 +115,9 @@ def test_the_base_install_is_only_the_gateway(wheel, tmp_path):
         scripts / "bodyhub-gateway", "run", "--config", tmp_path / "absent.toml", status=2
     )
     assert "absent.toml" in refusal.stderr
+    run(scripts / "python", "-c", "import bodyhub; bodyhub.__version__")
+    for use in ("import bodyhub; bodyhub.read('x.csv')", "from bodyhub import classify"):
+        assert "bodyhub[cloud]" in run(scripts / "python", "-c", use, status=1).stderr
     for arguments in (["classify", "--sensor", "hip=x.csv"], ["demo"], []):
         said = run(scripts / "bodyhub", *arguments, status=2).stderr
         assert "bodyhub[cloud]" in said

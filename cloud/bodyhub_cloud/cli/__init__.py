@@ -10,40 +10,42 @@ import io
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
-from importlib.util import find_spec
 
+from bodyhub_cloud.core.extras import MissingExtraError, require_extra
 from bodyhub_shared.errors import BodyhubError
 
-# name: (module, the extra that it needs, summary)
-_COMMANDS = {
-    "classify": ("research.classify", "cloud", "turn recordings into a daily activity profile"),
-    "demo": ("demo", "cloud", "run a simulated clinic, or replay recordings through the services"),
-    "up": ("operations.up", "cloud", "run the embedded services with kept data, for real gateways"),
-    "import": ("records.import_", "cloud", "add recordings to a patient's log"),
-    "patient": ("records.patient", "cloud", "enrol and list patients, and assign sensors"),
-    "gateway": ("records.gateway", "cloud", "enrol, list and revoke gateways"),
-    "user": ("records.user", "cloud", "manage accounts and API tokens"),
-    "reprocess": (
-        "records.reprocess",
-        "cloud",
-        "analyse kept raw data again, as after a new model",
-    ),
-    "train": ("research.train", "train", "train an activity model"),
-    "evaluate": ("research.evaluate", "train", "score a model or a method on labelled recordings"),
-    "study": ("research.study", "train", "reproduce a published study"),
-    "calibrate": ("research.calibrate", "train", "fit energy equations to a clinic's calorimetry"),
-    "init": (
-        "operations.init",
-        "cloud",
-        "create a deployment's secrets, CA and first administrator",
-    ),
-    "migrate": ("operations.migrate", "cloud", "create or upgrade the stores"),
-    "serve": ("operations.serve", "cloud", "run one production service"),
-    "doctor": ("operations.doctor", "cloud", "check a deployment and say what to mend"),
-    "backup": ("operations.backup", "cloud", "copy the stores to a folder"),
-    "restore": ("operations.restore", "cloud", "fill empty stores from a backup"),
+# who uses them: {name: (module, the extra that it needs, summary)}
+_GROUPS = {
+    "To try it": {
+        "demo": ("demo", "cloud", "run a simulated clinic, or replay recordings through it"),
+    },
+    "For clinicians": {
+        "patient": ("records.patient", "cloud", "enrol and list patients, and assign sensors"),
+        "import": ("records.import_", "cloud", "add recordings to a patient's log"),
+    },
+    "For researchers": {
+        "classify": ("research.classify", "cloud", "turn recordings into a daily activity profile"),
+        "train": ("research.train", "train", "train an activity model"),
+        "evaluate": ("research.evaluate", "train", "score a model or method on labelled data"),
+        "study": ("research.study", "train", "reproduce a published study"),
+        "calibrate": ("research.calibrate", "train", "fit energy equations to calorimetry"),
+    },
+    "For operators": {
+        "gateway": ("records.gateway", "cloud", "enrol, list and revoke gateways"),
+        "doctor": ("operations.doctor", "cloud", "check a deployment and say what to mend"),
+        "reprocess": ("records.reprocess", "cloud", "analyse kept raw data again"),
+    },
+    "For administrators": {
+        "up": ("operations.up", "cloud", "run a clinic's services on this machine, with kept data"),
+        "init": ("operations.init", "cloud", "create a deployment's secrets, CA and first account"),
+        "user": ("records.user", "cloud", "manage accounts and API tokens"),
+        "migrate": ("operations.migrate", "cloud", "create or upgrade the stores"),
+        "serve": ("operations.serve", "cloud", "run one production service"),
+        "backup": ("operations.backup", "cloud", "copy the stores to a folder"),
+        "restore": ("operations.restore", "cloud", "fill empty stores from a backup"),
+    },
 }
-_EXTRA_MODULES = {"cloud": ("scipy", "sqlalchemy"), "train": ("statsmodels", "imblearn")}
+_COMMANDS = {name: command for group in _GROUPS.values() for name, command in group.items()}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,17 +54,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a name may hold letters that the locale lacks
     parser = argparse.ArgumentParser(
         prog="bodyhub",
+        usage="%(prog)s [-h] [--version] COMMAND ...",
         description="Physical activity monitoring at home.",
-        epilog=None if _has_extra("cloud") else str(_missing_extra("bodyhub", "cloud")),
+        epilog=_overview(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"bodyhub {version('bodyhub')}")
-    subparsers = parser.add_subparsers(metavar="COMMAND")
+    subparsers = parser.add_subparsers(prog="bodyhub", metavar="COMMAND", help=argparse.SUPPRESS)
     try:
         for name, (module_name, extra, summary) in _COMMANDS.items():
-            subparser = subparsers.add_parser(name, help=summary, description=summary)
+            subparser = subparsers.add_parser(name, description=summary)
             if arguments[:1] == [name]:
-                if not _has_extra(extra):
-                    raise _missing_extra(f"bodyhub {name}", extra)
+                require_extra(extra, f"bodyhub {name}")
                 module = importlib.import_module(f"{__name__}.{module_name}")
                 module.configure(subparser)
                 return int(module.run(parser.parse_args(arguments)))
@@ -84,12 +87,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 2
 
 
-def _has_extra(extra: str) -> bool:
-    return all(find_spec(module) for module in _EXTRA_MODULES[extra])
-
-
-def _missing_extra(command: str, extra: str) -> BodyhubError:
-    return BodyhubError(
-        f"`{command}` needs the `{extra}` extra, which is not installed",
-        f"Install bodyhub[{extra}]: in a clone, pip install '.[{extra}]'.",
-    )
+def _overview() -> str:
+    paragraphs = [
+        "\n".join([f"{who}:", *(f"  {name:11}{summary}" for name, (*_, summary) in group.items())])
+        for who, group in _GROUPS.items()
+    ]
+    closing = "`bodyhub COMMAND --help` gives a command's flags. On a Pi, use `bodyhub-gateway`."
+    try:
+        require_extra("cloud", "bodyhub")
+    except MissingExtraError as error:
+        closing = str(error)
+    return "\n\n".join([*paragraphs, closing])

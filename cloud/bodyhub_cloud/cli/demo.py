@@ -8,10 +8,11 @@ from tzlocal import get_localzone_name
 
 from bodyhub_cloud.analysis.profile.export import write_epochs_csv
 from bodyhub_cloud.cli.research.classify import check_output
-from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_facts
+from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_arguments
 from bodyhub_cloud.demo import clinic
-from bodyhub_cloud.demo.replay import replay
+from bodyhub_cloud.demo.replay import replay, simulated_recording
 from bodyhub_cloud.demo.sandbox import HOST, open_sandbox
+from bodyhub_cloud.offline.wearer import wearer_facts
 from bodyhub_cloud.ops.ports import free_port, require_free
 from bodyhub_cloud.recordings import (
     add_read_arguments,
@@ -22,6 +23,7 @@ from bodyhub_cloud.recordings import (
 )
 from bodyhub_cloud.storage.log import Series
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.placements import Placement
 
 _USUAL_PORT = 8000
 _ANY_DATE_S = 1e10  # a recording may be dated in the future
@@ -40,19 +42,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="PLACEMENT=FILE",
         help="replay a recording instead of simulating a clinic; may be repeated",
     )
-    parser.add_argument("--until-done", action="store_true", help="stop when the replay is stored")
+    parser.add_argument(
+        "--until-done",
+        action="store_true",
+        help="stop when the replay is stored; with no --sensor, replay a few simulated minutes",
+    )
     parser.add_argument("--epochs", type=Path, metavar="OUT.csv", help="export the replay's log")
     add_wearer_arguments(parser)
     add_read_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.sensor:
+    if args.sensor or args.until_done:
         _replay(args)
-    elif args.until_done or args.epochs:
-        raise BodyhubError(
-            "--until-done and --epochs need a recording", "Add --sensor PLACEMENT=FILE."
-        )
+    elif args.epochs:
+        raise BodyhubError("--epochs needs a recording", "Add --sensor PLACEMENT=FILE.")
     else:
         with suppress(KeyboardInterrupt):
             _simulate(args)
@@ -73,8 +77,9 @@ def _simulate(args: argparse.Namespace) -> None:
 
 
 def _replay(args: argparse.Namespace) -> None:
-    wearer, options = wearer_facts(args), read_options(args)
-    sensors = [parse_sensor_argument(text) for text in args.sensor]
+    options = read_options(args)
+    wearer = wearer_facts(options.time_zone, **wearer_arguments(args))
+    sensors = [parse_sensor_argument(text) for text in args.sensor or ()]
     recordings = [(placement, open_recording(path, options)) for placement, path in sensors]
     if args.epochs:
         check_output(args.epochs, [path for _, path in sensors])
@@ -82,10 +87,12 @@ def _replay(args: argparse.Namespace) -> None:
     with open_sandbox(
         port, analysis_delay_s=0.5, review_delay_s=0.5, future_limit_s=_ANY_DATE_S
     ) as sandbox:
+        if not recordings:
+            print("Replaying a simulated recording.", flush=True)
+            recordings = [(Placement.HIP, simulated_recording(sandbox, Placement.HIP))]
         epochs = sandbox.stores.log.read(Series.EPOCHS, replay(sandbox, recordings, wearer))
         if args.epochs:
-            with args.epochs.open("w", encoding="utf-8", newline="") as out:
-                write_epochs_csv(epochs, out)
+            write_epochs_csv(epochs, args.epochs)
         print(f"{len(epochs)} epochs came through the gateway, the broker and the workers.")
         if port:
             with suppress(KeyboardInterrupt):

@@ -6,13 +6,13 @@ from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, date, datetime
 from functools import cache
-from typing import Any, Literal
+from typing import Any
 from zoneinfo import available_timezones
 
 from sqlalchemy import Connection, delete, insert, select, update
 
 from bodyhub_cloud.analysis.energy.calibrations import choose_calibration
-from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, PatientFacts, Weight
+from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, PatientFacts, Sex, Weight
 from bodyhub_cloud.clinic import calibrations
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
@@ -34,7 +34,7 @@ class Patient:
     reference: str | None = None  # the clinic's own number
     time_zone: str = "UTC"
     height_cm: float | None = None
-    sex: Literal["female", "male"] | None = None
+    sex: Sex | None = None
     birth_year: int | None = None
     surgery_date: date | None = None
     calibration: str = "general"

@@ -6,14 +6,18 @@ from dataclasses import asdict
 from datetime import date
 
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments, calibrations, patients
 from bodyhub_cloud.clinic.accounts import teams
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.demo.sandbox import TEAM, Sandbox
+from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway
-from bodyhub_cloud.recordings import Recording, progress_bar, write_plain
+from bodyhub_cloud.recordings import Recording, open_recording, progress_bar, write_plain
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
+from bodyhub_shared.runs import cut_runs
 
 _GATEWAY_ID = "demo-kit"
 _FIRST_DAY = date(1970, 1, 1)
@@ -40,6 +44,19 @@ def replay(
     gateway = sandbox.start_gateway(enrolment, replays)
     sandbox.supervisor.wait_until(lambda: gateway.done and _is_settled(sandbox))
     return patient_id
+
+
+def simulated_recording(sandbox: Sandbox, placement: Placement) -> Recording:
+    """Sitting, then walking, each for five minutes, which ended just now."""
+    end_us = now_us() // MINUTE_US * MINUTE_US
+    first_us, middle_us = end_us - 10 * MINUTE_US, end_us - 5 * MINUTE_US
+    plan = [
+        Stretch(first_us, middle_us, Activity.SITTING),
+        Stretch(middle_us, end_us, Activity.WALKING),
+    ]
+    path = sandbox.settings.data_dir / "simulated.csv"
+    write_plain(cut_runs(simulate(plan, placement)), path)
+    return open_recording(path)
 
 
 def _is_settled(sandbox: Sandbox) -> bool:

@@ -6,7 +6,7 @@ wear periods to be final, and its samples are then let go.
 
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import chain, groupby
 
 import numpy as np
@@ -44,16 +44,16 @@ class SensorHistory:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Profile:
+class Analysed:
     epochs: Rows
     minutes: Rows
     days: Rows  # those with data
-    sensors: tuple[SensorHistory, ...] = field(default=())
+    sensors: tuple[SensorHistory, ...]
 
 
 def profile_recordings(
     sources: Sequence[Source], patient: PatientFacts, recogniser: Recogniser
-) -> Profile:
+) -> Analysed:
     """The log that the workers reach once all of these recordings have arrived."""
     feeds = [_Feed(source) for source in sources]
     pieces = [np.zeros(0, EPOCH)]
@@ -64,7 +64,7 @@ def profile_recordings(
     epochs = np.concatenate(pieces)
     minutes = roll_minutes(epochs, patient)
     days = profile_days(minutes, dates_with_data(minutes, patient.time_zone), patient)
-    return Profile(epochs, minutes, days, tuple(feed.history() for feed in feeds))
+    return Analysed(epochs, minutes, days, tuple(feed.history() for feed in feeds))
 
 
 class _Feed:

@@ -195,7 +195,10 @@ class _Doctor:
         with self._stores.database.read() as db:
             count = db.scalar(select(func.count()).where(recent))
         if count:
-            return Verdict.WARNING, f"Rejected in the last day: {count}. See the page /quarantine."
+            return (
+                Verdict.WARNING,
+                f"Rejected in the last day: {count}. See the page /pipeline/quarantine.",
+            )
         return Verdict.OK, "Nothing was rejected in the last day."
 
     def _pipeline(self) -> _Outcome:

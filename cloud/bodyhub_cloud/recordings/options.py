@@ -1,8 +1,10 @@
 """What a user can say about a file that the file does not say itself."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from numbers import Real
 from pathlib import Path
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo, available_timezones
@@ -13,6 +15,7 @@ from bodyhub_shared.placements import Placement, parse_placement
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Units = Literal["g", "mg", "m/s2"]
 TimeUnit = Literal["s", "ms", "us", "ns"]
+OPTION_NAMES = ("tz", "date_order", "units", "time_unit", "start", "rate_hz", "columns")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,14 +63,33 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
+    return parse_options(*(getattr(args, name) for name in OPTION_NAMES))
+
+
+def parse_options(
+    tz: str | ZoneInfo | None,
+    date_order: DateOrder | None,
+    units: Units | None,
+    time_unit: TimeUnit | None,
+    start: str | datetime | None,
+    rate_hz: float | None,
+    columns: str | Sequence[str | int] | None,
+) -> ReadOptions:
+    """Options as they are typed after their flags, or as Python values."""
+    choices = {"date-order": DateOrder, "units": Units, "time-unit": TimeUnit}
+    for (flag, kind), value in zip(choices.items(), (date_order, units, time_unit), strict=True):
+        if value not in (None, *get_args(kind)):
+            raise BodyhubError(f"--{flag} is {value!r}", f"Use one of {', '.join(get_args(kind))}.")
+    if not isinstance(rate_hz, Real | None):
+        raise BodyhubError(f"--rate-hz is {rate_hz!r}", "Give a number such as 100.")
     return ReadOptions(
-        time_zone=None if args.tz is None else parse_time_zone(args.tz),
-        date_order=args.date_order,
-        units=args.units,
-        time_unit=args.time_unit,
-        rate_hz=args.rate_hz,
-        start=None if args.start is None else parse_start(args.start),
-        columns=None if args.columns is None else parse_columns(args.columns),
+        time_zone=None if tz is None else parse_time_zone(str(tz)),
+        date_order=date_order,
+        units=units,
+        time_unit=time_unit,
+        rate_hz=rate_hz,
+        start=None if start is None else parse_start(str(start)),
+        columns=None if columns is None else parse_columns(columns),
     )
 
 
@@ -95,11 +117,12 @@ def parse_start(text: str) -> datetime:
         ) from None
 
 
-def parse_columns(text: str) -> tuple[str, ...]:
-    columns = tuple(name.strip() for name in text.split(","))
+def parse_columns(given: str | Sequence[str | int]) -> tuple[str, ...]:
+    names = given.split(",") if isinstance(given, str) else given
+    columns = tuple(str(name).strip() for name in names)
     if len(columns) not in (3, 4) or len(set(columns)) < len(columns):
         raise BodyhubError(
-            f"{text!r} does not name the columns",
+            f"{given!r} does not name the columns",
             "Write --columns TIME,X,Y,Z, or X,Y,Z alone, with names or with numbers from 1.",
         )
     return columns

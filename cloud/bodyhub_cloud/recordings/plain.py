@@ -1,11 +1,13 @@
 """Writes the plain recording: `time,x,y,z`, and `gx,gy,gz` where there is a gyroscope."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from pyarrow import csv
 
 from bodyhub_shared.samples import ACC_COUNTS_PER_G, GYRO_COUNTS_PER_DPS, Run
@@ -26,15 +28,22 @@ def write_plain(runs: Iterable[Run], path: Path) -> None:
             csv.write_csv(_table(group, with_gyro), file, _NO_QUOTES)
 
 
-def _table(runs: list[Run], with_gyro: bool) -> pa.Table:
-    time = np.concatenate([run.time_us for run in runs]).astype("datetime64[us]")
-    columns = [pa.array(np.datetime_as_string(time, timezone="UTC"))]
-    columns += list(np.concatenate([run.acc_mg for run in runs]).T / ACC_COUNTS_PER_G)
+def plain_columns(runs: Sequence[Run], with_gyro: bool) -> dict[str, NDArray[Any]]:
+    """The runs' samples by column. Where a run has no gyroscope, it is NaN."""
+    columns = {"time": np.concatenate([run.time_us for run in runs]).astype("datetime64[us]")}
+    acc_g = np.concatenate([run.acc_mg for run in runs]).T / ACC_COUNTS_PER_G
+    columns |= dict(zip("xyz", acc_g, strict=True))
     if with_gyro:
         counts = [
             np.full((len(run), 3), np.nan) if run.gyro_counts is None else run.gyro_counts
             for run in runs
         ]
         gyro_dps = np.concatenate(counts).T / GYRO_COUNTS_PER_DPS
-        columns += [pa.array(axis, mask=np.isnan(axis)) for axis in gyro_dps]
-    return pa.table(columns, names=[str(index) for index in range(len(columns))])
+        columns |= dict(zip(("gx", "gy", "gz"), gyro_dps, strict=True))
+    return columns
+
+
+def _table(runs: list[Run], with_gyro: bool) -> pa.Table:
+    columns = plain_columns(runs, with_gyro)
+    columns["time"] = np.datetime_as_string(columns["time"], timezone="UTC")
+    return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ from bodyhub_cloud.recordings.repair import gravity, mending
 from bodyhub_cloud.recordings.repair.gravity import GravitySurvey
 from bodyhub_cloud.recordings.repair.sorting import Spool
 from bodyhub_cloud.recordings.repair.survey import TimeSurvey
-from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
+from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows
 from bodyhub_cloud.recordings.source import Source
 from bodyhub_cloud.recordings.time.clocks import ClockRevisedError
 from bodyhub_shared.runs import SLOT_US, RunCutter
@@ -33,18 +34,27 @@ _MAX_IMPOSSIBLE_SHARE = 0.01
 _FEW_ROWS = 10
 
 
+class _Supply(Protocol):
+    cut_off: bool
+
+    @property
+    def share_read(self) -> float: ...
+
+
 class Recording:
     """Made by `open_recording`."""
 
     def __init__(self, path: Path, options: ReadOptions, name: str, *, labelled: bool) -> None:
-        self.path, self.name = path, name
+        self.path = path
+        with naming(name):
+            source = Source(path)
+            self._begin(source, open_reader(source, options, labelled=labelled), options, name)
+
+    def _begin(self, source: _Supply, reader: Reader, options: ReadOptions, name: str) -> None:
+        self.name, self.format, self.range_g = name, reader.format, reader.range_g
         self.warnings: list[str] = []  # each names the file; complete once it has been read
         self.last_us = 0  # the time of its last sample, known from the first run on
-        self._options = options
-        with naming(name):
-            self._source = Source(path)
-            self._reader = open_reader(self._source, options, labelled=labelled)
-        self.format, self.range_g = self._reader.format, self._reader.range_g
+        self._source, self._reader, self._options = source, reader, options
 
     def runs(self, progress: Progress | None = None) -> Iterator[Run]:
         """The whole recording in time order. If it is refused, that is before the first run."""

@@ -1,7 +1,8 @@
 """Epochs and days in the forms that the command line promises: CSV and JSON."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, TextIO, TypeVar
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,23 +21,26 @@ from bodyhub_cloud.core.local_days import date_of_key
 EPOCH_CSV_COLUMNS = (
     *("time", "activity", "confidence", "intensity", "enmo_mg", "mad_mg", "kcal", "steps"),
 )
+EPOCH_DETAIL_COLUMNS = ("counts", "heart_rate_bpm", "method", "quality", "site")
 _ROWS_PER_WRITE = 20_000
 _Word = TypeVar("_Word", bound=Coded)
 
 
-def write_epochs_csv(pieces: Rows | Iterable[Rows], out: TextIO, *, details: bool = False) -> None:
-    """Write EPOCH rows, given whole or in pieces. What is unknown is left empty.
-
-    With `details`, columns follow that say how each figure came about.
-    """
-    extra = ("counts", "heart_rate_bpm", "method", "quality", "site") if details else ()
-    columns = (*EPOCH_CSV_COLUMNS, *extra)
-    out.write(",".join(columns) + "\n")
-    for piece in [pieces] if isinstance(pieces, np.ndarray) else pieces:
-        for first in range(0, len(piece), _ROWS_PER_WRITE):
-            rows = piece[first : first + _ROWS_PER_WRITE]
+def write_epochs_csv(epochs: Rows, path: Path, *, details: bool = False) -> None:
+    """What is unknown is left empty. The details say how each figure came about."""
+    columns = (*EPOCH_CSV_COLUMNS, *(EPOCH_DETAIL_COLUMNS if details else ()))
+    with path.open("w", encoding="utf-8", newline="") as out:
+        out.write(",".join(columns) + "\n")
+        for first in range(0, len(epochs), _ROWS_PER_WRITE):
+            rows = epochs[first : first + _ROWS_PER_WRITE]
             cells = zip(*(_cells(rows, name) for name in columns), strict=True)
             out.write("\n".join(map(",".join, cells)) + "\n")
+
+
+def column_words(name: str) -> list[str]:
+    """A coded column's words, by their codes. Where there is no value, the word is empty."""
+    words = [word.label for word in CODED[name]]
+    return ["", *words[1:]] if name in ("intensity", "method", "site") else words
 
 
 def _cells(epochs: Rows, name: str) -> list[str]:
@@ -44,16 +48,9 @@ def _cells(epochs: Rows, name: str) -> list[str]:
         seconds = epochs["time_us"].astype("datetime64[us]").astype("datetime64[s]")
         return [f"{text}+00:00" for text in np.datetime_as_string(seconds).tolist()]
     if name in CODED:
-        labels = [word.label for word in CODED[name]]
-        if name in ("intensity", "method", "site"):
-            labels[0] = ""
-        return [labels[code] for code in epochs[name].tolist()]
+        words = column_words(name)
+        return [words[code] for code in epochs[name].tolist()]
     return ["" if value != value else f"{value:.10g}" for value in epochs[name].tolist()]
-
-
-def days_json(days: Rows, warnings: Iterable[str] = (), zone: str = "UTC") -> dict[str, Any]:
-    """DAY rows as the object that `--json` prints. `zone` is for the times of the night's rest."""
-    return {"days": [day_json(day, zone) for day in days], "warnings": list(warnings)}
 
 
 def day_json(day: np.void, zone: str = "UTC") -> dict[str, Any]:

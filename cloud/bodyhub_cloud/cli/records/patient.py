@@ -6,12 +6,12 @@ from datetime import date, datetime
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.cli.wearer_options import read_calibration
 from bodyhub_cloud.clinic import assignments, calibrations, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.core.clock import now_us, to_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.fleet import gateways
+from bodyhub_cloud.offline.wearer import read_calibration
 from bodyhub_cloud.recordings import parse_time_zone
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import parse_placement
