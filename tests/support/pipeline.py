@@ -10,9 +10,10 @@ from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline.feeding import Source, profile_recordings
+from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.pipeline.ingest.intake import Intake
-from bodyhub_cloud.pipeline.worker import work_off
+from bodyhub_cloud.pipeline.worker import Worker
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
@@ -42,6 +43,16 @@ def messages(contents, gateway_id="kit", sensor_id="hip", spool_id=bytes(8), pla
 
 def ingest(stores, incoming):
     return Intake(stores.database, future_limit_s=86_400).commit(incoming)
+
+
+def work_off(stores, recogniser, settings):
+    """Do everything that is due in this process, with no queue. Returns the spans that failed."""
+    at_once = settings.model_copy(update={"analysis_delay_s": 0, "review_delay_s": 0})
+    worker, failed = Worker(stores, recogniser, at_once), []
+    dispatcher = Dispatcher(stores.database, at_once, lambda task: failed.extend(worker.run(task)))
+    while dispatcher.tick():
+        pass
+    return failed
 
 
 def settle(stores):

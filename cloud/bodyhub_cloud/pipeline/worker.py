@@ -12,7 +12,6 @@ from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
 from bodyhub_cloud.pipeline.stages import analysing, reviewing, rolling_up
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import minute_cache, summaries
@@ -127,14 +126,3 @@ def _count(works: Sequence[Work], failed: Sequence[Work]) -> None:
     for work in set(works) - set(failed):
         if work.stage == Stage.ANALYSE:
             metrics.worker.delay_seconds.observe((now_us() - work.marked_us) / SECOND_US)
-
-
-def work_off(stores: Stores, recogniser: Recogniser, settings: Settings) -> list[Work]:
-    """Do everything that is due in this process, with no queue. Returns the spans that failed."""
-    at_once = settings.model_copy(update={"analysis_delay_s": 0, "review_delay_s": 0})
-    worker = Worker(stores, recogniser, at_once)
-    failed: list[Work] = []
-    dispatcher = Dispatcher(stores.database, at_once, lambda task: failed.extend(worker.run(task)))
-    while dispatcher.tick():
-        pass
-    return failed

@@ -12,9 +12,15 @@ from bodyhub_cloud.analysis.vocabulary import Activity, Method
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.fleet import gateways
-from bodyhub_cloud.pipeline.worker import work_off
 from bodyhub_cloud.storage.log import Series
-from tests.support.pipeline import ingest, messages, settle, shipped_models, simulated_runs
+from tests.support.pipeline import (
+    ingest,
+    messages,
+    settle,
+    shipped_models,
+    simulated_runs,
+    work_off,
+)
 
 NOON_US = 1_767_268_800_000_000  # 2026-01-01
 

@@ -9,7 +9,7 @@ from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
-from bodyhub_cloud.pipeline.worker import Worker, work_off
+from bodyhub_cloud.pipeline.worker import Worker
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
@@ -23,6 +23,7 @@ from tests.support.pipeline import (
     settle,
     shipped_models,
     simulated_runs,
+    work_off,
 )
 
 START_US = 1_767_268_800_000_000
