@@ -30,8 +30,8 @@ def public_data():
 
 
 def pytest_collection_modifyitems(items):
-    """The system tests are the longest, so they start first."""
-    items.sort(key=lambda item: item.path.parent.name != "system")
+    """The tests that start whole systems are the longest, so they start first."""
+    items.sort(key=lambda item: item.path.parent.name not in ("system", "demo"))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -16,7 +16,9 @@ __all__ = ["BodyhubError", "Profile", "Recording", "Records", "classify", "read"
 __version__ = _version("bodyhub")
 
 if TYPE_CHECKING:
-    from bodyhub_cloud.offline.api import Profile, Recording, Records, classify, read
+    from bodyhub_cloud.offline.api import classify, read
+    from bodyhub_cloud.offline.records import Recording, Records
+    from bodyhub_cloud.offline.results import Profile
 else:
 
     def __getattr__(name: str) -> object:
@@ -25,9 +27,9 @@ else:
         if name not in __all__:
             raise AttributeError(f"module 'bodyhub' has no attribute {name!r}")
         require_extra("cloud", f"bodyhub.{name}")
-        from bodyhub_cloud.offline import api
+        from bodyhub_cloud.offline import api, records
 
-        return getattr(api, name)
+        return getattr(api if hasattr(api, name) else records, name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -16,7 +16,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts, Sex
 from bodyhub_cloud.analysis.profile import cautions
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.offline.feeding import Analysed, Source, profile_recordings
-from bodyhub_cloud.offline.records import Recording, Records
+from bodyhub_cloud.offline.records import Recording
 from bodyhub_cloud.offline.results import Profile
 from bodyhub_cloud.offline.wearer import VALID_DAY_HOURS, wearer_facts
 from bodyhub_cloud.offline.wording import reword, rewording_errors
@@ -26,8 +26,6 @@ from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_o
 from bodyhub_cloud.recordings.plain import plain_columns
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement, parse_placement
-
-__all__ = ["Profile", "Recording", "Records", "classify", "read"]
 
 
 def read(

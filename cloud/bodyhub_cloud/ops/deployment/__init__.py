@@ -1,1 +1,1 @@
-"""Setting a deployment up, and checking it."""
+"""Setting a deployment up: its secrets, certificates and servers."""

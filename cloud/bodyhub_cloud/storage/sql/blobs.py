@@ -39,5 +39,5 @@ def _dtype_of(header: bytes) -> np.dtype[Any]:
 
 @lru_cache(maxsize=64)
 def _parse_columns(start_of_header: bytes) -> np.dtype[Any]:
-    """Parsing takes ten times as long as the rest of `unpack`, and there are few layouts."""
+    """`np.load` parses this anew each time, which takes ten times as long as all the rest."""
     return npy.descr_to_dtype(ast.literal_eval(f"{start_of_header.decode()}}}")["descr"])
