@@ -10,9 +10,9 @@ from bodyhub_cloud.analysis.profile.trends import summarise
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.clinic.patients import Patient
+from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.local_days import local_time_us
-from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.charts import actogram, timeline
 from bodyhub_cloud.web.charts.periods import by_day, by_week
 from bodyhub_cloud.web.charts.plot import Plot

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.pipeline.imports import process
-from bodyhub_cloud.web import uploads
+from bodyhub_cloud.web.http import uploads
 from bodyhub_shared.runs import cut_runs
 from tests.support import pipeline
 from tests.support.browser import assert_accessible

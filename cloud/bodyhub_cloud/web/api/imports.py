@@ -11,7 +11,7 @@ from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
-from bodyhub_cloud.web import uploads
+from bodyhub_cloud.web.http import uploads
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import Input, Line, RowId

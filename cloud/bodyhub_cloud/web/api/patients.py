@@ -16,11 +16,11 @@ from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError, StoreUnavailableError
+from bodyhub_cloud.core.formats import known
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.api.care import AdherenceOut
 from bodyhub_cloud.web.charts.periods import by_day
-from bodyhub_cloud.web.formats import known
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import Date, Input, Line, RowNumber, TimeZone

@@ -9,9 +9,9 @@ import numpy as np
 
 from bodyhub_cloud.analysis.log_rows import INTENSITY_COLUMNS, Rows, between
 from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity
+from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, to_datetime
 from bodyhub_cloud.core.local_days import day_bounds_us
-from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.charts.periods import Period
 from bodyhub_cloud.web.charts.plot import Plot

@@ -9,9 +9,9 @@ import numpy as np
 
 from bodyhub_cloud.analysis.log_rows import INTENSITY_COLUMNS, Floats, Mask, Rows, between
 from bodyhub_cloud.analysis.profile import trends
+from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.local_days import date_key_us
-from bodyhub_cloud.web import formats
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bodyhub_cloud.web import formats
+from bodyhub_cloud.core import formats
 
 _TICK_INTERVALS = 4
 

@@ -11,9 +11,9 @@ from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.arrays import known_mean, stretches
 from bodyhub_cloud.analysis.log_rows import Ints, Rows, between
 from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity, Intensity
+from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us, local_time_us
-from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.charts.plot import Plot
 

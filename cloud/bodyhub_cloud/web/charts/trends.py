@@ -11,11 +11,11 @@ from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.clinic.patients import Patient
-from bodyhub_cloud.web import formats
+from bodyhub_cloud.core import formats
+from bodyhub_cloud.core.formats import duration, number
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.charts.periods import Period
 from bodyhub_cloud.web.charts.plot import Plot
-from bodyhub_cloud.web.formats import duration, number
 
 _BAR_SHARE = 0.72
 _TIME_COLUMNS = {

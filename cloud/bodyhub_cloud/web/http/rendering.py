@@ -13,7 +13,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.web import formats
+from bodyhub_cloud.core import formats
 from bodyhub_cloud.web.http import identity
 
 STATIC = Path(__file__).parents[1] / "static"

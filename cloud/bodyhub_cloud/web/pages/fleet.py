@@ -12,10 +12,10 @@ from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.alerts.words import size
 from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.fleet import health, kits
 from bodyhub_cloud.fleet.health import HISTORY_SLOT_US, Report
-from bodyhub_cloud.web import formats
 from bodyhub_cloud.web.api.alerts import read_alert_service
 from bodyhub_cloud.web.api.fleet import Words
 from bodyhub_cloud.web.api.patient_alerts import read_patient_alert

@@ -5,7 +5,7 @@ from fastapi import Response
 from bodyhub_cloud.analysis.vocabulary import words
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.pipeline.imports import ledger
-from bodyhub_cloud.web import uploads
+from bodyhub_cloud.web.http import uploads
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.pages.patient_frame import load_case, render_case

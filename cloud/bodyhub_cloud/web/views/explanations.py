@@ -12,7 +12,7 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Method
 from bodyhub_cloud.clinic.calibrations import names as calibration_names
 from bodyhub_cloud.clinic.care import adherence
-from bodyhub_cloud.web.formats import sentence
+from bodyhub_cloud.core.formats import sentence
 
 NUMBERS = methods.NUMBERS | {
     "adherence": adherence.EXPLANATION,
