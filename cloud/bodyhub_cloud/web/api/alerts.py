@@ -1,45 +1,20 @@
 """The operator's alerts, and the state of their delivery."""
 
-from datetime import datetime
-from typing import Annotated, Literal
-
-from fastapi import Query
-from pydantic import BaseModel, Field
-
 from bodyhub_cloud.alerts import register
-from bodyhub_cloud.alerts.delivery import outbox
-from bodyhub_cloud.alerts.delivery.outbox import Destination, Queue
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Finding, Search, Subject
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import ConflictError
-from bodyhub_cloud.web.api.pipeline import OfGateway
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import RowId
+from bodyhub_cloud.web.http.inputs import OfGateway, RowId
 from bodyhub_cloud.web.http.paging import Page, Paging
-from bodyhub_cloud.web.views.shapes import Alert, moment
+from bodyhub_cloud.web.views import alert_list
+from bodyhub_cloud.web.views.alert_list import IS_CLOSED, AlertService, Which
+from bodyhub_cloud.web.views.shapes import Alert
 
 router = api_router("Alerts")
-
-Which = Annotated[
-    Literal["open", "closed", "all"], Query(description="`open` includes the acknowledged.")
-]
-IS_CLOSED = {"open": False, "closed": True, "all": None}
-_MISSED_CHECKS = 3
-
-
-class Delivery(BaseModel):
-    destination: Destination
-    waiting: int
-    error: str | None = Field(description="Why a waiting notification last failed.")
-
-
-class AlertService(BaseModel):
-    running: bool = Field(description="While it is false, no alert opens or closes.")
-    checked_at: datetime | None
-    deliveries: list[Delivery] = Field(description="One for each destination that is set.")
 
 
 @router.get("/alerts")
@@ -76,15 +51,7 @@ def acknowledge_alert(ctx: Ctx, alert_id: RowId) -> Alert:
 def read_alert_service(ctx: Ctx) -> AlertService:
     """Whether the rules are being checked, and whether notifications get through."""
     with ctx.read() as db:
-        state, queues = outbox.service_state(db), outbox.queues(db)
-    if state is None:
-        return AlertService(running=False, checked_at=None, deliveries=[])
-    deliveries = []
-    for destination in state.destinations:
-        waiting, _, error = queues.get(destination, Queue())
-        deliveries.append(Delivery(destination=destination, waiting=waiting, error=error))
-    running = now_us() - state.checked_us < _MISSED_CHECKS * state.interval_us + MINUTE_US
-    return AlertService(running=running, checked_at=moment(state.checked_us), deliveries=deliveries)
+        return alert_list.service(db)
 
 
 @router.post("/alert-service/test", status_code=201)

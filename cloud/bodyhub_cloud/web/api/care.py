@@ -1,6 +1,6 @@
 """Goals, adherence and notes."""
 
-from datetime import date, datetime
+from datetime import datetime
 from typing import Annotated
 
 from fastapi import Query
@@ -17,6 +17,7 @@ from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.errors import ForbiddenError
 from bodyhub_cloud.web.http.inputs import Date, Input, Line, RowId
 from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views.progress import AdherenceOut, GoalOut
 
 router = api_router("Goals and notes")
 
@@ -27,36 +28,6 @@ class GoalIn(Input):
     activity: Line | None = Field(None, description=f"For sessions: {', '.join(goals.EXERCISES)}.")
     session_minutes: int | None = Field(None, ge=1, le=goals.MAX_SESSION_MINUTES)
     start: Date | None = Field(None, description="Today unless given.")
-
-
-class GoalOut(BaseModel):
-    id: int
-    title: str
-    kind: goals.Kind
-    target: int
-    activity: str | None
-    session_minutes: int | None
-    start: date
-    end: date | None = Field(description="Its last day.")
-    author: str
-
-    @classmethod
-    def of(cls, goal: goals.Goal) -> "GoalOut":
-        return cls.model_validate(goal, from_attributes=True)
-
-
-class AdherenceOut(BaseModel):
-    goal: GoalOut
-    first: date
-    last: date
-    valid_days: int
-    achieved: float | None = Field(description="As measured, in the target's unit.")
-    share: float | None = Field(description="Of the target, allowing for missing days.")
-    verdict: adherence.Verdict
-
-    @classmethod
-    def of(cls, week: adherence.Adherence) -> "AdherenceOut":
-        return cls.model_validate(week, from_attributes=True)
 
 
 class NoteIn(Input):

@@ -18,10 +18,9 @@ from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span, local_span
-from bodyhub_cloud.web.api.profile import date_range
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
-from bodyhub_cloud.web.http.inputs import FirstDate, LastDate
+from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, date_range
 from bodyhub_cloud.web.http.rendering import address_with
 from bodyhub_cloud.web.views import bouts
 

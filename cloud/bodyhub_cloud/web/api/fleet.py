@@ -11,7 +11,7 @@ from bodyhub_cloud.fleet import health, kits
 from bodyhub_cloud.fleet.broker import identities
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import Input, Line
+from bodyhub_cloud.web.http.inputs import GatewayWords, Input, Line
 from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.views import kit_list
 from bodyhub_cloud.web.views.kit_list import Show
@@ -21,9 +21,6 @@ from bodyhub_shared.topics import ID_RULE
 
 router = api_router("Fleet")
 
-Words = Annotated[
-    str, Query(max_length=200, description="Words in an id, label, version, make or open alert.")
-]
 Days = Annotated[int, Query(ge=1, le=31, description="How many days to look back.")]
 
 
@@ -46,7 +43,9 @@ class EnrolmentFile(BaseModel):
 
 @router.get("/gateways")
 @allow(Scope.READ_FLEET)
-def list_gateways(ctx: Ctx, window: Paging, q: Words = "", show: Show = Show.ALL) -> Page[Gateway]:
+def list_gateways(
+    ctx: Ctx, window: Paging, q: GatewayWords = "", show: Show = Show.ALL
+) -> Page[Gateway]:
     """The fleet, with the gateways in the worst trouble first."""
     with ctx.read() as db:
         found = [entry for entry in kit_list.entries(db, q) if entry.belongs_to(show)]

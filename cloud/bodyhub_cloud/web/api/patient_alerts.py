@@ -8,11 +8,12 @@ from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.web.api.alerts import IS_CLOSED, Which
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import RowId
 from bodyhub_cloud.web.http.paging import Page, Paging, Window
+from bodyhub_cloud.web.views import alert_list
+from bodyhub_cloud.web.views.alert_list import IS_CLOSED, Which
 from bodyhub_cloud.web.views.shapes import PatientAlert
 
 router = api_router("Patient alerts")
@@ -33,10 +34,7 @@ def list_team_alerts(ctx: Ctx, window: Paging, state: Which = "open") -> Page[Pa
 @allow(Scope.READ_PATIENTS)
 def read_patient_alert(ctx: Ctx, alert_id: RowId) -> PatientAlert:
     """The alert behind the number in a notification."""
-    with ctx.read() as db:
-        alert = register.get(db, alert_id, teams.visible_patients(ctx.caller.user))
-    ctx.audit_reading([str(alert.patient_id)])
-    return PatientAlert.of(alert)
+    return alert_list.patient_alert(ctx, alert_id)
 
 
 @router.get("/patients/{patient_id}/alerts")

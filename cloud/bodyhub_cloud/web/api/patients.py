@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import asdict
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 from typing import Annotated, Literal
 
 from fastapi import Query
@@ -19,13 +19,12 @@ from bodyhub_cloud.core.errors import InvalidError, StoreUnavailableError
 from bodyhub_cloud.core.formats import known
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web.api.care import AdherenceOut
-from bodyhub_cloud.web.charts.periods import by_day
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import Date, Input, Line, RowNumber, TimeZone
 from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.views import caseload
+from bodyhub_cloud.web.views.progress import AdherenceOut
 
 router = api_router("Patients")
 
@@ -142,14 +141,14 @@ def enrol_patient(ctx: Ctx, body: Enrolment) -> PatientOut:
         patient = patients.enrol(db, weight=weight, **details)
         _place(ctx, db, patient.id, team_id)
         ctx.audit_target(db, patient_id=patient.id)
-        return describe(db, patient)
+        return _describe(db, patient)
 
 
 @router.get("/patients/{patient_id}")
 @allow(Scope.READ_PATIENTS)
 def read_patient(ctx: Ctx, patient_id: str) -> PatientOut:
     with ctx.read() as db:
-        return describe(db, patients.get(db, patient_id))
+        return _describe(db, patients.get(db, patient_id))
 
 
 @router.patch("/patients/{patient_id}")
@@ -163,7 +162,7 @@ def change_patient(ctx: Ctx, patient_id: str, body: PatientChange) -> PatientOut
     with ctx.write() as db:
         if "team_id" in changes:
             _place(ctx, db, patient_id, changes.pop("team_id"))
-        return describe(db, patients.change(db, patient_id, **changes))
+        return _describe(db, patients.change(db, patient_id, **changes))
 
 
 @router.delete("/patients/{patient_id}", status_code=204)
@@ -203,7 +202,7 @@ def remove_weight(ctx: Ctx, patient_id: str, day: Date) -> None:
         patients.remove_weight(db, patient_id, day)
 
 
-def describe(db: Connection, patient: Patient) -> PatientOut:
+def _describe(db: Connection, patient: Patient) -> PatientOut:
     return PatientOut.of(patient, teams.teams_of(db, [patient.id]).get(patient.id))
 
 
@@ -226,8 +225,7 @@ def _not_ahead(day: date | None, zone: str) -> date:
 
 
 def _listed(overview: caseload.Overview) -> ListedPatient:
-    entry, today = overview.entry, overview.today
-    trend = by_day(overview.days, today - timedelta(caseload.TREND_DAYS), today - timedelta(1))
+    entry = overview.entry
     return ListedPatient(
         **dict(PatientOut.of(overview.patient, overview.team)),
         last_data=to_datetime(entry.last_data_us) if entry.last_data_us else None,
@@ -242,6 +240,6 @@ def _listed(overview: caseload.Overview) -> ListedPatient:
         ],
         awaits_kit=entry.awaits_kit,
         daily_steps=overview.week.daily["steps"],
-        steps_trend=[known(day["steps"]) if day.valid else None for day in trend],
+        steps_trend=[known(day["steps"]) if day.valid else None for day in overview.trend],
         progress=[AdherenceOut.of(each) for each in overview.progress],
     )

@@ -18,7 +18,7 @@ from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.web.http.access import Anyone, allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import FirstDate, LastDate
+from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, date_range
 from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.views import bouts, explanations
 
@@ -172,13 +172,3 @@ def list_calibrations(ctx: Ctx, window: Paging) -> Page[CalibrationOut]:
     return window.page(
         [CalibrationOut(name=name, description=text) for name, text in known.items()]
     )
-
-
-def date_range(
-    first: date | None, last: date | None, default_last: date, default_days: int
-) -> tuple[date, date]:
-    last = last or max(default_last, first or default_last)
-    first = first or last - timedelta(default_days - 1)
-    if first > last:
-        raise InvalidError("The range ends before it starts", "Swap its dates.")
-    return first, last

@@ -1,6 +1,6 @@
 """Types for what requests send, bounded so that every store and calendar can hold it."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import cache
 from typing import Annotated
 from zoneinfo import available_timezones
@@ -8,7 +8,9 @@ from zoneinfo import available_timezones
 from fastapi import Path, Query
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
+from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
+from bodyhub_shared.topics import ID_PATTERN
 
 FIRST_DATE, LAST_DATE = date(1971, 1, 1), date(2198, 12, 31)
 
@@ -62,6 +64,12 @@ RowId = Annotated[int, Path(ge=0, lt=2**31)]
 FirstDate = Annotated[Date | None, Query(description="The first local date to include.")]
 LastDate = Annotated[Date | None, Query(description="The last local date to include.")]
 PageNumber = Annotated[int, Query(ge=1, le=10**6)]
+OfGateway = Annotated[
+    str | None, Query(pattern=rf"^{ID_PATTERN}$", description="Only this gateway's.")
+]
+GatewayWords = Annotated[
+    str, Query(max_length=200, description="Words in an id, label, version, make or open alert.")
+]
 
 
 def blank_as_none(value: object) -> object:
@@ -70,3 +78,13 @@ def blank_as_none(value: object) -> object:
 
 
 OptionalDate = Annotated[Date | None, BeforeValidator(blank_as_none)]
+
+
+def date_range(
+    first: date | None, last: date | None, default_last: date, default_days: int
+) -> tuple[date, date]:
+    last = last or max(default_last, first or default_last)
+    first = first or last - timedelta(default_days - 1)
+    if first > last:
+        raise InvalidError("The range ends before it starts", "Swap its dates.")
+    return first, last

@@ -44,3 +44,9 @@ async def _window(
 
 
 Paging = Annotated[Window, Depends(_window)]
+
+
+def turn_to(page: int, total: int, size: int) -> tuple[int, int]:
+    """A numbered page and its offset. A list that has shrunk meanwhile shows its last page."""
+    page = min(page, max(total - 1, 0) // size + 1)
+    return page, (page - 1) * size

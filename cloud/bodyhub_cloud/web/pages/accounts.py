@@ -5,10 +5,10 @@ from fastapi import Response
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts import teams, tokens, users
 from bodyhub_cloud.clinic.accounts.roles import Role, Scope
-from bodyhub_cloud.web.api.audit import Search, read_page
 from bodyhub_cloud.web.http.access import Anyone, allow, page_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.rendering import render
+from bodyhub_cloud.web.views.audit_log import Search, read_page
 
 router = page_router()
 AUDIT_PAGE_SIZE = 50

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from fastapi import Query, Response
+from fastapi import Response
 from fastapi.responses import RedirectResponse
 
 from bodyhub_cloud.alerts import register
@@ -14,18 +14,15 @@ from bodyhub_cloud.alerts.words import size
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
-from bodyhub_cloud.fleet import health, kits
+from bodyhub_cloud.fleet import health
 from bodyhub_cloud.fleet.health import HISTORY_SLOT_US, Report
-from bodyhub_cloud.web.api.alerts import read_alert_service
-from bodyhub_cloud.web.api.fleet import Words
-from bodyhub_cloud.web.api.patient_alerts import read_patient_alert
-from bodyhub_cloud.web.api.pipeline import OfGateway, quarantine_page, read_pipeline
 from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
-from bodyhub_cloud.web.http.inputs import RowId
+from bodyhub_cloud.web.http.inputs import GatewayWords, OfGateway, PageNumber, RowId
+from bodyhub_cloud.web.http.paging import turn_to
 from bodyhub_cloud.web.http.rendering import render, templates
-from bodyhub_cloud.web.views import kit_list
+from bodyhub_cloud.web.views import alert_list, kit_list, pipeline_state
 from bodyhub_cloud.web.views.kit_list import Show
 from bodyhub_cloud.web.views.shapes import Alert
 from bodyhub_shared.samples import SECOND_US
@@ -43,16 +40,16 @@ _INTAKE_VIEWS = {
     "week": (7 * DAY_US, HOUR_US),
 }
 
-PageNumber = Annotated[int, Query(ge=1, le=10**6)]
-
 
 @router.get("/fleet")
 @allow(Scope.READ_FLEET)
-def view_fleet(ctx: Ctx, q: Words = "", show: Show = Show.ALL, page: PageNumber = 1) -> Response:
+def view_fleet(
+    ctx: Ctx, q: GatewayWords = "", show: Show = Show.ALL, page: PageNumber = 1
+) -> Response:
     with ctx.read() as db:
         found = kit_list.entries(db, q)
         shown = [entry for entry in found if entry.belongs_to(show)]
-        page, offset = _turn_to(page, len(shown))
+        page, offset = turn_to(page, len(shown), PAGE_SIZE)
         gateways = [kit_list.describe(db, entry) for entry in shown[offset : offset + PAGE_SIZE]]
     counts = {one: sum(entry.belongs_to(one) for entry in found) for one in Show}
     return _render(
@@ -73,7 +70,7 @@ def view_gateway(
         history = health.history(db, gateway_id, axis.start_us)
         sensor_days = kit_list.sensor_days(db, entry.kit, max(days, 7))
         closed = register.find(db, Search(Audience.OPERATOR, True, gateway_id), limit=_RECENT)
-        quarantined = kits.quarantine_counts(db).get(gateway_id, 0)
+        quarantined = pipeline_state.quarantine_count(db, gateway_id)
     return _render(
         ctx,
         "gateway",
@@ -95,6 +92,8 @@ def view_pipeline(ctx: Ctx, span: Literal["hour", "day", "week"] = "hour") -> Re
     axis = Axis.ending_now(now_us(), *_INTAKE_VIEWS[span])
     with ctx.read() as db:
         minutes = health.ingest_history(db, axis.start_us)
+        pipeline = pipeline_state.describe(db)
+        messages = pipeline_state.quarantined(db, None, limit=5)
     # The slot that is still filling is left out, as it would look like a drop.
     slots_us = range(axis.start_us, axis.now_us - axis.slot_us, axis.slot_us)
     samples: Counter[int] = Counter()
@@ -104,21 +103,21 @@ def view_pipeline(ctx: Ctx, span: Literal["hour", "day", "week"] = "hour") -> Re
     return _render(
         ctx,
         "pipeline",
-        pipeline=read_pipeline(ctx),
+        pipeline=pipeline,
         span=span,
         axis=axis,
         intake=plot(axis, rates, formats.number, 100),
-        messages=quarantine_page(ctx, None, 0, 5)[0],
+        messages=messages,
     )
 
 
 @router.get("/pipeline/quarantine")
 @allow(Scope.READ_FLEET)
 def view_quarantine(ctx: Ctx, gateway: OfGateway = None, page: PageNumber = 1) -> Response:
-    messages, total = quarantine_page(ctx, gateway, (page - 1) * PAGE_SIZE, PAGE_SIZE)
-    if total and not messages:
-        page, offset = _turn_to(page, total)
-        messages, total = quarantine_page(ctx, gateway, offset, PAGE_SIZE)
+    with ctx.read() as db:
+        total = pipeline_state.quarantine_count(db, gateway)
+        page, offset = turn_to(page, total, PAGE_SIZE)
+        messages = pipeline_state.quarantined(db, gateway, limit=PAGE_SIZE, offset=offset)
     return _render(ctx, "quarantine", messages=messages, gateway=gateway, page=page, total=total)
 
 
@@ -130,7 +129,7 @@ def view_alerts(
     search = Search(Audience.OPERATOR, closed=state == "closed")
     with ctx.read() as db:
         total = register.count(db, search)
-        page, offset = _turn_to(page, total)
+        page, offset = turn_to(page, total, PAGE_SIZE)
         found = register.find(db, search, limit=PAGE_SIZE, offset=offset)
     return _render(
         ctx, "alerts", alerts=list(map(Alert.of, found)), state=state, page=page, total=total
@@ -141,20 +140,14 @@ def view_alerts(
 @allow(Scope.READ_PATIENTS)
 def follow_patient_alert(ctx: Ctx, alert_id: RowId) -> Response:
     """Where a notification's link leads, so that the link itself names no patient."""
-    return RedirectResponse(f"/patients/{read_patient_alert(ctx, alert_id).patient_id}", 303)
+    return RedirectResponse(f"/patients/{alert_list.patient_alert(ctx, alert_id).patient_id}", 303)
 
 
 def _render(ctx: Context, name: str, **values: Any) -> Response:
     with ctx.read() as db:
         values["service_alerts"] = list(map(Alert.of, register.open_for_service(db)))
-    service = read_alert_service(ctx)
+        service = alert_list.service(db)
     return render(ctx.request, f"fleet/{name}.html", service=service, size=PAGE_SIZE, **values)
-
-
-def _turn_to(page: int, total: int) -> tuple[int, int]:
-    """The page and its offset. A list that has shrunk meanwhile shows its last page."""
-    page = min(page, max(-(-total // PAGE_SIZE), 1))
-    return page, (page - 1) * PAGE_SIZE
 
 
 def _gateway_charts(axis: Axis, history: Sequence[Report]) -> dict[str, object]:

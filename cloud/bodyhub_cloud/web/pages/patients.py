@@ -12,15 +12,14 @@ from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.care import adherence, goals, notes
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.web.api.alerts import read_alert_service
-from bodyhub_cloud.web.charts.periods import by_day
 from bodyhub_cloud.web.charts.trends import steps_spark
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import PageNumber, RowNumber, blank_as_none, time_zones
+from bodyhub_cloud.web.http.paging import turn_to
 from bodyhub_cloud.web.http.rendering import render
 from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
-from bodyhub_cloud.web.views import caseload, explanations, kit_states
+from bodyhub_cloud.web.views import alert_list, caseload, explanations, kit_states
 from bodyhub_shared.placements import Placement
 
 router = page_router()
@@ -40,17 +39,14 @@ def view_patient_list(
     user = ctx.caller.user
     with ctx.read() as db:
         entries = caseload.find(db, user, search=search, team_id=team, order=order)
-        page = min(page, max(len(entries) - 1, 0) // PAGE_SIZE + 1)
-        shown = entries[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
-        overviews = caseload.describe(db, shown, ctx.recogniser)
-        own_teams = teams.find(db, user)
+        page, offset = turn_to(page, len(entries), PAGE_SIZE)
+        overviews = caseload.describe(db, entries[offset : offset + PAGE_SIZE], ctx.recogniser)
+        own_teams, alerts_checked = teams.find(db, user), alert_list.service(db).running
     ctx.audit_reading([overview.patient.id for overview in overviews])
-    first, last = timedelta(caseload.TREND_DAYS), timedelta(1)
-    sparks = [steps_spark(by_day(o.days, o.today - first, o.today - last)) for o in overviews]
     return render(
         ctx.request,
         "patients.html",
-        rows=list(zip(overviews, sparks, strict=True)),
+        rows=[(overview, steps_spark(overview.trend)) for overview in overviews],
         total=len(entries),
         in_need=sum(entry.needs_attention for entry in entries),
         page=page,
@@ -59,7 +55,7 @@ def view_patient_list(
         order=order,
         team=team,
         teams=own_teams,
-        alerts_checked=read_alert_service(ctx).running,
+        alerts_checked=alerts_checked,
         explanations=explanations.NUMBERS,
     )
 

@@ -10,7 +10,6 @@ from sqlalchemy import Connection, select
 
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.register import Alert
-from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic import patients
@@ -22,6 +21,7 @@ from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.sql.account_tables import team_patients
+from bodyhub_cloud.web.charts.periods import Period, by_day
 
 TREND_DAYS = 14
 
@@ -50,7 +50,7 @@ class Overview(NamedTuple):
     patient: Patient
     team: teams.Team | None
     today: date
-    days: Rows
+    trend: list[Period]  # the last TREND_DAYS whole days
     week: trends.Summary  # the last seven whole days
     progress: list[adherence.Adherence]
 
@@ -102,10 +102,11 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
         if entry.id in found and entry.id in recent:  # unless erased a moment ago
             patient, days = found[entry.id], recent[entry.id].days
             today = local_date(now_us(), patient.time_zone)
+            trend = by_day(days, today - timedelta(TREND_DAYS), today - timedelta(1))
             week = trends.summarise(days, today - timedelta(7), today - timedelta(1))
             progress = adherence.lately(prescribed[entry.id], days, today, recogniser)
             team = team_of.get(entry.id)
-            overviews.append(Overview(entry, patient, team, today, days, week, progress))
+            overviews.append(Overview(entry, patient, team, today, trend, week, progress))
     return overviews
 
 

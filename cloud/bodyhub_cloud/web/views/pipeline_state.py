@@ -1,0 +1,85 @@
+"""The pipeline's rate, the work that waits in it, and what it refused."""
+
+from datetime import datetime
+
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection
+
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us, to_datetime
+from bodyhub_cloud.fleet import health, kits
+from bodyhub_cloud.fleet.health import IngestMinute
+from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work.pending import Stage
+from bodyhub_shared.samples import SECOND_US
+
+RATE_MINUTES = 5
+
+
+class StageBacklog(BaseModel):
+    stage: Stage
+    spans: int
+    oldest_age_s: float | None
+    failing: int = Field(description="Spans that have failed more than once.")
+
+
+class Pipeline(BaseModel):
+    batches_per_s: float = Field(description="Over about the last five minutes.")
+    samples_per_s: float
+    oldest_pending_age_s: float | None = Field(description="Null when nothing waits.")
+    quarantined: int
+    stages: list[StageBacklog]
+
+
+class QuarantinedMessage(BaseModel):
+    id: int
+    gateway_id: str
+    reason: str
+    size_bytes: int
+    received_at: datetime
+
+
+def describe(db: Connection) -> Pipeline:
+    time_us = now_us()
+    stages = [
+        StageBacklog(
+            stage=stage,
+            spans=spans,
+            oldest_age_s=oldest_us and round(max(time_us - oldest_us, 0) / SECOND_US, 1),
+            failing=failing,
+        )
+        for stage, (spans, oldest_us, failing) in pending.backlog(db).items()
+    ]
+    ages_s = [stage.oldest_age_s for stage in stages if stage.oldest_age_s is not None]
+    batches_per_s, samples_per_s = _rates(health.ingest_history(db, time_us - HOUR_US), time_us)
+    return Pipeline(
+        batches_per_s=batches_per_s,
+        samples_per_s=samples_per_s,
+        oldest_pending_age_s=max(ages_s, default=None),
+        quarantined=quarantine_count(db),
+        stages=stages,
+    )
+
+
+def quarantined(
+    db: Connection, gateway_id: str | None, *, limit: int, offset: int = 0
+) -> list[QuarantinedMessage]:
+    return [
+        QuarantinedMessage(received_at=to_datetime(row.received_us), **row._asdict())
+        for row in kits.quarantined(db, gateway_id, limit=limit, offset=offset)
+    ]
+
+
+def quarantine_count(db: Connection, gateway_id: str | None = None) -> int:
+    counts = kits.quarantine_counts(db)
+    return counts.get(gateway_id, 0) if gateway_id else sum(counts.values())
+
+
+def _rates(minutes: list[IngestMinute], time_us: int) -> tuple[float, float]:
+    """The last whole minutes and the present one, from when data began to arrive."""
+    if not minutes:
+        return 0.0, 0.0
+    start_us = max((time_us // MINUTE_US - RATE_MINUTES) * MINUTE_US, minutes[0].minute_us)
+    recent = [minute for minute in minutes if minute.minute_us >= start_us]
+    seconds = max(time_us - start_us, 10 * SECOND_US) / SECOND_US
+    batches, samples = sum(m.batches for m in recent), sum(m.samples for m in recent)
+    return round(batches / seconds, 2), round(samples / seconds, 1)

@@ -1,0 +1,37 @@
+"""The shapes of a goal, and of a week judged against it."""
+
+from datetime import date
+
+from pydantic import BaseModel, Field
+
+from bodyhub_cloud.clinic.care import adherence, goals
+
+
+class GoalOut(BaseModel):
+    id: int
+    title: str
+    kind: goals.Kind
+    target: int
+    activity: str | None
+    session_minutes: int | None
+    start: date
+    end: date | None = Field(description="Its last day.")
+    author: str
+
+    @classmethod
+    def of(cls, goal: goals.Goal) -> "GoalOut":
+        return cls.model_validate(goal, from_attributes=True)
+
+
+class AdherenceOut(BaseModel):
+    goal: GoalOut
+    first: date
+    last: date
+    valid_days: int
+    achieved: float | None = Field(description="As measured, in the target's unit.")
+    share: float | None = Field(description="Of the target, allowing for missing days.")
+    verdict: adherence.Verdict
+
+    @classmethod
+    def of(cls, week: adherence.Adherence) -> "AdherenceOut":
+        return cls.model_validate(week, from_attributes=True)
