@@ -1,8 +1,7 @@
-"""How numbers and times are written on pages. What is unknown is a dash, never a zero."""
+"""How numbers and times are written for people. What is unknown is a dash, never a zero."""
 
 import math
-from datetime import UTC, date, datetime
-from zoneinfo import ZoneInfo
+from datetime import date, datetime
 
 from bodyhub_cloud.core.clock import now_us, to_datetime, to_us
 from bodyhub_shared.samples import SECOND_US
@@ -46,6 +45,24 @@ def duration(seconds: float | None) -> str:
     return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
+def rough_duration(seconds: float) -> str:
+    """In one unit, rounded down, and with a plain space: for a sentence in a notification."""
+    for unit_s, unit in ((86_400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * unit_s:
+            return f"{int(seconds // unit_s):,} {unit}"
+    return f"{int(max(seconds, 0))} s"
+
+
+def size(size_bytes: float | None) -> str:
+    if size_bytes is None:
+        return UNKNOWN
+    for unit_bytes, unit in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")):
+        if size_bytes >= unit_bytes:
+            amount = size_bytes / unit_bytes
+            return f"{amount:.{1 if amount < 10 else 0}f} {unit}"
+    return f"{size_bytes:.0f} B"
+
+
 def ago(moment: int | datetime | None) -> str:
     if moment is None:
         return "never"
@@ -76,6 +93,14 @@ def dates(first: date, last: date) -> str:
     return f"{day(first, 'short' if first.year == last.year else 'medium')} – {day(last)}"
 
 
+def recent_dates(first: date, last: date) -> str:
+    """Without the year: 3–9 May."""
+    end = day(last, "short")
+    if first == last:
+        return end
+    return f"{first.day}–{end}" if first.month == last.month else f"{day(first, 'short')} – {end}"
+
+
 def since_surgery(surgery: date, today: date) -> str:
     days = (today - surgery).days
     if not days:
@@ -92,33 +117,33 @@ def since_surgery(surgery: date, today: date) -> str:
 def clock(moment: float | datetime | None, zone: str) -> str:
     if moment is None or not (isinstance(moment, datetime) or is_known(moment)):
         return UNKNOWN
-    return f"{_local(moment, zone):%H:%M}"
+    return f"{to_datetime(_microseconds(moment), zone):%H:%M}"
 
 
 def timestamp(moment: int | datetime | None, zone: str | None = None) -> str:
     """A date and time in `zone`, or in UTC, saying so."""
     if moment is None:
         return UNKNOWN
-    local = _local(moment, zone)
+    local = to_datetime(_microseconds(moment), zone)
     return f"{day(local)}, {local:%H:%M}{'' if zone else ' UTC'}"
+
+
+def iso_utc(time_us: int) -> str:
+    return f"{to_datetime(time_us):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def local_input(time_us: int, zone: str) -> str:
     """The value of a datetime-local field."""
-    return f"{_local(time_us, zone):%Y-%m-%dT%H:%M}"
+    return f"{to_datetime(time_us, zone):%Y-%m-%dT%H:%M}"
 
 
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:].rstrip('.')}."
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def plural(count: int, noun: str, several: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else several or noun + 's'}"
 
 
 def _microseconds(moment: float | datetime) -> int:
     return to_us(moment) if isinstance(moment, datetime) else int(moment)
-
-
-def _local(moment: float | datetime, zone: str | None) -> datetime:
-    return to_datetime(_microseconds(moment)).astimezone(ZoneInfo(zone) if zone else UTC)

@@ -11,6 +11,7 @@ from bodyhub_cloud.alerts.delivery.outbox import Event
 from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.alerts.register import Alert
 from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.formats import iso_utc
 
 PAYLOAD_VERSION = 1
 
@@ -29,7 +30,7 @@ class Notification(NamedTuple):
         return {
             "version": PAYLOAD_VERSION,
             "type": f"alert.{self.event}",
-            "timestamp": _iso(self.time_us),
+            "timestamp": iso_utc(self.time_us),
             "text": self.headline,
             "data": self.alert,
         }
@@ -74,7 +75,3 @@ def mail_body(notifications: Sequence[Notification]) -> str:
         ]
         paragraphs.append("\n".join(lines))
     return "\n\n".join(paragraphs) + "\n"
-
-
-def _iso(time_us: int) -> str:
-    return f"{to_datetime(time_us):%Y-%m-%dT%H:%M:%SZ}"

@@ -13,10 +13,10 @@ import msgspec
 import numpy as np
 
 from bodyhub_cloud.alerts.thresholds import Thresholds
-from bodyhub_cloud.alerts.words import dates
 from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows, between
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import HOUR_US
+from bodyhub_cloud.core.formats import recent_dates
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us
 
 BASELINE_DAYS = 28
@@ -106,7 +106,7 @@ def describe(suspicion: Suspicion) -> str:
     now, usual = f"{active_minutes:.0f} active min", f"{baseline.active_minutes:.0f}"
     if baseline.steps is not None and not np.isnan(steps):
         now, usual = f"{steps:,.0f} steps and {now}", f"{baseline.steps:,.0f} and {usual}"
-    return f"{dates(first, last)}: {now} a day, against a usual {usual}."
+    return f"{recent_dates(first, last)}: {now} a day, against a usual {usual}."
 
 
 def _valid_days(days: Rows, start: date, end: date) -> Rows:

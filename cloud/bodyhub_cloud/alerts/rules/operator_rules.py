@@ -12,8 +12,8 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.delivery import outbox
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Alert, Finding, Search, Subject
-from bodyhub_cloud.alerts.words import duration, plural, size
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.formats import plural, rough_duration, size
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import kits
 from bodyhub_cloud.fleet.kits import Kit
@@ -91,8 +91,10 @@ def _silence(
     for kit in expected:
         quiet_s = _quiet_s(kit, time_us)
         if quiet_s >= settings.alert_silent_s and not together:
-            detail = f"Nothing heard for {duration(quiet_s)}." if kit.report else "Never connected."
-            yield Finding(Kind.GATEWAY_SILENT, Subject(kit.id), detail)
+            detail = f"Nothing heard for {rough_duration(quiet_s)}."
+            yield Finding(
+                Kind.GATEWAY_SILENT, Subject(kit.id), detail if kit.report else "Never connected."
+            )
         elif not kit.is_online(time_us):
             yield Finding(Kind.GATEWAY_SILENT, Subject(kit.id))
 
@@ -121,7 +123,7 @@ def _sensor(
     if sensor is None:
         yield Finding(Kind.SENSOR_LOST, subject, "It is assigned, but not set up on this gateway.")
     elif sensor.link != "streaming":
-        lost_for = duration(settings.alert_sensor_lost_s)
+        lost_for = rough_duration(settings.alert_sensor_lost_s)
         yield Finding(Kind.SENSOR_LOST, subject, f"It has not streamed for {lost_for}.")
 
     percent = sensor.battery_percent if sensor else None
@@ -158,7 +160,7 @@ def _backlogs(
         if now.online and age_s > settings.alert_backlog_s and growing:
             detail = (
                 f"{plural(now.spool_batches, 'batch', 'batches')} waiting, up from "
-                f"{then.spool_batches:,}; the oldest is {duration(age_s)} old."
+                f"{then.spool_batches:,}; the oldest is {rough_duration(age_s)} old."
             )
         yield Finding(Kind.BACKLOG_GROWING, Subject(name), detail)
 
@@ -182,7 +184,9 @@ def _pipeline(db: Connection, settings: AlertSettings, time_us: int) -> Iterator
         yield Finding(Kind.PIPELINE_FAILING, detail=detail)
     age_s = (time_us - (oldest_waiting_us(db) or time_us)) / SECOND_US
     if age_s > settings.alert_pipeline_s:
-        yield Finding(Kind.PIPELINE_LATE, detail=f"Data has waited {duration(age_s)} for analysis.")
+        yield Finding(
+            Kind.PIPELINE_LATE, detail=f"Data has waited {rough_duration(age_s)} for analysis."
+        )
     elif age_s > _CAUGHT_UP * settings.alert_pipeline_s:
         yield Finding(Kind.PIPELINE_LATE)
 

@@ -16,7 +16,6 @@ from bodyhub_cloud.alerts.register import Alert, Finding, Subject
 from bodyhub_cloud.alerts.rules import low_activity
 from bodyhub_cloud.alerts.rules.low_activity import Baseline
 from bodyhub_cloud.alerts.thresholds import Thresholds
-from bodyhub_cloud.alerts.words import dates, plural
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic import assignments, patients
@@ -25,6 +24,7 @@ from bodyhub_cloud.clinic.care.adherence import Verdict
 from bodyhub_cloud.clinic.care.goals import Goal
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.formats import plural, recent_dates
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.log import ActivityLog, Series
@@ -112,8 +112,9 @@ class PatientRules:
                 and 100 * (last.share or 0) < case.limits.goal_percent
             )
             if short and assess(monday).verdict is not Verdict.MET:
+                week = recent_dates(last.first, last.last)
                 missed.append(
-                    f"{goal.title}: {last.achieved or 0:,.0f} in {dates(last.first, last.last)}, "
+                    f"{goal.title}: {last.achieved or 0:,.0f} in {week}, "
                     f"with {plural(last.valid_days, 'valid day')}."
                 )
         if missed:
@@ -164,6 +165,6 @@ def _not_worn(case: Case) -> Iterator[Finding]:
     could_be_valid = (worn_h + unknown_h) * 60 >= case.patient.valid_day_wear_minutes
     yield case.finding(
         Kind.NO_DATA if could_be_valid else Kind.NOT_WORN,
-        f"{dates(first, case.today - timedelta(1))}: {worn_h:.1f} h a day worn, "
+        f"{recent_dates(first, case.today - timedelta(1))}: {worn_h:.1f} h a day worn, "
         f"{off_h:.1f} h taken off, {unknown_h:.1f} h unknown.",
     )

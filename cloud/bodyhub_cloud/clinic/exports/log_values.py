@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, create_model
 
 from bodyhub_cloud.analysis.log_rows import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
-from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.formats import iso_utc
 from bodyhub_cloud.storage.log import Series, columns
 
 _FLAGS = ("valid",)
@@ -50,7 +50,7 @@ def _values(series: Series, rows: Rows, name: str) -> list[Any]:
     if name in _NO_VALUE:
         return [None if value == _NO_VALUE[name] else value for value in values]
     if name.endswith("_us"):
-        return [None if math.isnan(value) else _iso(value) for value in values]
+        return [None if math.isnan(value) else iso_utc(value) for value in values]
     if rows.dtype[name].kind == "f":
         return [value if math.isfinite(value) else None for value in values]
     return list(values)
@@ -67,7 +67,3 @@ def _kind(series: Series, name: str) -> Any:
         kind = Literal[tuple(labels)]
     unless_worn = series is Series.DAYS and name in _UNKNOWN_UNLESS_WORN
     return kind | None if unless_worn or name in _NO_VALUE or kind is float else kind
-
-
-def _iso(time_us: int) -> str:
-    return f"{to_datetime(time_us):%Y-%m-%dT%H:%M:%SZ}"

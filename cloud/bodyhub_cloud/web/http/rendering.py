@@ -90,6 +90,7 @@ templates.filters.update(
     number=formats.number,
     percent=formats.percent,
     duration=formats.duration,
+    size=formats.size,
     ago=formats.ago,
     day=formats.day,
     dates=formats.dates,

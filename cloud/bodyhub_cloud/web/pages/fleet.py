@@ -10,7 +10,6 @@ from fastapi.responses import RedirectResponse
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.alerts.register import Search
-from bodyhub_cloud.alerts.words import size
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
@@ -21,14 +20,13 @@ from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import GatewayWords, OfGateway, PageNumber, RowId
 from bodyhub_cloud.web.http.paging import turn_to
-from bodyhub_cloud.web.http.rendering import render, templates
+from bodyhub_cloud.web.http.rendering import render
 from bodyhub_cloud.web.views import alert_list, kit_list, pipeline_state
 from bodyhub_cloud.web.views.kit_list import Show
 from bodyhub_cloud.web.views.shapes import Alert
 from bodyhub_shared.samples import SECOND_US
 
 router = page_router()
-templates.filters["size"] = lambda amount: formats.UNKNOWN if amount is None else size(amount)
 
 PAGE_SIZE = 25
 _RECENT = 10  # alerts and changes on a gateway's page
@@ -158,7 +156,7 @@ def _gateway_charts(axis: Axis, history: Sequence[Report]) -> dict[str, object]:
     return {
         "connection": strip(axis, worst_last),
         "backlog": plot(axis, {t: b.spool_batches for t, b in beats.items()}, formats.number, 10),
-        "disk": plot(axis, {t: b.disk_free_bytes for t, b in beats.items()}, size, 1e6),
+        "disk": plot(axis, {t: b.disk_free_bytes for t, b in beats.items()}, formats.size, 1e6),
     }
 
 
