@@ -23,6 +23,13 @@ HEARTBEAT_GRACE_US = 3 * MINUTE_US  # a gateway reports once a minute
 _quarantine = tables.quarantine.c
 
 
+class State(StrEnum):
+    ONLINE = "online"
+    OFFLINE = "offline"
+    NEVER_SEEN = "never_seen"
+    REVOKED = "revoked"
+
+
 class Use(NamedTuple):
     """A sensor's present assignment, without its wearer."""
 
@@ -38,6 +45,10 @@ class Kit(NamedTuple):
     uses: dict[str, Use]  # by sensor name; empty for a spare kit
 
     @property
+    def label(self) -> str:
+        return self.enrolment.label if self.enrolment else ""
+
+    @property
     def revoked(self) -> bool:
         return self.enrolment is not None and self.enrolment.revoked_us is not None
 
@@ -47,6 +58,13 @@ class Kit(NamedTuple):
         return bool(
             report and report.health.online and time_us - report.seen_us < HEARTBEAT_GRACE_US
         )
+
+    def state(self, time_us: int) -> State:
+        if self.revoked:
+            return State.REVOKED
+        if self.report is None:
+            return State.NEVER_SEEN
+        return State.ONLINE if self.is_online(time_us) else State.OFFLINE
 
 
 class Quarantined(NamedTuple):
@@ -137,17 +155,5 @@ def _uses(
     return found
 
 
-class State(StrEnum):
-    ONLINE = "online"
-    OFFLINE = "offline"
-    NEVER_SEEN = "never_seen"
-    REVOKED = "revoked"
-
-
 def state_of(gateway: Gateway, report: Report | None, time_us: int) -> State:
-    kit = Kit(gateway.id, gateway, report, uses={})
-    if kit.revoked:
-        return State.REVOKED
-    if report is None:
-        return State.NEVER_SEEN
-    return State.ONLINE if kit.is_online(time_us) else State.OFFLINE
+    return Kit(gateway.id, gateway, report, uses={}).state(time_us)

@@ -14,17 +14,9 @@ from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.fleet import kits, sensor_quality
 from bodyhub_cloud.fleet.health import Report
-from bodyhub_cloud.fleet.kits import Kit
+from bodyhub_cloud.fleet.kits import Kit, State
 from bodyhub_cloud.fleet.sensor_quality import Quality
-from bodyhub_cloud.web.views.shapes import (
-    Alert,
-    Gateway,
-    GatewayReport,
-    Sensor,
-    SensorDay,
-    State,
-    moment,
-)
+from bodyhub_cloud.web.views.shapes import Alert, Gateway, GatewayReport, Sensor, SensorDay, moment
 from bodyhub_shared.samples import SECOND_US
 
 
@@ -45,19 +37,19 @@ class Entry(NamedTuple):
 
     @property
     def in_trouble(self) -> bool:
-        in_service = bool(self.kit.uses) and self.state != "revoked"
-        return bool(self.alerts) or (in_service and self.state != "online")
+        in_service = bool(self.kit.uses) and not self.kit.revoked
+        return bool(self.alerts) or (in_service and self.state is not State.ONLINE)
 
     def belongs_to(self, show: Show) -> bool:
         match show:
             case Show.TROUBLE:
                 return self.in_trouble
             case Show.SPARE:
-                return not self.kit.uses and self.state != "revoked"
+                return not self.kit.uses and not self.kit.revoked
         return show in (Show.ALL, self.state)
 
     def matches(self, words: Sequence[str]) -> bool:
-        texts = [self.kit.id, self.kit.enrolment.label if self.kit.enrolment else ""]
+        texts = [self.kit.id, self.kit.label]
         if report := self.kit.report:
             texts += [report.health.software, *(sensor.make for sensor in report.health.sensors)]
         texts += [alert.kind.heading for alert in self.alerts]
@@ -70,7 +62,7 @@ class Entry(NamedTuple):
             return min((a.state != "open", a.kind.rank, a.opened_us) for a in self.alerts)
         if self.in_trouble:
             return 2, self.kit.report.seen_us if self.kit.report else 0
-        return 3, self.state == "revoked", not self.kit.uses
+        return 3, self.kit.revoked, not self.kit.uses
 
 
 def entries(db: Connection, search: str = "") -> list[Entry]:
@@ -106,8 +98,8 @@ def describe(db: Connection, entry: Entry) -> Gateway:
         sensors.append(sensor)
     return Gateway(
         id=kit.id,
-        label=enrolment.label if enrolment else "",
-        state=entry.state,
+        label=kit.label,
+        state=entry.state.value,
         in_use=bool(kit.uses),
         enrolled_at=moment(enrolment.created_us if enrolment else None),
         revoked_at=moment(enrolment.revoked_us if enrolment else None),
@@ -140,10 +132,7 @@ def changes(history: Sequence[Report]) -> Iterator[tuple[int, str]]:
 
 
 def _entry(kit: Kit, active: list[register.Alert], time_us: int) -> Entry:
-    state: State = "online" if kit.is_online(time_us) else "offline" if kit.report else "never_seen"
-    return Entry(
-        kit, "revoked" if kit.revoked else state, sorted(active, key=lambda a: a.kind.rank)
-    )
+    return Entry(kit, kit.state(time_us), sorted(active, key=lambda alert: alert.kind.rank))
 
 
 def _mounting(quality: Quality | None) -> str | None:

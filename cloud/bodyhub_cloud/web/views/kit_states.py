@@ -50,7 +50,7 @@ def spare_kits(db: Connection) -> list[SpareKit]:
     return [
         SpareKit(
             gateway_id=kit.id,
-            label=kit.enrolment.label if kit.enrolment else "",
+            label=kit.label,
             online=kit.is_online(time_us),
             sensors=_reported_sensors(kit),
         )

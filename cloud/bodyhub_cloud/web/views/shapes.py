@@ -111,13 +111,10 @@ class SensorDay(BaseModel):
     mounting: str | None
 
 
-State = Literal["online", "offline", "never_seen", "revoked"]
-
-
 class Gateway(BaseModel):
     id: str
     label: str
-    state: State
+    state: Literal["online", "offline", "never_seen", "revoked"]
     in_use: bool = Field(description="Whether a sensor is assigned. A spare raises no alerts.")
     enrolled_at: datetime | None
     revoked_at: datetime | None
