@@ -1,7 +1,6 @@
 """`bodyhub serve alerts`. Each job has a thread, so a slow receiver delays nothing else."""
 
 import logging
-import signal
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +11,7 @@ from bodyhub_cloud.alerts.engine import PatientRound, check_fleet
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.lifecycle import stop_on_signal
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import expose
@@ -29,9 +29,7 @@ def serve(settings: Settings) -> None:
     """Check and deliver until SIGTERM or SIGINT."""
     own = AlertSettings.load()
     channels = configured_channels(own)
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
+    stop = stop_on_signal()
     with Stores.open(settings) as stores:
         expose("alerts", stores.database.check_schema)
         patients = PatientRound(stores, own, Recogniser.load(settings.models_dir))

@@ -15,6 +15,7 @@ from bodyhub_cloud.analysis.profile.trends import VALID_DAYS_PER_WEEK, mvpa_minu
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.core.local_days import date_key_us
+from bodyhub_cloud.storage.log.reading import date_span
 
 EXPLANATION = Explanation(
     "Adherence",
@@ -51,7 +52,7 @@ class Adherence(NamedTuple):
 def assess(goal: Goal, days: Rows, first: date, today: date, recogniser: Recogniser) -> Adherence:
     """Judge the seven days from `first`, given the patient's DAY rows in date order."""
     last = first + timedelta(6)
-    week = between(days, date_key_us(first), date_key_us(last) + 1)
+    week = between(days, *date_span(first, last))
     # Today's steps are still rising, so they would pull the mean down.
     valid = week[(week["valid"] > 0) & (week["time_us"] < date_key_us(today))]
     if not _measurable(goal, week, recogniser):

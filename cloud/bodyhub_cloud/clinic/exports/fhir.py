@@ -16,7 +16,8 @@ from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.profile.bouts import Bout
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us
+from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us
+from bodyhub_cloud.storage.log.reading import date_span
 
 Resource = dict[str, Any]
 
@@ -103,7 +104,7 @@ class Observer:
 
     def of_week(self, days: Rows, sunday: date) -> Iterator[Resource]:
         """The exercise vital sign. It cannot say "at least", so it needs seven valid days."""
-        week = between(days, date_key_us(sunday - timedelta(6)), date_key_us(sunday) + 1)
+        week = between(days, *date_span(sunday - timedelta(6), sunday))
         if np.count_nonzero(week["valid"]) < 7:
             return
         minutes = trends.mvpa_minutes(week)

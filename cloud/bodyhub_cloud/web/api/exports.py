@@ -21,7 +21,7 @@ from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, date_range
-from bodyhub_cloud.web.http.rendering import address_with
+from bodyhub_cloud.web.http.rendering import address_with, attachment
 from bodyhub_cloud.web.views import bouts
 
 router = api_router("Exports")
@@ -80,7 +80,7 @@ def export_fhir(
     more = last < min(wanted_last, yesterday + timedelta(1))
     following = address_with(ctx.request, start=last + timedelta(1), end=wanted_last)
     bundle = observer.bundle(observations, following if more else None)
-    headers = _attachment(f"{patient_id}-fhir-{first}.json")
+    headers = attachment(f"{patient_id}-fhir-{first}.json")
     return Response(msgspec.json.encode(bundle), media_type=_FHIR, headers=headers)
 
 
@@ -113,9 +113,5 @@ def _observe_activity(
 def _download(chunks: Iterator[bytes], media_type: str, name: str) -> Response:
     first = next(chunks)  # while a failure can still be answered as one
     return StreamingResponse(
-        chain([first], chunks), media_type=media_type, headers=_attachment(name)
+        chain([first], chunks), media_type=media_type, headers=attachment(name)
     )
-
-
-def _attachment(name: str) -> dict[str, str]:
-    return {"Content-Disposition": f'attachment; filename="{name}"'}

@@ -13,6 +13,7 @@ from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import GatewayWords, Input, Line
 from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.http.rendering import attachment
 from bodyhub_cloud.web.views import kit_list
 from bodyhub_cloud.web.views.kit_list import Show
 from bodyhub_cloud.web.views.shapes import Gateway, GatewayReport, SensorDay
@@ -62,8 +63,7 @@ def enrol_gateway(ctx: Ctx, gateway: NewGateway) -> Response:
     )
     with ctx.write() as db:
         ctx.audit_target(db, subject=enrolment.gateway_id)
-    name = f"{enrolment.gateway_id}.enrolment.json"
-    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    headers = attachment(f"{enrolment.gateway_id}.enrolment.json")
     return Response(encode_enrolment(enrolment), 201, headers, "application/json")
 
 

@@ -16,6 +16,7 @@ from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import Input, Line, RowId
 from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views.shapes import moment
 from bodyhub_shared.placements import Placement
 
 router = api_router("Imports")
@@ -111,8 +112,8 @@ def _shown(entry: ledger.Import) -> Import:
         progress=entry.progress,
         started=to_datetime(entry.started_us),
         format=entry.format,
-        first=None if entry.first_us is None else to_datetime(entry.first_us),
-        last=None if entry.last_us is None else to_datetime(entry.last_us),
+        first=moment(entry.first_us),
+        last=moment(entry.last_us),
         samples=entry.samples,
         added=entry.new_runs > 0,
         warnings=entry.warnings,

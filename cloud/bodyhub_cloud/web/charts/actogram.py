@@ -66,15 +66,12 @@ def _row(minutes: Rows, period: Period, zone: str, now_us: int, colouring: Colou
     for gap in gaps(own["time_us"], 0, elapsed_us):
         plot.shade(*gap, styles.NO_DATA[0])
     plot.shade(elapsed_us, DAY_US, "future")
-    stretches = list(runs(own["time_us"], own["activity"]))
-    for activity in map(Activity, np.unique(own["activity"]).tolist()):
-        spans = [(start, end) for start, end, code in stretches if code == activity]
-        if colouring is Colouring.ACTIVITY or activity <= Activity.LYING:
-            style = styles.style(activity)
-            if colouring is Colouring.INTENSITY:
-                style = _BACKDROPS.get(activity, style)
-            for span in spans:
-                plot.shade(*span, style)
+    for start, end, code in sorted(runs(own["time_us"], own["activity"]), key=lambda run: run[2]):
+        activity = Activity(code)
+        if colouring is Colouring.ACTIVITY:
+            plot.shade(start, end, styles.style(activity))
+        elif activity <= Activity.LYING:
+            plot.shade(start, end, _BACKDROPS.get(activity, styles.style(activity)))
     if colouring is Colouring.INTENSITY:
         _movement(plot, own)
     return Row(period, plot, end_us - start_us != DAY_US)

@@ -12,6 +12,7 @@ from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.local_days import date_key_us
+from bodyhub_cloud.storage.log.reading import date_span
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +55,7 @@ class Period:
 
 
 def by_day(days: Rows, first: date, last: date) -> list[Period]:
-    own = between(days, date_key_us(first), date_key_us(last) + 1)
+    own = between(days, *date_span(first, last))
     names = own.dtype.names or ()
     rows = {row[0]: dict(zip(names, row, strict=True)) for row in own.tolist()}
     periods = []
@@ -71,7 +72,7 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
 
 def by_week(days: Rows, first: date, last: date) -> list[Period]:
     """Sevens of days from `first`: what `trends.summarise` gives for each, but all at once."""
-    own = between(days, date_key_us(first), date_key_us(last) + 1)
+    own = between(days, *date_span(first, last))
     starts = [first + timedelta(offset) for offset in range(0, (last - first).days + 1, 7)]
     week, valid = (own["time_us"] - date_key_us(first)) // (7 * DAY_US), own["valid"] > 0
 

@@ -70,6 +70,11 @@ def address_with(request: Request, **changes: object) -> str:
     return str(request.scope["path"]) + (query and f"?{query}")
 
 
+def attachment(name: str) -> dict[str, str]:
+    """The headers that make an answer a download."""
+    return {"Content-Disposition": f'attachment; filename="{name}"'}
+
+
 @cache
 def static_address(name: str) -> str:
     """An address that changes with the file, so that browsers can keep it for good."""
