@@ -11,6 +11,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from bodyhub_cloud.analysis import vocabulary
+from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG
 from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core import formats
@@ -89,7 +90,7 @@ templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-templates.globals["static"] = static_address
+templates.globals.update(static=static_address, MASS_KG=MASS_KG, HEIGHT_CM=HEIGHT_CM)
 templates.tests["known"] = formats.is_known
 templates.filters.update(
     number=formats.number,

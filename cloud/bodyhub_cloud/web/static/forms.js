@@ -14,7 +14,6 @@ function toBody(form) {
   const body = {};
   for (const control of form.elements) {
     if (!control.name || control.matches(":disabled")) continue;
-    if (control.type === "radio" && !control.checked) continue;
     const names = control.name.split(".");
     const inner = (outer, part, index) => (outer[part] ??= /^\d+$/.test(names[index + 1]) ? [] : {});
     const holder = names.slice(0, -1).reduce(inner, body);
