@@ -1,4 +1,4 @@
-"""Makes one sensor's samples ready for analysis: calibrated, checked, and in the body frame."""
+"""Makes one sensor's samples ready for analysis: corrected, checked, and in the body frame."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ def prepare_signal(sensor: SensorData, start_us: int, end_us: int) -> Signal | N
         bounds = period.start_us // EPOCH_US, period.end_us // EPOCH_US
         rows = slice(*grid.epoch.searchsorted(bounds))
         if period.worn:
-            _correct(grid.acc_g[rows], period, sensor.placement)
+            _set_right(grid.acc_g[rows], period, sensor.placement)
             stance[rows] = period.stance or 0
         else:
             worn[slice(*metrics.epoch.searchsorted(bounds))] = keep[rows] = False
@@ -67,25 +67,25 @@ def prepare_signal(sensor: SensorData, start_us: int, end_us: int) -> Signal | N
 def _measure(
     samples: Samples, grid: EpochGrid, periods: Sequence[WearPeriod], range_g: int | None
 ) -> EpochMetrics:
-    raw_g = calibrated_g = np.ascontiguousarray(samples.acc_g.T)
-    corrected = [period for period in periods if period.calibrated]
+    raw_g = corrected_g = np.ascontiguousarray(samples.acc_g.T)
+    corrected = [period for period in periods if period.corrected]
     if corrected:
-        calibrated_g = raw_g.copy()
+        corrected_g = raw_g.copy()
     for period in corrected:
         first, end = samples.time_us.searchsorted((period.start_us, period.end_us))
-        _calibrate(calibrated_g[:, first:end], period)
-    return measure_epochs(samples.time_us, raw_g, calibrated_g, grid.epoch, range_g)
+        _correct(corrected_g[:, first:end], period)
+    return measure_epochs(samples.time_us, raw_g, corrected_g, grid.epoch, range_g)
 
 
-def _calibrate(acc_g: Axes, period: WearPeriod) -> None:
+def _correct(acc_g: Axes, period: WearPeriod) -> None:
     """In place. The axes are the last dimension but one."""
     acc_g += np.array(period.offset_g, np.float32)[:, None]
     acc_g *= np.array(period.gain, np.float32)[:, None]
 
 
-def _correct(acc_g: Axes, period: WearPeriod, placement: Placement) -> None:
-    if period.calibrated:
-        _calibrate(acc_g, period)
+def _set_right(acc_g: Axes, period: WearPeriod, placement: Placement) -> None:
+    if period.corrected:
+        _correct(acc_g, period)
     if period.turned:
         vectors = acc_g.swapaxes(1, 2)
         vectors[:] = to_body_frame(vectors, period.mounting, placement)

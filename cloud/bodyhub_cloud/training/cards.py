@@ -72,7 +72,7 @@ def card_score(subject: str, outcome: Outcome) -> Score:
         scores.kappa.pooled,
         outcome.whole_accuracy(),
         outcome.unknown_share(),
-        outcome.calibration_error(),
+        outcome.confidence_gap(),
     )
     epochs = int(scores.confusion.sum())
     return Score(subject, scores.accuracy.people, epochs, *(round(each, 4) for each in figures))
@@ -116,7 +116,7 @@ def score_table(title: str, scores: Sequence[Score]) -> Table:
             f"{each.epochs:,}",
             *map(percent, (each.accuracy, each.macro_f1)),
             decimal(each.kappa),
-            *map(percent, (each.whole_accuracy, each.unknown_share, each.calibration_error)),
+            *map(percent, (each.whole_accuracy, each.unknown_share, each.confidence_gap)),
         )
         for each in scores
     ]

@@ -95,7 +95,7 @@ def gather_examples(name: str, datasets: Sequence[Dataset], method: Method) -> E
 
 
 def fit_model(name: str, examples: Examples, method: Method) -> Model:
-    """A model with no card yet, whose confidence is not calibrated."""
+    """A model with no card yet, whose confidence is not tuned."""
     if len(set(np.unique(examples.activity)) - {Activity.UNKNOWN}) < 2:
         raise BodyhubError(
             f"The people who train the {name} model have fewer than two activities between them",

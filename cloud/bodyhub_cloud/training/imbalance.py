@@ -48,7 +48,7 @@ class Fitted:
         return np.asarray(self.classes[self._scores(features).argmax(1)], np.uint8)
 
     def predict_proba(self, features: Matrix) -> Matrix:
-        """A column for each of `classes`. For an SVM, these rank but are not calibrated."""
+        """A column for each of `classes`. For an SVM, these rank but are not chances."""
         return np.asarray(softmax(self._scores(features), axis=1))
 
     def _scores(self, features: Matrix) -> Matrix:
@@ -143,8 +143,8 @@ def _new_rows(
 
 
 def _uses_weights(estimator: Estimator, treatment: Treatment) -> bool:
-    calibrated = hasattr(estimator, "predict_proba") and type(estimator) is not AdaBoostClassifier
-    wanted = treatment is Treatment.CLASS_WEIGHTS or not calibrated
+    has_chances = hasattr(estimator, "predict_proba") and type(estimator) is not AdaBoostClassifier
+    wanted = treatment is Treatment.CLASS_WEIGHTS or not has_chances
     return wanted and bool(has_fit_parameter(estimator, "sample_weight"))
 
 

@@ -22,7 +22,7 @@ from bodyhub_cloud.training.validation import (
     DEVELOPMENT_PEOPLE,
     Outcome,
     Trial,
-    cross_calibrated,
+    cross_tuned,
     fit_temperature,
     labelled_epochs,
     split_people,
@@ -100,7 +100,7 @@ def train(
     else:
         trials = _trials(name, datasets, examples, method, groups)
         model = msgspec.structs.replace(model, temperature=fit_temperature(trials))
-    outcome = cross_calibrated(trials) if trials else None
+    outcome = cross_tuned(trials) if trials else None
     card = make_card(model, method, method.uses(name, datasets), examples, outcome, str(split))
     return msgspec.structs.replace(model, card=card), outcome
 
@@ -112,7 +112,7 @@ def cross_validate(
     if not (groups := split.groups(wearers(name, datasets))):
         return None
     examples = gather_examples(name, datasets, method).without(split.held_out)
-    return cross_calibrated(_trials(name, datasets, examples, method, groups))
+    return cross_tuned(_trials(name, datasets, examples, method, groups))
 
 
 def score_model(model: Model, datasets: Sequence[Dataset], split: Split) -> Outcome | None:

@@ -1,4 +1,4 @@
-"""Scores a method on people whom it was not trained on, and calibrates its confidence."""
+"""Scores a method on people whom it was not trained on, and tunes its confidence."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ _CONFIDENCE_BINS = 10
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Trial:
-    """Labelled epochs, and a model's uncalibrated scores for them: a column for every Activity."""
+    """Labelled epochs, and a model's untuned scores for them: a column for every Activity."""
 
     scores: Floats
     truth: NDArray[np.uint8]
@@ -103,7 +103,7 @@ class Outcome:
     def unknown_share(self) -> float:
         return float((self.predictions.predicted == Activity.UNKNOWN).mean())
 
-    def calibration_error(self) -> float:
+    def confidence_gap(self) -> float:
         """The mean gap between confidence and accuracy, over ten bands of confidence."""
         if self.confidence is None:
             return np.nan
@@ -152,7 +152,7 @@ def fit_temperature(trials: Sequence[Trial]) -> float:
     return round(float(np.exp(best.x)), 3)
 
 
-def cross_calibrated(trials: Sequence[Trial]) -> Outcome:
-    """Each fold's confidence is calibrated on the other folds, so no one calibrates their own."""
+def cross_tuned(trials: Sequence[Trial]) -> Outcome:
+    """Each fold's confidence is tuned on the other folds, so no one tunes their own."""
     others = ([each for each in trials if each is not trial] for trial in trials)
     return Outcome.of(trials, map(fit_temperature, others))

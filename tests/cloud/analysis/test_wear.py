@@ -167,7 +167,7 @@ def test_auto_calibration_removes_the_bias_from_enmo():
     assert uncorrected["enmo_mg"].max() > 40
 
 
-def test_yesterdays_postures_calibrate_today():
+def test_yesterdays_postures_correct_today():
     yesterday = in_turn(*[still(0.5, posture) for posture in POSTURES], start_us=MONDAY - DAY_US)
     faulty = Samples(yesterday.time_us, yesterday.acc_g * np.float32(1.025))
     (period,) = derive_periods(summarise_minutes(faulty, Placement.HIP), Placement.HIP, MONDAY)

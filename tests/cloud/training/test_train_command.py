@@ -58,7 +58,7 @@ def test_a_hip_model_from_hapt_recognises_the_official_test_people(public_data, 
     assert card.scores[0].people == 9
     assert card.scores[0].whole_accuracy > 0.92
     assert card.scores[0].unknown_share < 0.01
-    assert card.scores[0].calibration_error < 0.06
+    assert card.scores[0].confidence_gap < 0.06
     assert card.caveats == ("it never learnt running or cycling, and will give that another name",)
     assert "forbids commercial use" in (tmp_path / "hip.md").read_text()
     assert sorted(results(tmp_path)["hip"]["person_accuracy"]) == people
@@ -142,8 +142,8 @@ def test_calibration_makes_confidence_the_chance_of_being_right():
         for half in (slice(2000), slice(2000, None))
     ]
     assert validation.fit_temperature(trials) == pytest.approx(3, rel=0.1)
-    assert validation.Outcome.of(trials, [1, 1]).calibration_error() > 0.15
-    assert validation.cross_calibrated(trials).calibration_error() < 0.03
+    assert validation.Outcome.of(trials, [1, 1]).confidence_gap() > 0.15
+    assert validation.cross_tuned(trials).confidence_gap() < 0.03
 
 
 @pytest.mark.parametrize(

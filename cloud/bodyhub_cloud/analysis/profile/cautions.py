@@ -15,7 +15,7 @@ from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
 from bodyhub_cloud.core.clock import to_datetime
 
-MISCALIBRATED_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
+REST_ERROR_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
 
 _FAULTS = {
     Quality.CLIPPED: "The signal is clipped at the end of the sensor's range for {}, so movement "
@@ -50,10 +50,10 @@ def sensor_cautions(minutes: Rows, periods: Sequence[WearPeriod], zone: str) -> 
                 f"the sensor's mounting was {mounting.label.replace('_', ' ')} for "
                 f"{extent(turned)}. Its orientation was corrected; check how it is worn."
             )
-    yield from _calibration_cautions(minutes, [period for period in rows if period.calibrated])
+    yield from _correction_cautions(minutes, [period for period in rows if period.corrected])
 
 
-def _calibration_cautions(minutes: Rows, corrected: list[WearPeriod]) -> Iterator[str]:
+def _correction_cautions(minutes: Rows, corrected: list[WearPeriod]) -> Iterator[str]:
     if corrected:
         offset_mg = 1000 * max(abs(value) for period in corrected for value in period.offset_g)
         gain = max(abs(value - 1) for period in corrected for value in period.gain)
@@ -63,7 +63,7 @@ def _calibration_cautions(minutes: Rows, corrected: list[WearPeriod]) -> Iterato
         )
     elif len(points_g := still_points_g(minutes)):
         error_g = np.abs(np.linalg.norm(points_g, axis=1) - 1).mean()
-        if error_g > MISCALIBRATED_G:
+        if error_g > REST_ERROR_G:
             yield (
                 f"at rest the sensor is {1000 * error_g:.0f} mg from 1 g, and auto-calibration "
                 "lacks the postures to correct it. ENMO is biased; MAD is hardly affected."

@@ -41,7 +41,7 @@ class Recogniser:
         return cls([*shipped_models(), *(() if folder is None else load_folder(folder))])
 
     def recognise(self, wearers: Sequence[Mapping[Placement, EpochGrid]]) -> list[Recognition]:
-        """Label the union of each wearer's epochs. Grids are calibrated and in the body frame."""
+        """Label the union of each wearer's epochs. Grids are corrected and in the body frame."""
         stacks = {p: _stack(wearers, p) for p in {p for grids in wearers for p in grids}}
         keys = np.unique(
             np.concatenate([np.empty(0, np.int64), *(s.epoch for s in stacks.values())])

@@ -24,7 +24,8 @@ class Score(msgspec.Struct, frozen=True):
     kappa: float
     whole_accuracy: float  # on the epochs that lie wholly within one activity
     unknown_share: float
-    calibration_error: float  # the mean gap between confidence and accuracy
+    # The mean gap between confidence and accuracy. Model files, and so ids, hold the other name.
+    confidence_gap: float = msgspec.field(name="calibration_error")
 
 
 class Card(msgspec.Struct, frozen=True):

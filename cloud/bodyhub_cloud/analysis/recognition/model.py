@@ -73,7 +73,7 @@ class Model(msgspec.Struct, frozen=True, dict=True, kw_only=True):
         return decide(self.scores(grids), self.activities, self.temperature)
 
     def scores(self, grids: Sequence[EpochGrid]) -> Floats:
-        """Uncalibrated log-probabilities of each epoch, each row up to a constant."""
+        """Untuned log-probabilities of each epoch, each row up to a constant."""
         outlines = [Outline.of(grid) for grid in grids]
         rows = self.inputs.rows(grids, outlines)
         rows -= self.centre.values

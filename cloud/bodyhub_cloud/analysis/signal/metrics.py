@@ -46,13 +46,13 @@ def without_zeros(samples: Samples) -> Samples:
 def measure_epochs(
     time_us: NDArray[np.int64],
     raw_g: Axes,
-    calibrated_g: Axes,
+    corrected_g: Axes,
     covered_epochs: NDArray[np.int64],
     range_g: int | None,
 ) -> EpochMetrics:
     """Measure at least one sample. `covered_epochs` are those without a gap, in order."""
     epoch, starts, sizes = time_bins(time_us, EPOCH_US)
-    enmo_mg, mad_mg = enmo_and_mad(calibrated_g, starts, sizes)
+    enmo_mg, mad_mg = enmo_and_mad(corrected_g, starts, sizes)
     usable = np.zeros(len(epoch), np.bool_)
     usable[epoch.searchsorted(covered_epochs)] = True
     quality = np.zeros(len(epoch), np.uint8)

@@ -1,4 +1,4 @@
-"""Sphere auto-calibration (van Hees et al. 2014): at rest, a true sensor reads exactly 1 g."""
+"""A sensor's correction, by van Hees et al. 2014: at rest, a true sensor reads exactly 1 g."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Correction(NamedTuple):
 
 
 def covers_sphere(points_g: Floats) -> bool:
-    """Whether still windows' means, (n, 3), show enough postures to calibrate on."""
+    """Whether still windows' means, (n, 3), show enough postures to fit a correction."""
     return len(points_g) >= MIN_WINDOWS and all(
         axis.min() < -COVERAGE_G and axis.max() > COVERAGE_G for axis in points_g.T
     )

@@ -1,4 +1,4 @@
-"""A sensor's day as periods: worn or not, how it is mounted, and how it is calibrated."""
+"""A sensor's day as periods: worn or not, how it is mounted, and how it is corrected."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US
 from bodyhub_shared.placements import Placement
 
-LOOK_BACK_US = 3 * DAY_US  # for calibration, whose postures are rare
+LOOK_BACK_US = 3 * DAY_US  # for the correction, whose postures are rare
 WEAR_LOOK_BACK_US = DAY_US  # for non-wear and mounting
 LOOK_AHEAD_US = 12 * HOUR_US
 MARGIN_US = max(-(-CONTEXT_US // EPOCH_US), 4) * EPOCH_US  # counts look back three epochs
@@ -27,7 +27,7 @@ MARGIN_US = max(-(-CONTEXT_US // EPOCH_US), 4) * EPOCH_US  # counts look back th
 
 @dataclass(frozen=True, slots=True)
 class WearPeriod:
-    """A sensor's state between two epoch edges. Calibrated = (raw + offset_g) * gain."""
+    """A sensor's state between two epoch edges. Corrected = (raw + offset_g) * gain."""
 
     start_us: int
     end_us: int
@@ -38,7 +38,7 @@ class WearPeriod:
     stance: Stance | None = None
 
     @property
-    def calibrated(self) -> bool:
+    def corrected(self) -> bool:
         return (self.offset_g, self.gain) != Correction()
 
     @property
@@ -103,7 +103,7 @@ def _wear_changes(minutes: Rows, off: Mask) -> list[tuple[int, bool]]:
 
 
 def _correction(minutes: Rows, day_us: int) -> Correction:
-    """Calibrate on the days before if they suffice, so that the day's own data changes nothing."""
+    """Fit on the days before if they suffice, so that the day's own data changes nothing."""
     before = still_points_g(between(minutes, day_us - LOOK_BACK_US, day_us))
     if correction := fit_sphere(before):
         return correction

@@ -1,4 +1,4 @@
-"""What each minute of a sensor's signal says about wear, mounting and calibration.
+"""What each minute of a sensor's signal says about wear, mounting and correction.
 
 Rules that look back for hours read these small rows, and never the samples.
 """
@@ -23,15 +23,15 @@ WINDOW_COUNTS_PER_G = 10_000
 SENSOR_MINUTE = np.dtype(
     [
         ("time_us", "i8"),
-        ("window_mean", "i2", (WINDOWS, 3)),  # uncalibrated; zeros where there are too few samples
-        ("steady", "u1"),  # a bit for each window that is fit to calibrate on
+        ("window_mean", "i2", (WINDOWS, 3)),  # uncorrected; zeros where there are too few samples
+        ("steady", "u1"),  # a bit for each window that can serve the correction
         ("moved", "u1"),
         ("breathing", "u1"),
         ("evidence", "f2", (EVIDENCE_WIDTH,)),  # of the mounting, from walking
     ]
 )
 
-STILL_SD_G = 0.013  # GGIR's limit, for calibration and for non-wear
+STILL_SD_G = 0.013  # GGIR's limit, for the correction and for non-wear
 STILL_RANGE_G = 0.05  # the limit in GGIR's manual
 NOISY_SD_G = 0.025  # a sensor whose own noise is over STILL_SD_G is still up to this, if it is even
 BREATHING_PROMINENCE = 4.0  # power at the breathing rate, over that on either side
@@ -76,7 +76,7 @@ def summarise_minutes(samples: Samples, placement: Placement, range_g: int | Non
 
 
 def still_points_g(minutes: Rows) -> Floats:
-    """The means of the windows that are fit to calibrate on, (n, 3), in time order."""
+    """The means of the windows that can serve the correction, (n, 3), in time order."""
     steady = np.unpackbits(minutes["steady"][:, None], axis=1, count=WINDOWS, bitorder="little")
     counts = minutes["window_mean"].reshape(-1, 3).compress(steady.ravel(), axis=0)
     return np.asarray(counts / WINDOW_COUNTS_PER_G)
