@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bodyhub_cloud.training.datasets import dsads, hapt, harth, hugadb, umafall, usc_had
-from bodyhub_cloud.training.datasets.cache import Arrays, cached_arrays
+from bodyhub_cloud.training.datasets.cache import cached_arrays, cached_recordings
 from bodyhub_cloud.training.datasets.folder import load_folder
-from bodyhub_cloud.training.datasets.packing import pack, unpack
 from bodyhub_cloud.training.datasets.records import (
     Credit,
     Dataset,
@@ -62,8 +61,8 @@ def load_public(name: str, path: Path) -> Dataset:
         with open_source(candidate) as source:
             if source.find(public.files):
                 fingerprint = f"{name}-{_READER_VERSION}-{source.fingerprint()}"
-                arrays = cached_arrays(name, fingerprint, lambda: _read(public, source))
-                return Dataset(name, public.credit, unpack(arrays), fingerprint)
+                recordings = cached_recordings(name, fingerprint, lambda: _read(public, source))
+                return Dataset(name, public.credit, recordings, fingerprint)
     raise DatasetError(
         f"{path} does not hold the {public.credit.title} data set",
         f"Download it ({public.credit.citation}), and give its zip archive, its unpacked folder, "
@@ -79,8 +78,8 @@ def _candidates(public: PublicSet, path: Path) -> Iterator[Path]:
     yield path
 
 
-def _read(public: PublicSet, source: Source) -> Arrays:
+def _read(public: PublicSet, source: Source) -> list[Recording]:
     recordings = sorted(public.read(source), key=lambda recording: recording.person.id)
     if not recordings:
         raise DatasetError(f"{source.path} holds no samples", "Download the set again.")
-    return pack(recordings)
+    return recordings

@@ -5,12 +5,15 @@ import logging
 import os
 import tempfile
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
+
+from bodyhub_cloud.training.datasets.records import Recording
 
 Arrays = Mapping[str, NDArray[Any]]
 _log = logging.getLogger(__name__)
@@ -40,6 +43,27 @@ def cached_arrays(name: str, key: object, compute: Callable[[], Arrays]) -> Arra
     except OSError as error:
         _log.warning("Cannot cache in %s (%s). Set BODYHUB_CACHE.", path.parent, error.strerror)
     return arrays
+
+
+def cached_recordings(
+    name: str, fingerprint: str, read: Callable[[], Iterable[Recording]]
+) -> tuple[Recording, ...]:
+    """As `cached_arrays`. An index in JSON holds the recordings, with a key for each array."""
+    found: dict[str, NDArray[Any]] = {}
+
+    def keep(array: NDArray[Any]) -> str:
+        key = str(len(found))
+        found[key] = np.ascontiguousarray(array)
+        return key
+
+    def compute() -> Arrays:
+        index = msgspec.json.encode(list(read()), enc_hook=keep)
+        return {**found, "index": np.frombuffer(index, np.uint8)}
+
+    arrays = cached_arrays(f"recordings-{name}", fingerprint, compute)
+    return msgspec.json.decode(
+        arrays["index"].tobytes(), type=tuple[Recording, ...], dec_hook=lambda _, key: arrays[key]
+    )
 
 
 def _store(path: Path, arrays: Arrays) -> None:

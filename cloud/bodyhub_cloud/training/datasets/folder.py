@@ -13,8 +13,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG
 from bodyhub_cloud.recordings import ReadOptions, Row, read_labelled, read_table
-from bodyhub_cloud.training.datasets.cache import cached_arrays
-from bodyhub_cloud.training.datasets.packing import pack, unpack
+from bodyhub_cloud.training.datasets.cache import cached_recordings
 from bodyhub_cloud.training.datasets.records import (
     Credit,
     Dataset,
@@ -50,9 +49,9 @@ def load_folder(folder: Path, options: ReadOptions | None = None) -> Dataset:
     if not files:
         raise DatasetError(f"{folder} holds no recordings", _LAYOUT)
     fingerprint = repr((_READER_VERSION, str(folder.resolve()), source.fingerprint(), options))
-    arrays = cached_arrays("own", fingerprint, lambda: pack(_read(folder, files, people, options)))
+    found = cached_recordings("own", fingerprint, lambda: _read(folder, files, people, options))
     credit = Credit(name, "the clinic's own recordings", "set by their owner")
-    return Dataset(name, credit, unpack(arrays), fingerprint)
+    return Dataset(name, credit, found, fingerprint)
 
 
 def read_people(path: Path, options: ReadOptions, dataset: str) -> dict[str, Person]:
