@@ -55,7 +55,7 @@ def prepare_signal(sensor: SensorData, start_us: int, end_us: int) -> Signal | N
         bounds = period.start_us // EPOCH_US, period.end_us // EPOCH_US
         rows = slice(*grid.epoch.searchsorted(bounds))
         if period.worn:
-            _set_right(grid.acc_g[rows], period, sensor.placement)
+            _set_right(grid.acc_g[rows], period)
             stance[rows] = period.stance or 0
         else:
             worn[slice(*metrics.epoch.searchsorted(bounds))] = keep[rows] = False
@@ -83,12 +83,12 @@ def _correct(acc_g: Axes, period: WearPeriod) -> None:
     acc_g *= np.array(period.gain, np.float32)[:, None]
 
 
-def _set_right(acc_g: Axes, period: WearPeriod, placement: Placement) -> None:
+def _set_right(acc_g: Axes, period: WearPeriod) -> None:
     if period.corrected:
         _correct(acc_g, period)
     if period.turned:
         vectors = acc_g.swapaxes(1, 2)
-        vectors[:] = to_body_frame(vectors, period.mounting, placement)
+        vectors[:] = to_body_frame(vectors, period.mounting)
 
 
 def _with_zeroed_epochs(metrics: EpochMetrics, received: Samples) -> EpochMetrics:

@@ -115,8 +115,8 @@ class _Feed:
             if len(self._unsummarised) == 1:
                 self._read_piece()
             start_us = self._unsummarised.popleft()
-            samples, range_g = self._around(start_us)
-            minutes = summarise_minutes(samples, self._placement, range_g)
+            samples, _ = self._around(start_us)
+            minutes = summarise_minutes(samples, self._placement)
             self._minutes.append(between(minutes, start_us, start_us + PIECE_US))
 
     def _read_piece(self) -> None:

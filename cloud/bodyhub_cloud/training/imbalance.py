@@ -11,7 +11,6 @@ import numpy as np
 from imblearn.over_sampling import ADASYN, SMOTE, RandomOverSampler
 from imblearn.under_sampling import RandomUnderSampler
 from numpy.typing import NDArray
-from scipy.special import softmax
 from sklearn.base import clone
 from sklearn.ensemble import AdaBoostClassifier
 from sklearn.utils.validation import has_fit_parameter
@@ -45,13 +44,10 @@ class Fitted:
     log_offset: Matrix  # added to each class's log probability
 
     def predict(self, features: Matrix) -> NDArray[np.uint8]:
-        return np.asarray(self.classes[self._scores(features).argmax(1)], np.uint8)
+        return np.asarray(self.classes[self.scores(features).argmax(1)], np.uint8)
 
-    def predict_proba(self, features: Matrix) -> Matrix:
-        """A column for each of `classes`. For an SVM, these rank but are not chances."""
-        return np.asarray(softmax(self._scores(features), axis=1))
-
-    def _scores(self, features: Matrix) -> Matrix:
+    def scores(self, features: Matrix) -> Matrix:
+        """Log-probabilities, with a column for each of `classes`. An SVM's only rank."""
         scaled = (features - self.centre) / self.scale
         if hasattr(self.estimator, "predict_proba"):
             scores = np.log(np.maximum(self.estimator.predict_proba(scaled), 1e-30))

@@ -96,7 +96,7 @@ def as_served(wearing: Wearing) -> LabelledEpochs:
     for track in wearing.tracks:
         grid = to_grid(track.samples)
         how, stance = find_fit(grid, track.placement)
-        vectors_g = mounting.to_body_frame(grid.acc_g.swapaxes(1, 2), how, track.placement)
+        vectors_g = mounting.to_body_frame(grid.acc_g.swapaxes(1, 2), how)
         grids.append(with_stance(replace(grid, acc_g=vectors_g.swapaxes(1, 2)), stance))
     first = wearing.tracks[0]
     return LabelledEpochs.of(wearing.person, grids, first.samples.time_us, first.activity)
@@ -107,7 +107,7 @@ def set_right(wearing: Wearing) -> Wearing:
     tracks = []
     for track in wearing.tracks:
         how, _ = find_fit(to_grid(track.samples), track.placement)
-        acc_g = mounting.to_body_frame(track.samples.acc_g, how, track.placement)
+        acc_g = mounting.to_body_frame(track.samples.acc_g, how)
         tracks.append(replace(track, samples=Samples(track.samples.time_us, acc_g)))
     return Wearing(wearing.person, tuple(tracks))
 

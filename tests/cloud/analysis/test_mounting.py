@@ -44,7 +44,7 @@ def test_walking_shows_each_wrong_way_and_it_is_undone(real, name, placement, mo
     wrong = turned(right, *WRONG_WAYS[mounting])
     found, stance = find_fit(to_grid(wrong), placement)
     assert found is mounting
-    assert np.array_equal(to_body_frame(wrong.acc_g, found, placement), right.acc_g)
+    assert np.array_equal(to_body_frame(wrong.acc_g, found), right.acc_g)
     assert stance == pytest.approx(find_fit(to_grid(right), placement)[1], abs=0.011)
 
 

@@ -22,7 +22,7 @@ def test_the_exported_numbers_predict_what_the_library_does(name, class_count):
     plain = export(fitted.estimator)
     plain.check(6, class_count)
     scaled = ((features - fitted.centre) / fitted.scale).astype(np.float32)
-    assert np.allclose(softmax(plain.scores(scaled)), fitted.predict_proba(features), atol=0.005)
+    assert np.allclose(softmax(plain.scores(scaled)), softmax(fitted.scores(features)), atol=0.005)
 
 
 def test_the_perceptron_learns_what_no_line_divides():

@@ -174,15 +174,13 @@ def estimate_stance(
         if total[_WALKS] < MIN_VOTES:
             break
         means = np.stack([total[_UP], total[_HEADING]]) / total[_WALKS]
-        ways = to_body_frame(means, mounting, placement)
+        ways = to_body_frame(means, mounting)
         if ways[0, 0] > _VERTICAL_COSINES[0] and _length(ways[1]) > 0.5:  # the epochs agree
             return tuple(round(float(part), 2) for way in ways for part in way / _length(way))
     return None
 
 
-def to_body_frame(
-    acc_g: NDArray[np.float32], mounting: Mounting, placement: Placement
-) -> NDArray[np.float32]:
+def to_body_frame(acc_g: Array, mounting: Mounting) -> Array:
     """Turn vectors shaped (..., 3) from the sensor's frame into the body's."""
     if mounting in (Mounting.UNKNOWN, Mounting.UPRIGHT):
         return acc_g

@@ -67,7 +67,7 @@ def find_fits(minutes: Rows, off: Mask, placement: Placement) -> list[tuple[int,
     votes = _votes(evidence, time_us, put_on.cumsum(), placement)
     by_period = groupby(votes, lambda walks: walks.period)
     groups = [walks for _, own in by_period for walks in _believed(list(own), placement)]
-    changes_us = [_change_us(minutes, put_on, *pair, placement) for pair in pairwise(groups)]
+    changes_us = [_change_us(minutes, put_on, *pair) for pair in pairwise(groups)]
 
     fits: list[tuple[int, Fit]] = []
     starts_us = sorted({*time_us[put_on].tolist(), *changes_us})
@@ -126,9 +126,9 @@ def _believed(groups: list[_Walks], placement: Placement) -> list[_Walks]:
     """Of one wear period's groups, drop lone votes, and pool those that waver about the facing."""
     kept: list[_Walks] = []
     for group in groups:
-        if kept and kept[-1].votes < VOTES_TO_TURN and not _pools(kept[-1], group, placement):
+        if kept and kept[-1].votes < VOTES_TO_TURN and not _pools(kept[-1], group):
             kept.pop()
-        if kept and _pools(kept[-1], group, placement):
+        if kept and _pools(kept[-1], group):
             last = kept[-1]
             last.absorb(group)
             last.mounting = estimate_mounting(last.evidence, placement) or last.mounting
@@ -137,9 +137,9 @@ def _believed(groups: list[_Walks], placement: Placement) -> list[_Walks]:
     return kept[:-1] if len(kept) > 1 and kept[-1].votes < VOTES_TO_TURN else kept
 
 
-def _pools(one: _Walks, other: _Walks, placement: Placement) -> bool:
+def _pools(one: _Walks, other: _Walks) -> bool:
     return one.mounting == other.mounting or (
-        _vertical(one.mounting, placement) == _vertical(other.mounting, placement)
+        _vertical(one.mounting) == _vertical(other.mounting)
         and not (_shows_facing(one) and _shows_facing(other))
     )
 
@@ -149,12 +149,12 @@ def _shows_facing(walks: _Walks) -> bool:
 
 
 @cache
-def _vertical(mounting: Mounting, placement: Placement) -> tuple[float, ...]:
+def _vertical(mounting: Mounting) -> tuple[float, ...]:
     """The sensor's axis that points up."""
-    return tuple(to_body_frame(np.eye(3, dtype=np.float32), mounting, placement)[:, 0].tolist())
+    return tuple(to_body_frame(np.eye(3, dtype=np.float32), mounting)[:, 0].tolist())
 
 
-def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks, placement: Placement) -> int:
+def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks) -> int:
     """When, between two walks, the sensor was remounted.
 
     When it was last put on, if it was off; else at the moment that leaves the wearer upright for
@@ -172,7 +172,7 @@ def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks, placement:
     if not len(means):
         return int(time_us[new.first])
     upright_old, upright_new = (
-        to_body_frame(means, walks.mounting, placement)[:, 0] / np.linalg.norm(means, axis=1)
+        to_body_frame(means, walks.mounting)[:, 0] / np.linalg.norm(means, axis=1)
         for walks in (old, new)
     )
     gain = np.clip(upright_old, -0.7, 0.7) - np.clip(upright_new, -0.7, 0.7)

@@ -45,7 +45,7 @@ _TAPER = np.hanning(_BINS + 1)[:-1]
 _SLOWER, _BREATHS, _FASTER = slice(2, 8), slice(8, 33), slice(36, 60)
 
 
-def summarise_minutes(samples: Samples, placement: Placement, range_g: int | None = None) -> Rows:
+def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     """A row for each minute with samples. It is final once the samples around it have come."""
     samples = without_zeros(samples)
     if not len(samples):

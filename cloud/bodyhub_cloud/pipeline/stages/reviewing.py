@@ -69,7 +69,7 @@ def _review(
         wanted = spans.overlap(spans.widen(span, MARGIN_US), assignment.span) or span
         (measured,) = loading.load(db, [(assignment, wanted)])
         if len(measured.samples):
-            fresh = summarise_minutes(measured.samples, assignment.placement, measured.range_g)
+            fresh = summarise_minutes(measured.samples, assignment.placement)
             for day_us in _update_days(by_day, fresh, span):
                 found.minutes[DayKey(assignment.id, day_us)] = by_day[day_us]
     if not by_day:
