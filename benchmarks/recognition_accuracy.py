@@ -114,12 +114,8 @@ def paper_method(name, datasets, groups):
     return Predictions.concatenate(parts)
 
 
-def only(predictions, rows):
-    return Predictions(*(column[rows] for column in predictions))
-
-
 def of_sets(predictions, datasets):
-    return only(predictions, np.isin(predictions.person, [p for d in datasets for p in d.people]))
+    return predictions.only(np.isin(predictions.person, [p for d in datasets for p in d.people]))
 
 
 def figures(predictions):
@@ -173,7 +169,7 @@ class Run:
         yield (
             self.name,
             percent((said.truth == said.predicted)[in_gym].mean()),
-            gym_share(of_sets(only(said, ~in_gym), same_set)),
+            gym_share(of_sets(said.only(~in_gym), same_set)),
             *(gym_share(self._free_living(rate)) if self.free_living else "–" for rate in rates),
         )
 

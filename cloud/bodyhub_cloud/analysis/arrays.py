@@ -1,9 +1,13 @@
 """Small array tools that several stages share."""
 
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask
+
+Array: TypeAlias = NDArray[np.float32]  # as signals and features are kept
 
 
 def group_starts(key: Ints) -> NDArray[np.intp]:
@@ -53,3 +57,8 @@ def known_mean(values: Floats, weights: Floats | Ints | None = None) -> float:
     weights = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights)
     total = float(weights.sum())
     return known_sum(values, weights) / total if total else np.nan
+
+
+def rounded(value: float, digits: int) -> float | None:
+    """None if it is unknown."""
+    return None if np.isnan(value) else round(value, digits)

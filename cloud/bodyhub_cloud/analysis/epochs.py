@@ -20,7 +20,14 @@ from bodyhub_cloud.analysis.preparation import SensorData, Signal, prepare_signa
 from bodyhub_cloud.analysis.recognition import Recogniser, Recognition
 from bodyhub_cloud.analysis.signal.counts import vector_counts
 from bodyhub_cloud.analysis.signal.resample import EpochGrid
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STEP_ACTIVITIES, Activity, Quality, Site
+from bodyhub_cloud.analysis.vocabulary import (
+    EPOCH_US,
+    LEGS,
+    STEP_ACTIVITIES,
+    Activity,
+    Quality,
+    Site,
+)
 from bodyhub_shared.placements import Placement
 
 _BEST_FOR_STEPS = (
@@ -30,7 +37,6 @@ _BEST_FOR_STEPS = (
     Placement.HIP,
     Placement.CHEST,
 )
-_LEGS = (Placement.THIGH, Placement.ANKLE)
 _HAS_STEPS = np.isin(list(Activity), STEP_ACTIVITIES)
 _EMPTY_EPOCH = blank(EPOCH, 1)
 _EMPTY_EPOCH["quality"] = Quality.PARTIAL
@@ -162,7 +168,7 @@ def _gaits(table: Rows, grids: dict[Placement, EpochGrid]) -> list[_Gait]:
             source = np.minimum(grid.epoch.searchsorted(epoch), len(grid) - 1)
             found: Mask = grid.epoch[source] == epoch
             windows = step_windows(grid, source[found])
-            gaits.append(_Gait(table, waiting[found], windows, placement in _LEGS))
+            gaits.append(_Gait(table, waiting[found], windows, placement in LEGS))
             waiting = waiting[~found]
     return gaits
 

@@ -2,6 +2,7 @@
 
 from enum import IntEnum
 
+from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US
 
 EPOCH_S = 5
@@ -87,7 +88,7 @@ STEP_ACTIVITIES = (
     *(Activity.STEPPING, Activity.SIDE_STEPPING),
 )
 LEVELS = (Intensity.SEDENTARY, Intensity.LIGHT, Intensity.MODERATE, Intensity.VIGOROUS)
-
+LEGS = (Placement.THIGH, Placement.ANKLE)
 
 _WORDS = {"non_wear": "Not worn", "unknown": "Unrecognised", "cross_trainer": "Cross-trainer"}
 

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
+from bodyhub_cloud.analysis.arrays import Array
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.analysis.wear.mounting import Stance
 from bodyhub_cloud.training.pooling import GAIT, POSTURES
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 
-Array: TypeAlias = NDArray[np.float32]
 Matrix: TypeAlias = NDArray[np.float64]
 
 # How far a sensor may sit from the body frame: SD of its tilt, and of its turn about the vertical,

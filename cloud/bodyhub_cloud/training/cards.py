@@ -6,7 +6,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis.recognition.card import Card, Score, Source
 from bodyhub_cloud.analysis.recognition.model import SENSORS, Model
-from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES, Activity
 from bodyhub_cloud.training.examples import Examples
 from bodyhub_cloud.training.fitting import Method
 from bodyhub_cloud.training.pooling import ALL, GAIT, Use
@@ -21,7 +21,7 @@ _BLIND_SPOTS = {
     "ankle": "an ankle sensor cannot tell lying from sitting with the legs up, "
     "and often confuses sitting with standing",
 }
-_EVERYDAY = (Activity.LYING, Activity.SITTING, Activity.STANDING, *sorted(GAIT), Activity.CYCLING)
+_EVERYDAY = (*STILL_ACTIVITIES, *sorted(GAIT), Activity.CYCLING)
 
 
 def make_card(

@@ -4,16 +4,15 @@ scikit-learn's has no dropout, which is what carries these models to unseen peop
 """
 
 from itertools import pairwise
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
+from bodyhub_cloud.analysis.arrays import Array
 from bodyhub_cloud.analysis.recognition.classifiers import Layer, Network, Tensor
 from bodyhub_cloud.analysis.recognition.smoothing import softmax
-
-Array: TypeAlias = NDArray[np.float32]
 
 _INPUT_LIMIT_SD = 6.0
 _BATCH_ROWS = 256

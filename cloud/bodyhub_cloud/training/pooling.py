@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bodyhub_cloud.analysis.recognition.model import SENSORS
-from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES, Activity
 from bodyhub_cloud.training.datasets import Dataset
 from bodyhub_shared.placements import Placement
 
@@ -12,7 +12,7 @@ ALL = frozenset(Activity) - {Activity.UNKNOWN, Activity.NON_WEAR}
 GAIT = frozenset({Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN, Activity.RUNNING})
 GYM = frozenset({Activity.ROWING, Activity.CROSS_TRAINER, Activity.STEPPING})
 _LYING = frozenset({Activity.LYING})
-POSTURES = _LYING | {Activity.SITTING, Activity.STANDING}
+POSTURES = frozenset(STILL_ACTIVITIES)
 _LEVEL_GAIT = frozenset({Activity.WALKING, Activity.RUNNING})
 _THIGH = (Placement.THIGH,)
 _HIP, _BACK, _CHEST = (Placement.HIP,), (Placement.LOWER_BACK,), (Placement.CHEST,)

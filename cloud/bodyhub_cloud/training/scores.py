@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import stats
 
+from bodyhub_cloud.analysis.log_rows import Floats
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_shared.errors import BodyhubError
-
-Values = NDArray[np.float64]
 
 
 class Predictions(NamedTuple):
@@ -24,6 +23,9 @@ class Predictions(NamedTuple):
     @classmethod
     def concatenate(cls, parts: "list[Self]") -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def only(self, rows: NDArray[np.bool_]) -> Self:
+        return type(self)(self.truth[rows], self.predicted[rows], self.person[rows])
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,7 +125,7 @@ def from_confusions(
     )
 
 
-def _estimate(pooled_then_people: Values, floor: float = 0) -> Estimate:
+def _estimate(pooled_then_people: Floats, floor: float = 0) -> Estimate:
     pooled, values = float(pooled_then_people[0]), pooled_then_people[1:]
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else np.nan
@@ -133,5 +135,5 @@ def _estimate(pooled_then_people: Values, floor: float = 0) -> Estimate:
     return Estimate(pooled, mean, max(mean - margin, floor), min(mean + margin, 1), len(values))
 
 
-def _ratio(top: NDArray[Any], bottom: ArrayLike) -> Values:
+def _ratio(top: NDArray[Any], bottom: ArrayLike) -> Floats:
     return np.asarray(top / np.where(np.equal(bottom, 0), np.nan, bottom))

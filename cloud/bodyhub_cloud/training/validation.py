@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
+from bodyhub_cloud.analysis.log_rows import Floats
 from bodyhub_cloud.analysis.recognition.model import Model, decide
-from bodyhub_cloud.analysis.recognition.smoothing import Floats, softmax
+from bodyhub_cloud.analysis.recognition.smoothing import softmax
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.training.datasets import Dataset
 from bodyhub_cloud.training.pooling import own_uses
@@ -78,9 +79,8 @@ class Outcome:
         return cls(Predictions(truth, predicted, person), confidence, whole)
 
     def __getitem__(self, rows: NDArray[np.bool_]) -> Self:
-        truth, predicted, person = self.predictions
         return type(self)(
-            Predictions(truth[rows], predicted[rows], person[rows]),
+            self.predictions.only(rows),
             None if self.confidence is None else self.confidence[rows],
             None if self.whole is None else self.whole[rows],
         )

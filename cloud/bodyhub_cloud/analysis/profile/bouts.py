@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bodyhub_cloud.analysis.arrays import known_mean, known_sum, stretches
+from bodyhub_cloud.analysis.arrays import known_mean, known_sum, rounded, stretches
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Mask, Rows
 from bodyhub_cloud.analysis.profile.rest import Rest
 from bodyhub_cloud.analysis.vocabulary import STEP_ACTIVITIES, Activity, Intensity
@@ -87,12 +87,8 @@ def _bout(minutes: Rows) -> Bout:
         activity,
         level if level_s[level] else Intensity.UNKNOWN,
         int(minutes[ACTIVITY_COLUMNS[activity]].sum()),
-        _known(steps, 0),
-        _known(60 * steps / gait_s, 1) if activity in STEP_ACTIVITIES else None,
-        _known(known_sum(minutes["kcal"]), 1),
-        _known(known_mean(minutes["heart_rate_bpm"]), 1),
+        rounded(steps, 0),
+        rounded(60 * steps / gait_s, 1) if activity in STEP_ACTIVITIES else None,
+        rounded(known_sum(minutes["kcal"]), 1),
+        rounded(known_mean(minutes["heart_rate_bpm"]), 1),
     )
-
-
-def _known(value: float, digits: int) -> float | None:
-    return None if np.isnan(value) else round(value, digits)

@@ -8,6 +8,7 @@ from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.signal.sphere import rest_error_g
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Quality, Site
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.non_wear import never_moved
@@ -62,7 +63,7 @@ def _correction_cautions(minutes: Rows, corrected: list[WearPeriod]) -> Iterator
             f"and gain errors of up to {gain:.1%}."
         )
     elif len(points_g := still_points_g(minutes)):
-        error_g = np.abs(np.linalg.norm(points_g, axis=1) - 1).mean()
+        error_g = rest_error_g(points_g)
         if error_g > REST_ERROR_G:
             yield (
                 f"at rest the sensor is {1000 * error_g:.0f} mg from 1 g, and auto-calibration "

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import groupby
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
-from bodyhub_cloud.analysis.arrays import known_mean, known_sum
+from bodyhub_cloud.analysis.arrays import known_mean, known_sum, rounded
 from bodyhub_cloud.analysis.log_rows import (
     ACTIVITY_COLUMNS,
     DURATION_COLUMNS,
@@ -21,6 +21,7 @@ from bodyhub_cloud.core.local_days import date_key_us, date_of_key
 
 Unit = Literal["day", "week", "month", "year"]
 Guideline = Literal["met", "not_met", "unknown"]
+_Word = TypeVar("_Word")
 
 WHO_WEEKLY_MINUTES = 150  # moderate minutes, a vigorous one counting twice (Bull et al. 2020)
 VALID_DAYS_PER_WEEK = 4  # the fewest from which a week is estimated
@@ -88,20 +89,20 @@ def summarise(days: Rows, first: date, last: date) -> Summary:
     measured = known_sum(who_minutes(days))
     weekly = 7 * known_mean(who_minutes(valid)) if len(valid) >= VALID_DAYS_PER_WEEK else np.nan
     recognised = {key: name for key, name in ACTIVITY_COLUMNS.items() if key > Activity.NON_WEAR}
-    activity_s = {key: int(valid[name].sum()) for key, name in recognised.items()}
-    level_s = {key: int(valid[name].sum()) for key, name in INTENSITY_COLUMNS.items()}
     return Summary(
         first=first,
         last=last,
         days_with_data=int((days["no_data_s"] < days["length_s"]).sum()),
         valid_days=len(valid),
-        daily={name: _known(known_mean(valid[name].astype(float))) for name in AVERAGED_COLUMNS},
-        activity_share=dict(zip(activity_s, _shares(list(activity_s.values())), strict=False)),
-        intensity_share=dict(zip(level_s, _shares(list(level_s.values())), strict=False)),
-        steps=_known(known_sum(days["steps"])),
-        mvpa_minutes=_known(known_sum(mvpa_minutes(days))),
-        who_minutes=_known(measured),
-        weekly_who_minutes=_known(weekly),
+        daily={
+            name: rounded(known_mean(valid[name].astype(float)), 2) for name in AVERAGED_COLUMNS
+        },
+        activity_share=_shares(valid, recognised),
+        intensity_share=_shares(valid, INTENSITY_COLUMNS),
+        steps=rounded(known_sum(days["steps"]), 2),
+        mvpa_minutes=rounded(known_sum(mvpa_minutes(days)), 2),
+        who_minutes=rounded(measured, 2),
+        weekly_who_minutes=rounded(weekly, 2),
         guideline=_guideline(measured, weekly, length),
     )
 
@@ -113,10 +114,7 @@ def _guideline(measured: float, weekly: float, length: int) -> Guideline:
     return "unknown" if np.isnan(weekly) else "not_met"
 
 
-def _shares(seconds: list[int]) -> list[float]:
-    total = sum(seconds)
-    return [part / total for part in seconds] if total else []
-
-
-def _known(value: float) -> float | None:
-    return None if np.isnan(value) else round(value, 2)
+def _shares(days: Rows, columns: dict[_Word, str]) -> dict[_Word, float]:
+    seconds = {word: int(days[name].sum()) for word, name in columns.items()}
+    total = sum(seconds.values())
+    return {word: part / total for word, part in seconds.items()} if total else {}

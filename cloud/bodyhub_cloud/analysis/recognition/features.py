@@ -6,13 +6,12 @@ A row depends on its own window alone.
 """
 
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-Array: TypeAlias = NDArray[np.float32]
+from bodyhub_cloud.analysis.arrays import Array
 
 NOISE_G = 0.004  # added to every amplitude, so that a sensor's own noise says nothing
 _BAND_EDGES_HZ = (0.1, 0.5, 0.9, 1.3, 1.7, 2.1, 2.5, 3.1, 3.9, 5.1, 6.5, 9.1)

@@ -8,11 +8,12 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.log_rows import Floats
 from bodyhub_cloud.analysis.recognition.card import Card
 from bodyhub_cloud.analysis.recognition.classifiers import Forest, Network, Tensor
 from bodyhub_cloud.analysis.recognition.inputs import Inputs
 from bodyhub_cloud.analysis.recognition.relations import Outline
-from bodyhub_cloud.analysis.recognition.smoothing import Floats, break_chances, smooth, softmax
+from bodyhub_cloud.analysis.recognition.smoothing import break_chances, smooth, softmax
 from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_shared.placements import Placement

@@ -1,14 +1,13 @@
 """Features that set an epoch against its neighbours and against the wearer's stance."""
 
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.arrays import Array
 from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, EpochGrid
-
-Array: TypeAlias = NDArray[np.float32]
 
 RADIUS_EPOCHS = 2
 

@@ -6,15 +6,13 @@ change between unlike ones. So a long bout is steadied, and a short one is not s
 
 from collections.abc import Sequence
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.log_rows import Floats
 from bodyhub_cloud.analysis.recognition.relations import Outline
 from bodyhub_cloud.analysis.vocabulary import Activity
-
-Floats: TypeAlias = NDArray[np.float64]
 
 RADIUS_EPOCHS = 1
 _TILT_SCALE = 0.2
@@ -43,6 +41,7 @@ def smooth(scores: Floats, breaks: Floats, classes: tuple[Activity, ...]) -> Flo
 
 
 def softmax(scores: Floats) -> Floats:
+    """SciPy's gives the same bits, and takes half as long again."""
     odds = np.exp(scores - scores.max(axis=1, keepdims=True))
     return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 

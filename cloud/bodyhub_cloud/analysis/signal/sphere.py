@@ -42,7 +42,7 @@ def fit_sphere(points_g: Floats) -> Correction | None:
     if len(points_g) < MIN_WINDOWS:
         return None
     offset_g, gain = (values.round(3) + 0.0 for values in _least_squares(points_g))
-    before_g, after_g = _error_g(points_g), _error_g((points_g + offset_g) * gain)
+    before_g, after_g = rest_error_g(points_g), rest_error_g((points_g + offset_g) * gain)
     plausible = np.abs(offset_g).max() <= MAX_OFFSET_G and np.abs(gain - 1).max() <= MAX_GAIN_ERROR
     if not (plausible and after_g < ACCEPTED_ERROR_G):
         return None
@@ -80,5 +80,6 @@ def _least_squares(points_g: Floats) -> tuple[Floats, Floats]:
     return offset_g, gain
 
 
-def _error_g(points_g: Floats) -> float:
+def rest_error_g(points_g: Floats) -> float:
+    """The mean distance from 1 g."""
     return float(np.abs(np.linalg.norm(points_g, axis=1) - 1).mean())

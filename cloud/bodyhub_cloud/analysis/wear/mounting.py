@@ -5,11 +5,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.arrays import Array
 from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, EpochGrid
-from bodyhub_cloud.analysis.vocabulary import Coded
+from bodyhub_cloud.analysis.vocabulary import LEGS, Coded
 from bodyhub_shared.placements import Placement
 
-Array: TypeAlias = NDArray[np.float32]
 Stance: TypeAlias = tuple[float, ...]  # two unit vectors: up, then ahead
 
 
@@ -167,7 +167,7 @@ def estimate_stance(
     so the models read lean against the stance. `evidence` has the wear period's rows in time order.
     Only the first rows with enough walking count, so later data leaves the stance as it is.
     """
-    if placement in (Placement.THIGH, Placement.ANKLE) or mounting is Mounting.UNKNOWN:
+    if placement in LEGS or mounting is Mounting.UNKNOWN:
         return None
     for enough in evidence[:, _WALKS].cumsum().searchsorted(STANCE_VOTES).tolist():
         total = evidence[: enough + 1].sum(axis=0, dtype=np.float32)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
+from bodyhub_cloud.analysis.vocabulary import LEGS
 from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_COUNTS_PER_G, WINDOWS
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
@@ -44,8 +45,7 @@ def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
     off = np.zeros(len(minutes), np.bool_)
     direction_g, known = _orientation(minutes)
     still = _stillnesses(minutes, direction_g, known)
-    on_leg = placement in (Placement.THIGH, Placement.ANKLE)
-    needed = LEG_STILL_MINUTES if on_leg else TRUNK_STILL_MINUTES
+    needed = LEG_STILL_MINUTES if placement in LEGS else TRUNK_STILL_MINUTES
     suspects = [
         index
         for index, stretch in enumerate(still)

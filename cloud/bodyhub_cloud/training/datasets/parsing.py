@@ -52,9 +52,6 @@ def make_track(
     if not np.all((np.asarray(labels) >= 0) & (np.asarray(labels) <= 255)):
         raise ValueError("it holds a label outside 0 to 255")
     measured = np.flatnonzero(samples.acc_g.any(1))
-    samples, source_label = (
-        samples[measured],
-        np.broadcast_to(labels, len(samples))[measured].astype(np.uint8),
-    )
+    source_label = np.broadcast_to(labels, len(samples))[measured].astype(np.uint8)
     lookup = np.array([meanings.get(code, Activity.UNKNOWN) for code in range(256)], np.uint8)
-    return Track(placement, samples, lookup[source_label], source_label, rate_hz, left)
+    return Track(placement, samples[measured], lookup[source_label], source_label, rate_hz, left)

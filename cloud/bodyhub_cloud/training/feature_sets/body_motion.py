@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from bodyhub_cloud.analysis.recognition.paper_features import Signal, percentiles
-from bodyhub_cloud.training.feature_sets.uci import BODY, GRAVITY, GYRO, RATE_HZ
+from bodyhub_cloud.training.feature_sets.stretches import RATE_HZ
+from bodyhub_cloud.training.feature_sets.uci import BODY, GRAVITY, GYRO
 
 _UP, _SIDE, _FORWARD, _YAW, _PITCH, _ROLL = range(6)
 _STEP_BAND_HZ = (1.1, 2.8)

@@ -15,8 +15,8 @@ from bodyhub_cloud.analysis.recognition.paper_features import (
     percentiles,
     skewness_and_kurtosis,
 )
+from bodyhub_cloud.training.feature_sets.stretches import RATE_HZ
 
-RATE_HZ = 50.0
 BODY, GRAVITY, JERK, GYRO, GYRO_JERK = range(5)  # the rows of `derive_signals`
 _NOISE_FILTER = signal.butter(3, 20, fs=RATE_HZ, output="sos")
 _GRAVITY_FILTER = signal.butter(3, 0.3, fs=RATE_HZ, output="sos")

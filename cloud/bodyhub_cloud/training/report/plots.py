@@ -14,12 +14,8 @@ from bodyhub_cloud.training.datasets import Person
 from bodyhub_cloud.training.report.text import words
 from bodyhub_cloud.training.scores import Scores
 
-_COLOURS = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-)  # Okabe and Ito's, safe for colour blindness
+# Okabe and Ito's, safe for colour blindness
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
 _SIZE_INCHES = (5.2, 4.2)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES
 from bodyhub_cloud.training.bmi_groups import BmiGroup, by_bmi_group
 from bodyhub_cloud.training.classifiers import make_classifier
 from bodyhub_cloud.training.datasets import Dataset, Person
@@ -19,7 +19,6 @@ from bodyhub_shared.placements import Placement
 
 MOVING_FROM_G = 0.1  # signal magnitude area without gravity; the paper gives no value
 WINDOWS_PER_CLASS = 30
-_POSTURES = (Activity.LYING, Activity.SITTING, Activity.STANDING)
 _GROUPS = (BmiGroup.NORMAL, BmiGroup.OVERWEIGHT, BmiGroup.OBESE)
 _PAPER = {
     Placement.HIP: ("85.0 (50)", "84.5 (17)", "90.0 (14)", "81.9 (19)"),
@@ -47,7 +46,7 @@ def run(dsads: Dataset, umafall: Dataset, *, seed: int = 0) -> Outcome:
     ):
         name = f"{dataset.credit.title}, {placement}"
         windows = labelled_windows(dataset, [placement], "gym")
-        moving, exercise = is_moving(windows.features), ~np.isin(windows.activity, _POSTURES)
+        moving, exercise = is_moving(windows.features), ~np.isin(windows.activity, STILL_ACTIVITIES)
         thresholds.append((name, _share(~moving[~exercise]), _share(moving[exercise])))
         results[name] = score(leave_one_out(draw(windows[moving & exercise], seed), _train, name))
     compared = {placement: f"{umafall.credit.title}, {placement}" for placement in _PAPER}
