@@ -56,6 +56,7 @@ def group_by_placement_anova(
     """A two-way ANOVA of each person's accuracy, or None if the data cannot support one.
 
     The same people wear every placement, so placement is a repeated measure and group is not.
+    statsmodels' AnovaRM has no such design.
     It takes two placements, and two groups with two people each who were scored at all of them.
     """
     if len(placements) < 2:

@@ -94,6 +94,7 @@ def score(predictions: Predictions) -> Scores:
 def from_confusions(
     classes: tuple[Activity, ...], person_confusion: Mapping[str, NDArray[np.int64]]
 ) -> Scores:
+    """scikit-learn's scores need the windows. These need only counts, so groups can be summed."""
     confusion = np.sum(list(person_confusion.values()), axis=0)
     matrices = np.stack([confusion, *person_confusion.values()])  # pooled, then each person
     hits = matrices.diagonal(axis1=1, axis2=2)

@@ -17,7 +17,7 @@ _BLOCK_ROWS = 512
 
 
 class Tensor(msgspec.Struct, frozen=True):
-    """An array in little-endian bytes."""
+    """An array in little-endian bytes. Not NumPy's format: a model's id is a hash of these."""
 
     dtype: Literal["<f2", "<f4", "<i4"]
     shape: tuple[int, ...]

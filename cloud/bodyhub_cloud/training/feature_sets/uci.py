@@ -54,7 +54,10 @@ def uci_features(windows: Signal) -> NDArray[np.float32]:
 
 
 def burg(centred: Signal, order: int = _BURG_ORDER) -> Signal:
-    """Autoregression coefficients by Burg's method, in a new last axis."""
+    """Autoregression coefficients by Burg's method, in a new last axis.
+
+    statsmodels' takes one series at a time, and a data set has hundreds of thousands.
+    """
     forward, backward = centred[..., 1:], centred[..., :-1]
     coefficients = np.zeros((*centred.shape[:-1], 0))
     for _ in range(order):
