@@ -29,7 +29,7 @@ def simulated_windows(people, each):
     person = np.repeat(np.arange(people), each)
     activity = np.resize(np.uint8([3, 5]), len(person))
     features = np.float32(np.column_stack([person, activity]))
-    return Windows(features, activity, person.astype(str), person, person)
+    return Windows(features, activity, person.astype(str), person)
 
 
 def test_the_svm_comes_within_one_and_a_half_points_of_the_paper(public_data, monkeypatch):
@@ -97,7 +97,7 @@ def test_gym_study_on_half_a_minute_of_each_exercise(public_data, tmp_path, caps
 
 def test_at_most_thirty_windows_are_drawn_for_each_person_and_class():
     drawn = gym.draw(simulated_windows(2, 100), seed=0)
-    assert np.bincount(2 * drawn.recording + (drawn.activity == 5)).tolist() == [30] * 4
+    assert np.bincount(2 * drawn.person.astype(int) + (drawn.activity == 5)).tolist() == [30] * 4
 
 
 def test_no_model_sees_the_person_it_predicts():

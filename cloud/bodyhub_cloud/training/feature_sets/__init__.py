@@ -25,7 +25,7 @@ from bodyhub_cloud.training.feature_sets.stretches import (
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
 
-FEATURES_VERSION = 1  # raise it when any feature's value changes, so that caches are rebuilt
+FEATURES_VERSION = 2  # raise it when a feature or `Windows` changes, so that caches are rebuilt
 _WINDOW_LIMITS_S = (0.5, 60)
 _BATCH_SAMPLES = 1 << 15
 
@@ -68,7 +68,6 @@ class Windows:
     features: NDArray[np.float32]
     activity: NDArray[np.uint8]  # the label of most of its samples
     person: NDArray[np.str_]
-    recording: NDArray[np.intp]  # an index into Dataset.recordings
     start_us: NDArray[np.int64]
 
     def __len__(self) -> int:
@@ -132,7 +131,7 @@ def _by_stretch(
     dataset: Dataset, placements: Sequence[Placement], chosen: FeatureSet, length: int
 ) -> Iterator[Windows]:
     hop = round(length * (1 - chosen.overlap))
-    for index, recording in enumerate(dataset.recordings):
+    for recording in dataset.recordings:
         tracks = [track for placement in placements if (track := recording.track(placement))]
         for stretch in stretches(tracks) if len(tracks) == len(placements) else ():
             starts, activity = _labelled_starts(stretch, length, hop)
@@ -143,7 +142,6 @@ def _by_stretch(
                 np.hstack([features_at(each, starts, length, chosen.compute) for each in signals]),
                 activity,
                 np.full(len(starts), recording.person.id),
-                np.full(len(starts), index),
                 (stretch.first_tick + starts) * STEP_US,
             )
 
