@@ -1,7 +1,7 @@
 """One recording, whatever its format, as samples and runs in time order.
 
-A first pass decodes the file into a spool and surveys it. Every refusal comes from that pass,
-before a single run is handed over. A second pass reads the spool in time order and mends it.
+A first pass decodes the file into a sorter and surveys it. Every refusal comes from that pass,
+before a single run is handed over. A second pass takes the rows in time order and mends them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,7 +20,7 @@ from bodyhub_cloud.recordings.options import ReadOptions, Units
 from bodyhub_cloud.recordings.progress import Progress
 from bodyhub_cloud.recordings.repair import gravity, mending
 from bodyhub_cloud.recordings.repair.gravity import GravitySurvey
-from bodyhub_cloud.recordings.repair.sorting import Spool
+from bodyhub_cloud.recordings.repair.sorting import Sorter
 from bodyhub_cloud.recordings.repair.survey import TimeSurvey
 from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows
 from bodyhub_cloud.recordings.source import Source
@@ -68,19 +68,19 @@ class Recording:
         with naming(self.name):
             while True:
                 notes = Notes()
-                with Spool() as spool, suppress(ClockRevisedError):
-                    yield from self._read(spool, notes, progress)
+                with Sorter() as sorter, suppress(ClockRevisedError):
+                    yield from self._read(sorter, notes, progress)
                     break
         self.warnings[:] = [f"{self.name}: {sentence}" for sentence in notes.sentences()]
         progress(1.0)
 
-    def _read(self, spool: Spool, notes: Notes, progress: Progress) -> Iterator[Rows]:
+    def _read(self, sorter: Sorter, notes: Notes, progress: Progress) -> Iterator[Rows]:
         times, weight = TimeSurvey(notes), GravitySurvey()
         for piece in self._reader.pieces(notes):
             if len(rows := _measured(piece, notes)):
                 rows, rate_hz = times.add(rows)
                 weight.add(rows.values[:, :3], rate_hz)
-                spool.add(rows)
+                sorter.add(rows)
             progress(_FIRST_PASS_SHARE * self._source.share_read)
         notes.cut_off |= self._source.cut_off
         if not times.rows:
@@ -88,10 +88,10 @@ class Recording:
                 "; ".join(["it holds no measured samples", *notes.sentences()]),
                 "Check that the sensor was recording, and export it again.",
             )
-        shared = times.settle(spool, stamps_packets=self._reader.stamps_packets)
+        shared = times.settle(sorter, stamps_packets=self._reader.stamps_packets)
         units = self._settle_units(weight, times.rows, notes)
         self.last_us = times.last_us()
-        windows = _reporting(spool.windows(), times.rows, progress)
+        windows = _reporting(sorter.windows(), times.rows, progress)
         windows = _plausible(windows, gravity.PER_G[units], times.stray_days(), notes)
         if shared is None:
             windows = mending.without_repeats(windows, notes)

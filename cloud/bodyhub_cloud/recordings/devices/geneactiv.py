@@ -25,7 +25,7 @@ _PAGE = re.compile(
 )
 _MAX_PAGE_BYTES = 8192
 _SAMPLE_DIGITS, _PAGE_DIGITS = 12, 3600
-_CALIBRATION = [f"{axis} {part}" for axis in "xyz" for part in ("gain", "offset")]
+_CORRECTION = [f"{axis} {part}" for axis in "xyz" for part in ("gain", "offset")]
 _HEADER_LINES = 59
 # The library reads by line number and knows only decimal points, whereas notes may take several
 # lines and the PC's region sets the decimal mark. So it is handed each page in this fixed form.
@@ -45,12 +45,12 @@ class GeneactivReader(Reader):
         self._source = source
         head = next(line_blocks([source.head(2**16)])).partition(_PAGE_MARK)[0].decode()
         fields = dict(re.findall(r"(?m)^([^:\n]+): *(.*?) *$", head))
-        if not all(re.fullmatch(r"-?\d{1,6}", fields.get(name, "")) for name in _CALIBRATION):
+        if not all(re.fullmatch(r"-?\d{1,6}", fields.get(name, "")) for name in _CORRECTION):
             raise damaged()
-        if not all(int(fields[name]) for name in _CALIBRATION[::2]):
+        if not all(int(fields[name]) for name in _CORRECTION[::2]):
             raise damaged()
         lines = [SIGNATURE.decode(), "", "Calibration Data"]
-        lines += [*(f"{name}:{fields[name]}" for name in _CALIBRATION), "Volts:300", "Lux:800"]
+        lines += [*(f"{name}:{fields[name]}" for name in _CORRECTION), "Volts:300", "Lux:800"]
         lines += ["", "Memory Status", "Number of Pages:1"]
         self._header = "\n".join([*lines, *[""] * (_HEADER_LINES + 1 - len(lines))]).encode()
         pages = re.fullmatch(r"\d{1,9}", fields.get("Number of Pages", ""))

@@ -26,7 +26,7 @@ class _Piece:
     last_us: int
 
 
-class Spool:
+class Sorter:
     """Takes pieces that are each in time order, and gives all their rows in time order."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts
-from bodyhub_cloud.recordings.repair.sorting import Spool
+from bodyhub_cloud.recordings.repair.sorting import Sorter
 from bodyhub_cloud.recordings.rows import Fault, Notes, Rows
 from bodyhub_cloud.recordings.time.clocks import show_time
 from bodyhub_shared.samples import SECOND_US
@@ -116,7 +116,7 @@ class TimeSurvey:
         self._paces.append(pace)
         return pace.rows_per_time * SECOND_US / pace.step_us
 
-    def settle(self, spool: Spool, *, stamps_packets: bool) -> SharedTimes | None:
+    def settle(self, sorter: Sorter, *, stamps_packets: bool) -> SharedTimes | None:
         """Refuse times that cannot be used. Say so if several samples share each."""
         if not self._paces:
             raise RecordingError(
@@ -132,7 +132,7 @@ class TimeSurvey:
         rounded = pace.step_us >= _ROUNDED_US
         if self._sharing <= self.rows * (0.05 if rounded or stamps_packets else 0.25):
             self._check_rate(SECOND_US / pace.step_us, usable=self._brisk > 0.1 * self._steps)
-            self._check_overlaps(spool)
+            self._check_overlaps(sorter)
             return None
         if pace.even and pace.rows_per_time > 1.5 and not rounded and not stamps_packets:
             raise RecordingError(
@@ -166,12 +166,12 @@ class TimeSurvey:
                 "If the rate is wrong, give --time-unit.",
             )
 
-    def _check_overlaps(self, spool: Spool) -> None:
+    def _check_overlaps(self, sorter: Sorter) -> None:
         """Two different signals at the same time would be shuffled into a false, jagged one."""
         for earlier, later in pairwise(sorted(self._stretches)):
             if earlier.last_us - later.first_us >= _OVERLAP_US:
                 times = np.unique(
-                    spool.between(later.first_us, later.first_us + _OVERLAP_US).time_us
+                    sorter.between(later.first_us, later.first_us + _OVERLAP_US).time_us
                 )
                 if len(times) * SECOND_US / _OVERLAP_US > 1.5 * max(earlier.rate_hz, later.rate_hz):
                     raise RecordingError(
