@@ -1,4 +1,8 @@
-"""Turns text in any common encoding, with any line ends, into blocks of whole UTF-8 lines."""
+"""Turns text in any common encoding, with any line ends, into blocks of whole UTF-8 lines.
+
+charset-normalizer does not fit: in a table of numbers it has too few letters to go by, and reads
+Windows-1252's `Muñoz` as `Muńoz` and `(µs)` as Chinese.
+"""
 
 import codecs
 import re
