@@ -16,7 +16,7 @@ from bodyhub_cloud.recordings.formats import select_only_member
 from bodyhub_cloud.recordings.options import DateOrder, ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME
 from bodyhub_cloud.recordings.source import Source
-from bodyhub_cloud.recordings.text.cells import is_missing, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.cells import is_missing, is_number, padded, strings, to_numbers
 from bodyhub_cloud.recordings.text.columns import words
 from bodyhub_cloud.recordings.text.decoding import line_blocks, plain_characters
 from bodyhub_cloud.recordings.time import clocks
@@ -144,7 +144,7 @@ def read_table(path: Path, options: ReadOptions | None = None) -> Table:
                     f"line {line} has more cells than the header has names",
                     "Put quotes round any cell that holds the separator, or use decimal points.",
                 )
-    body = [(line, [*cells, *[""] * len(header)][: len(header)]) for line, cells in body]
+    body = [(line, [*padded(cells, len(header))]) for line, cells in body]
     units = body.pop(0)[1] if body and _holds_units(body[0][1]) else [""] * len(header)
     while len(body) > 1 and any(_SUMMARY.fullmatch(words(cell)) for cell in body[-1][1][:1]):
         body.pop()

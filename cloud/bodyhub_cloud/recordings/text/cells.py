@@ -41,6 +41,10 @@ def split_line(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def padded(cells: Sequence[str], width: int) -> tuple[str, ...]:
+    return (*cells[:width], *[""] * (width - len(cells)))
+
+
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _ACCOUNTED.match(cell))
 
@@ -79,8 +83,7 @@ def split_block(lines: bytes, separator: str, width: int, wanted: Sequence[int])
 
 def block_of(rows: Sequence[Sequence[str]], width: int, wanted: Sequence[int]) -> Block:
     lines = "".join(
-        "\0".join([*row[:width], *[""] * (width - len(row))]).replace(_UNIT_SEPARATOR, "") + "\0\n"
-        for row in rows
+        "\0".join(padded(row, width)).replace(_UNIT_SEPARATOR, "") + "\0\n" for row in rows
     ).replace("\0", _UNIT_SEPARATOR)
     return Block(
         _parse(lines.encode(), _UNIT_SEPARATOR, width + 1, wanted, quote=False),
@@ -171,6 +174,12 @@ def to_numbers(cells: pa.Array, grouping: str = "") -> NDArray[np.float64]:
     if (found := as_numpy(valid.cast(pa.uint8()), np.uint8).astype(bool)).any():
         numbers[found] = as_numpy(cells.filter(valid).cast(pa.float64()), np.float64)
     return numbers
+
+
+def sampled_numbers(cells: Sequence[str]) -> NDArray[np.float64]:
+    """The numbers among some of a column's cells, which also show how thousands are grouped."""
+    numbers = to_numbers(strings(cells), find_grouping(cells))
+    return numbers[abs(numbers) < 1e30]
 
 
 def distinct(cells: pa.Array) -> tuple[list[str], NDArray[np.intp]]:

@@ -7,7 +7,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from bodyhub_cloud.recordings.errors import RecordingError
-from bodyhub_cloud.recordings.text.cells import SEPARATORS, is_missing, is_number, split_line
+from bodyhub_cloud.recordings.text.cells import (
+    SEPARATORS,
+    is_missing,
+    is_number,
+    padded,
+    split_line,
+)
 from bodyhub_cloud.recordings.text.columns import find_axes
 from bodyhub_cloud.recordings.text.decoding import FORMATS_REMEDY
 from bodyhub_cloud.recordings.time.timestamps import is_date, is_stamp, is_time_of_day
@@ -56,14 +62,10 @@ def find_layout(lines: Sequence[str]) -> Layout:
         names = _fit_names(names, sample, separator)
     return Layout(
         separator,
-        _padded(names, width),
+        padded(names, width),
         tuple(lines[:first]),
-        tuple(_padded(row, width) for row in sample),
+        tuple(padded(row, width) for row in sample),
     )
-
-
-def _padded(cells: Sequence[str], width: int) -> tuple[str, ...]:
-    return (*cells[:width], *[""] * (width - len(cells)))
 
 
 def _usual(numbers: Sequence[int]) -> int:
@@ -134,13 +136,13 @@ def _with_neighbours(rows: Sequence[list[str]], header: int) -> tuple[list[str],
     kinds = [axes.kind for axes in find_axes(names)]
     if header and len(set(kinds)) < len(kinds):
         group = ""
-        for column, above in enumerate(_padded(rows[header - 1], len(names))):
+        for column, above in enumerate(padded(rows[header - 1], len(names))):
             group = above or group
             names[column] = f"{group} {names[column]}".strip()
     below = rows[header + 1] if header + 1 < len(rows) else []
     if any(map(_is_value, below)) or any(is_missing(cell) and cell.strip("-") for cell in below):
         return names, header + 1
-    units = _padded([cell.strip("-") for cell in below], len(names))
+    units = padded([cell.strip("-") for cell in below], len(names))
     names = [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
     return names, header + 2
 

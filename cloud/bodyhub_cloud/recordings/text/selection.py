@@ -8,7 +8,7 @@ import numpy as np
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, gravity_removed, quoted
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.text import columns
-from bodyhub_cloud.recordings.text.cells import find_grouping, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.cells import is_number, sampled_numbers
 from bodyhub_cloud.recordings.text.columns import Axes, Kind
 from bodyhub_cloud.recordings.text.layout import Layout
 from bodyhub_cloud.recordings.text.vendors import Export
@@ -100,8 +100,7 @@ def _holds_numbers(cells: list[str]) -> bool:
 
 def _counts_time(cells: list[str]) -> bool:
     """Whether numbers are too large or too orderly to be acceleration."""
-    numbers = to_numbers(strings(cells), find_grouping(cells))
-    numbers = numbers[abs(numbers) < 1e30]
+    numbers = sampled_numbers(cells)
     if len(numbers) < 2:
         return True
     step = np.diff(numbers)

@@ -6,17 +6,16 @@ that offset to the end of the recording.
 
 import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, to_datetime, to_us
 from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.rows import NO_TIME, Notes
 
-_UNIX_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (local times are counted from it)
 _MICROSECOND = timedelta(microseconds=1)
 _QUARTER_US = 15 * MINUTE_US  # clocks change on a quarter of an hour
 _FEW_ROWS = 25
@@ -45,16 +44,16 @@ def parse_offset_us(text: str) -> int | None:
 
 
 def to_local_us(moment: datetime) -> int:
-    return (moment.replace(tzinfo=None) - _UNIX_EPOCH) // _MICROSECOND
+    return to_us(moment.replace(tzinfo=UTC))
 
 
 def show_time(time_us: int) -> str:
-    return f"{_UNIX_EPOCH + time_us * _MICROSECOND:%Y-%m-%d %H:%M:%S}"
+    return f"{to_datetime(time_us):%Y-%m-%d %H:%M:%S}"
 
 
 def offsets_us(zone: tzinfo, local_us: int) -> tuple[int, int]:
     """The offsets before and after a clock change at this local time; equal if there is none."""
-    moment = (_UNIX_EPOCH + local_us * _MICROSECOND).replace(tzinfo=zone)
+    moment = to_datetime(local_us).replace(tzinfo=zone)
     before, after = (moment.replace(fold=fold).utcoffset() or timedelta() for fold in (0, 1))
     return before // _MICROSECOND, after // _MICROSECOND
 
@@ -109,7 +108,7 @@ class LoggerClock:
 
     def _offset_when_set(self, first_us: int) -> int:
         zone, set_at_us = require_zone(self._zone), self._set_at_us
-        if set_at_us is None or not 0 <= first_us - set_at_us < 60 * 24 * HOUR_US:
+        if set_at_us is None or not 0 <= first_us - set_at_us < 60 * DAY_US:
             set_at_us = first_us
         # A logger is set before it starts, so at a clock change the earlier offset holds.
         return offsets_us(zone, set_at_us)[0]

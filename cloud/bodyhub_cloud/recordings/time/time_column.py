@@ -12,7 +12,13 @@ from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
 from bodyhub_cloud.recordings.options import ReadOptions, TimeUnit
 from bodyhub_cloud.recordings.rows import NO_TIME
-from bodyhub_cloud.recordings.text.cells import Block, find_grouping, is_number, strings, to_numbers
+from bodyhub_cloud.recordings.text.cells import (
+    Block,
+    find_grouping,
+    is_number,
+    sampled_numbers,
+    strings,
+)
 from bodyhub_cloud.recordings.text.columns import names_time, time_unit_of
 from bodyhub_cloud.recordings.text.layout import Layout
 from bodyhub_cloud.recordings.text.vendors import Export
@@ -61,6 +67,15 @@ class _Candidate:
     cells: list[str]
     unit_us: float | None = None
     origin: float = 0
+
+    def counted_from(self, origin_us: int) -> CountedTimes:
+        return CountedTimes(
+            columns=self.columns,
+            unit_us=self.unit_us or 1,
+            grouping=find_grouping(self.cells),
+            origin=self.origin,
+            origin_us=origin_us,
+        )
 
 
 def find_timing(
@@ -136,8 +151,7 @@ def _written_form(cells: list[str]) -> _Form:
 def _counted_candidates(
     column: int, cells: list[str], unit: TimeUnit | None
 ) -> Iterator[_Candidate]:
-    numbers = to_numbers(strings(cells), find_grouping(cells))
-    numbers = numbers[abs(numbers) < 1e30]
+    numbers = sampled_numbers(cells)
     if not len(numbers):
         return
     middle, steps = float(np.median(numbers)), np.diff(np.unique(numbers))
@@ -165,12 +179,7 @@ def _local_clock(export: Export, options: ReadOptions) -> clocks.Clock:
 
 
 def _counted(best: _Candidate, export: Export, options: ReadOptions) -> Timing:
-    timing = CountedTimes(
-        columns=best.columns,
-        unit_us=best.unit_us or 1,
-        grouping=find_grouping(best.cells),
-        origin=best.origin,
-    )
+    timing = best.counted_from(0)
     if best.form is _Form.DAY_NUMBER:
         timing.clock, timing.resolution_us = _local_clock(export, options), 100
     elif export.from_logger:
@@ -222,13 +231,7 @@ def _from_start(best: _Candidate, options: ReadOptions) -> Timing:
             f"its times, such as {quoted(best.cells[-1])}, have no date", _GIVE_START
         )
     if best.form is _Form.ELAPSED:
-        return CountedTimes(
-            columns=best.columns,
-            unit_us=best.unit_us or 1,
-            grouping=find_grouping(best.cells),
-            origin=best.origin,
-            origin_us=clocks.start_utc_us(start, options.time_zone),
-        )
+        return best.counted_from(clocks.start_utc_us(start, options.time_zone))
     written_us, period_us = parse_times_of_day(strings(best.cells))
     if start.time() == time() and period_us == DAY_US:  # a date alone: the file has the time
         start += timedelta(microseconds=int(written_us[written_us != NO_TIME][0]))
