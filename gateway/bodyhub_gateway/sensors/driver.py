@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -46,17 +46,21 @@ class Format:
     wrap_us: int | None = None
 
 
+@dataclass(eq=False)
 class Driver(ABC):
     """Lives as long as one link."""
 
     COMMANDS: ClassVar[str]
     WRITE_WITH_RESPONSE: ClassVar[bool | None]
 
-    def __init__(self, link: Link, config: WearableConfig, emit: Callable[[Frame], None]) -> None:
-        self.link = link
-        self.config = config
-        self.emit = emit
-        self._answers: dict[Hashable, asyncio.Future[bytes]] = {}
+    link: Link
+    config: WearableConfig
+    emit: Callable[[Frame], None]
+    _answers: dict[Hashable, asyncio.Future[bytes]] = field(default_factory=dict, init=False)
+
+    @abstractmethod
+    def __post_init__(self) -> None:
+        """Set up the make's own state."""
 
     @staticmethod
     @abstractmethod

@@ -1,12 +1,9 @@
 """MbientLab MetaMotion R, RL and C (Bosch BMI160) and S (BMI270), through MetaWear commands."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from bodyhub_gateway.ble.link import Link
-from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import FrameError, SensorError
 from bodyhub_gateway.sensors.driver import Driver, Format, Frame, NoAnswerError, nearest, percent
 
@@ -70,8 +67,7 @@ class MetaMotion(Driver):
     COMMANDS = "326a9001-85cb-9195-d9dd-464cfbbae75a"
     WRITE_WITH_RESPONSE = False
 
-    def __init__(self, link: Link, config: WearableConfig, emit: Callable[[Frame], None]) -> None:
-        super().__init__(link, config, emit)
+    def __post_init__(self) -> None:
         self._chips: list[tuple[Chip, int]] = []
         self._streaming: dict[int, Chip] = {}
 

@@ -4,8 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bodyhub_gateway.ble.link import Link
-from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import FrameError, SensorError
 from bodyhub_gateway.sensors.driver import (
     Driver,
@@ -81,11 +79,10 @@ class Movesense(Driver):
     COMMANDS = "34800001-7185-4d5d-b431-630e7050e8f0"
     WRITE_WITH_RESPONSE = True
 
-    def __init__(self, link: Link, config: WearableConfig, emit: Callable[[Frame], None]) -> None:
-        super().__init__(link, config, emit)
-        self._rate_hz = nearest(RATES_HZ, config.rate_hz)
-        self._arrays = 2 if config.gyroscope else 1
-        self._joiner = Joiner(self._arrays, link.on_bad_frame)
+    def __post_init__(self) -> None:
+        self._rate_hz = nearest(RATES_HZ, self.config.rate_hz)
+        self._arrays = 2 if self.config.gyroscope else 1
+        self._joiner = Joiner(self._arrays, self.link.on_bad_frame)
         # Known only for stock firmware. Others give the codes from 3 up meanings such as "erase".
         self._stock_version: str | None = None
 

@@ -1,15 +1,13 @@
 """Polar H10, OH1 and Verity Sense, through Polar Measurement Data (PMD)."""
 
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_gateway.ble.link import Link
-from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import FrameError, SensorError
 from bodyhub_gateway.sensors.driver import Driver, Format, Frame, Stream, checked, nearest
 
@@ -140,8 +138,7 @@ class Polar(Driver):
     COMMANDS = CONTROL
     WRITE_WITH_RESPONSE = True
 
-    def __init__(self, link: Link, config: WearableConfig, emit: Callable[[Frame], None]) -> None:
-        super().__init__(link, config, emit)
+    def __post_init__(self) -> None:
         self._started: list[int] = []
         self._factors: dict[int, float] = {}
         self._early: list[bytes] = []

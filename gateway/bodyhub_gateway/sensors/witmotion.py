@@ -6,8 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bodyhub_gateway.ble.link import Link
-from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.sensors.driver import Driver, Format, Frame, NoAnswerError, Values, nearest
 
@@ -78,9 +76,8 @@ class WitMotion(Driver):
     COMMANDS = "0000ffe9-0000-1000-8000-00805f9a34fb"
     WRITE_WITH_RESPONSE = None
 
-    def __init__(self, link: Link, config: WearableConfig, emit: Callable[[Frame], None]) -> None:
-        super().__init__(link, config, emit)
-        self._splitter = Splitter(link.on_bad_frame)
+    def __post_init__(self) -> None:
+        self._splitter = Splitter(self.link.on_bad_frame)
         self._configured = False
 
     @staticmethod
