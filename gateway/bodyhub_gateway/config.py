@@ -17,6 +17,7 @@ from bodyhub_gateway.errors import ConfigError
 from bodyhub_gateway.text import UNREADABLE, read_text
 from bodyhub_shared.enrolment import Enrolment
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.messages import MAX_SENSORS
 from bodyhub_shared.placements import Placement, parse_placement
 from bodyhub_shared.topics import ID_RULE, is_id
 
@@ -24,7 +25,6 @@ VERSION = 1
 DEFAULT_PATH = Path("/etc/bodyhub-gateway/gateway.toml")
 DEFAULT_DATA_DIR = "/var/lib/bodyhub-gateway"
 MAKES = ("polar", "movesense", "metamotion", "witmotion")
-MAX_SENSORS = 16
 ADAPTER_PATTERN = "hci[0-9]{1,2}"
 _MAX_CHARACTERS = 256 * 1024
 _SEE_REFERENCE = "See docs/installers/reference.md."

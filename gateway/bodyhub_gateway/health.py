@@ -9,11 +9,10 @@ from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.sensors import Sensor
 from bodyhub_gateway.spool.database import Depth
 from bodyhub_gateway.spool.recorder import Recorder
-from bodyhub_shared.messages import Health
+from bodyhub_shared.messages import MAX_TEXT_CHARACTERS, Health
 from bodyhub_shared.samples import SECOND_US
 
 SOFTWARE = version("bodyhub")
-MAX_TEXT_CHARACTERS = 300
 HOT_C = 80.0  # a Pi slows itself down from here
 _THERMAL_ZONE = Path("/sys/class/thermal/thermal_zone0/temp")
 _CLOCK_UNKNOWN = (

@@ -15,9 +15,11 @@ from bodyhub_shared.topics import ID_PATTERN
 
 MAX_MESSAGE_BYTES = 16 * 1024
 MAX_RECEIPT_RANGES = 256
+MAX_SENSORS = 16
+MAX_TEXT_CHARACTERS = 300
 
 _Id = Annotated[str, Meta(pattern=rf"^{ID_PATTERN}\Z")]
-_Text = Annotated[str, Meta(max_length=300, pattern=r"^[^\x00]*\Z")]
+_Text = Annotated[str, Meta(max_length=MAX_TEXT_CHARACTERS, pattern=r"^[^\x00]*\Z")]
 _Count = Annotated[int, Meta(ge=0, lt=2**62)]
 _Amount = Annotated[float, Meta(ge=0, le=1e12)]
 _Sequence = Annotated[int, Meta(ge=0, lt=2**32)]
@@ -69,7 +71,7 @@ class Health(Struct, frozen=True, kw_only=True):
     rejected_batches: _Count = 0
     disk_free_bytes: _Count | None = None
     cpu_temperature_c: Annotated[float, Meta(ge=-100, le=200)] | None = None
-    sensors: Annotated[tuple[SensorHealth, ...], Meta(max_length=16)] = ()
+    sensors: Annotated[tuple[SensorHealth, ...], Meta(max_length=MAX_SENSORS)] = ()
     problems: Annotated[tuple[_Text, ...], Meta(max_length=16)] = ()
 
 
