@@ -50,8 +50,7 @@ class Decode:
 
     def heart_rate(self):
         got = heart_rate.decode_measurement(self.data)
-        values = (got.bpm, got.contact, got.energy_kj, list(got.rr_1024ths_s))
-        return dict(zip(("bpm", "contact", "energy", "rr_1024"), values, strict=True))
+        return {"bpm": got.bpm, "contact": got.contact}
 
     def metawear_battery(self):
         return {"percent": metamotion.decode_battery(self.data)}

@@ -13,8 +13,6 @@ _WIDE, _CONTACT, _CONTACT_KNOWN, _ENERGY, _INTERVALS = 1, 2, 4, 8, 16
 class Measurement:
     bpm: int
     contact: bool | None
-    energy_kj: int | None
-    rr_1024ths_s: tuple[int, ...]
 
     @property
     def is_pulse(self) -> bool:
@@ -29,7 +27,5 @@ def decode_measurement(data: bytes) -> Measurement:
         layout += "H" * ((len(data) - struct.calcsize(layout)) // 2)
     if len(data) != struct.calcsize(layout):
         raise FrameError("A heart-rate measurement has the wrong length")
-    bpm, *rest = struct.unpack(layout, data)
-    energy_kj = rest.pop(0) if flags & _ENERGY else None
     contact = bool(flags & _CONTACT) if flags & _CONTACT_KNOWN else None
-    return Measurement(bpm, contact, energy_kj, tuple(rest))
+    return Measurement(struct.unpack(layout, data)[0], contact)
