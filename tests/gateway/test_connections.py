@@ -193,6 +193,22 @@ async def test_a_sensor_without_a_slot_waits_and_says_why(bus, now):
     assert devices["hip"].connections == 1
 
 
+async def test_a_failure_without_a_text_is_still_named(bus, now, monkeypatch):
+    async def hang_up(_):
+        raise EOFError
+
+    async def time_out(_):
+        raise TimeoutError
+
+    monkeypatch.setattr(radio.Link, "open", hang_up)
+    async with recording(bus, now, {"hip": Polar(now)}) as home:
+        await home.until(lambda: "connection failed" in (home.health().problem or ""))
+        assert "(EOFError)" in home.health().problem
+        monkeypatch.setattr(radio.BleakScanner, "start", time_out)
+        await home.until(lambda: "cannot scan" in (home.health().problem or ""))
+        assert "(no answer)" in home.health().problem
+
+
 async def test_a_bluez_that_dies_is_noticed_at_once(bus, now):
     device = Polar(now)
     async with recording(bus, now, {"hip": device}) as home:

@@ -125,7 +125,7 @@ class Radio:
                 await scanner.start()
         except BLE_FAILURES as error:
             raise BluetoothError(
-                f"Bluetooth cannot scan ({error or 'no answer'})",
+                f"Bluetooth cannot scan ({str(error) or 'no answer'})",
                 "If this lasts, run `sudo systemctl restart bluetooth`.",
             ) from error
         try:
@@ -176,6 +176,6 @@ def _explain(error: BaseException) -> SensorError:
             "It does not answer", f"{STAY_CLOSE} With many sensors, add a Bluetooth adapter."
         )
     return SensorError(
-        f"The connection failed ({error or type(error).__name__})",
+        f"The connection failed ({str(error) or type(error).__name__})",
         "If this lasts, see docs/installers/troubleshooting.md.",
     )
