@@ -174,6 +174,8 @@ def _read_text(path: Path) -> str:
             f"it is above the limit of {MAX_TABLE_BYTES // 2**20} MiB for a table",
             "Check that it is the right file.",
         )
+    if source.cut_off:
+        raise RecordingError("the file is cut off", "Copy or download it again.")
     return unicodedata.normalize("NFC", b"".join(line_blocks([content])).decode())
 
 

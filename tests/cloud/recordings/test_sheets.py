@@ -1,3 +1,4 @@
+import gzip
 from datetime import UTC, datetime
 
 import pytest
@@ -61,6 +62,13 @@ def test_a_saving_gives_the_same_people(load, content):
 def test_a_doubtful_table_is_refused(load, content, cause):
     with pytest.raises(RecordingError, match=rf"people\.csv.*{cause}"):
         people(load(content))
+
+
+def test_a_packed_table_that_is_cut_off_is_refused(load):
+    packed = gzip.compress(CLEAN.encode(), compresslevel=0)
+    assert people(load(packed)) == people(load(CLEAN))
+    with pytest.raises(RecordingError, match=r"people\.csv: the file is cut off"):
+        load(packed[: packed.index(b"98") + 1])
 
 
 def test_a_missing_column_is_named(load):
