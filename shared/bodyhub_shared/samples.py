@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 SECOND_US = 1_000_000
+STANDARD_GRAVITY_MS2 = 9.80665
 ACC_COUNTS_PER_G = 1000
 GYRO_COUNTS_PER_DPS = 16
 

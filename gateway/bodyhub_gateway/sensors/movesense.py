@@ -16,11 +16,11 @@ from bodyhub_gateway.sensors.driver import (
     nearest,
     percent,
 )
+from bodyhub_shared.samples import STANDARD_GRAVITY_MS2
 
 SERVICE = "34802252-7185-4d5d-b431-630e7050e8f0"
 NOTIFICATIONS = "34800002-7185-4d5d-b431-630e7050e8f0"
 RATES_HZ = (13, 26, 52, 104, 208)
-STANDARD_GRAVITY_MS2 = 9.80665
 
 _HELLO, _SUBSCRIBE, _UNSUBSCRIBE, _GET, _SYSTEM_MODE = 0, 1, 2, 4, 7
 _ANSWER, _DATA, _REST = 1, 2, 3

@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from bodyhub_cloud.recordings.errors import RecordingError, gravity_removed
 from bodyhub_cloud.recordings.options import Units
+from bodyhub_shared.samples import STANDARD_GRAVITY_MS2
 
-PER_G: dict[Units, float] = {"g": 1.0, "m/s2": 9.80665, "mg": 1000.0}
+PER_G: dict[Units, float] = {"g": 1.0, "m/s2": STANDARD_GRAVITY_MS2, "mg": 1000.0}
 MAX_G = 32  # no wearable's range is wider
 WINDOW_S = 2
 

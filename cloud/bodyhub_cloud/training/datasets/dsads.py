@@ -7,17 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.training.datasets.parsing import (
-    STANDARD_GRAVITY,
-    even_times,
-    make_track,
-    read_numbers,
-    to_body,
-)
+from bodyhub_cloud.training.datasets.parsing import even_times, make_track, read_numbers, to_body
 from bodyhub_cloud.training.datasets.records import Credit, Person, Recording
 from bodyhub_cloud.training.datasets.source import Source
 from bodyhub_shared.placements import Placement
-from bodyhub_shared.samples import Samples
+from bodyhub_shared.samples import STANDARD_GRAVITY_MS2, Samples
 
 CREDIT = Credit("DSADS", "Altun, Barshan and Tunçel 2010", "others quote CC BY 4.0")
 FILES = r"a(\d\d)/p(\d+)/s(0[1-9]|[1-9]\d)\.txt"
@@ -62,7 +56,7 @@ def read(source: Source) -> Iterator[Recording]:
 
 def _read_segment(source: Source, name: str) -> NDArray[np.float32]:
     with source.reading(name) as text:
-        acc_g = read_numbers(text, _COLUMNS, ",") / STANDARD_GRAVITY
+        acc_g = read_numbers(text, _COLUMNS, ",") / STANDARD_GRAVITY_MS2
         if len(acc_g) != _SEGMENT_SAMPLES:
             raise ValueError(f"it has {len(acc_g)} rows instead of {_SEGMENT_SAMPLES}")
         turned = [

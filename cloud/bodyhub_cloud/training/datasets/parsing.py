@@ -13,7 +13,6 @@ from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 
 START_US = 1_577_836_800 * SECOND_US  # 2020-01-01, given to recordings that have no clock
-STANDARD_GRAVITY = 9.80665
 
 
 def read_numbers(
