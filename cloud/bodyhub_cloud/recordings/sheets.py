@@ -96,6 +96,14 @@ class Row:
             raise self.error(f"{name} {quoted(text)} is not a number", "Write the number alone.")
         return value
 
+    def number_within(self, limits: tuple[float, float], *names: str) -> float | None:
+        value, (low, high) = self.number(*names), limits
+        if value is not None and not low <= value <= high:
+            raise self.error(
+                f"{names[0]} is {value:g}, outside {low} to {high}", "Check the value and its unit."
+            )
+        return value
+
     def time_us(self, *names: str) -> int | None:
         text = plain_characters(self.text(*names))
         if is_missing(text) or (found := self._sheet.find(names)) is None:

@@ -84,7 +84,7 @@ def read_calorimetry(path: Path) -> Calorimetry:
     warnings = [f"{left_out} row(s) with no VO2 or VCO2 were left out."] if left_out else []
     series = []
     for site, metric, column in columns:
-        value = np.array([_within(row, (column,), 0, 10_000) for row in rows], np.float64)
+        value = np.array([row.number_within((0, 10_000), column) for row in rows], np.float64)
         known = ~np.isnan(value)
         series.append(Observations(site, metric, person, mass_kg, value, kcal, level)[known])
         _check(path, column, series[-1])
@@ -120,7 +120,7 @@ def _metric_columns(table: Table) -> list[tuple[SiteName, Metric, str]]:
 def _measures(row: Row) -> tuple[float, float, float] | None:
     """Body mass, and both gases in litres a minute; None if the row has no calorimetry."""
     if all(row.number(*_gas_columns(gas)) is not None for gas in ("vo2", "vco2")):
-        mass_kg = _within(row, _MASS, *MASS_KG)
+        mass_kg = row.number_within(MASS_KG, *_MASS)
         if mass_kg is None or not row.text(*_PERSON):
             raise row.error("the person or the body mass is empty", "Give both on every row.")
         return mass_kg, _litres(row, "vo2", mass_kg), _litres(row, "vco2", mass_kg)
@@ -138,15 +138,6 @@ def _litres(row: Row, gas: str, mass_kg: float) -> float:
             f"Check the value, and the unit in the column's name: {', '.join(_gas_columns(gas))}.",
         )
     return litres
-
-
-def _within(row: Row, names: tuple[str, ...], low: float, high: float) -> float | None:
-    value = row.number(*names)
-    if value is not None and not low <= value <= high:
-        raise row.error(
-            f"{names[0]} {value:g} is not between {low} and {high}", "Check the value and its unit."
-        )
-    return value
 
 
 def _levels(

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG
-from bodyhub_cloud.recordings import ReadOptions, Row, read_labelled, read_table
+from bodyhub_cloud.recordings import ReadOptions, read_labelled, read_table
 from bodyhub_cloud.training.datasets.cache import cached_recordings
 from bodyhub_cloud.training.datasets.records import (
     Credit,
@@ -65,23 +65,14 @@ def read_people(path: Path, options: ReadOptions, dataset: str) -> dict[str, Per
         if not name or _key(name) in people:
             cause = f"{name!r} is listed twice" if name else "the person has no name"
             raise row.error(cause, "Give each person one row, named like their folder.")
-        height_cm = _measure(row, _HEIGHT, *HEIGHT_CM, "centimetres")
-        mass_kg = _measure(row, _MASS, *MASS_KG, "kilograms")
+        height_cm = row.number_within(HEIGHT_CM, *_HEIGHT)
+        mass_kg = row.number_within(MASS_KG, *_MASS)
         people[_key(name)] = Person(f"{dataset}/{name}", height_cm, mass_kg)
     return people
 
 
 def _key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).casefold().split())
-
-
-def _measure(row: Row, names: tuple[str, ...], low: int, high: int, unit: str) -> float | None:
-    value = row.number(*names)
-    if value is not None and not low <= value <= high:
-        raise row.error(
-            f"{names[0]} is {value:g}, outside {low} to {high}", f"Give {unit}, or leave it empty."
-        )
-    return value
 
 
 def _read(
