@@ -6,12 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from prometheus_client import (
-    CollectorRegistry,
-    ProcessCollector,
-    disable_created_metrics,
-    generate_latest,
-)
+from prometheus_client import ProcessCollector, disable_created_metrics, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -67,11 +62,11 @@ class _Status:
         yield GaugeMetricFamily("bodyhub_ready", "1 if it can do its work", self.problem() is None)
         for collector in self._collectors:
             yield from collector.collect()
+        counts: Collector = metrics.registry
         if os.environ.get("PROMETHEUS_MULTIPROC_DIR"):
-            shared = MultiProcessCollector(None).collect()  # type: ignore[no-untyped-call]
-            yield from (one for one in shared if one.name.startswith(f"bodyhub_{self._service}_"))
-        else:
-            yield from metrics.registries.get(self._service, CollectorRegistry()).collect()
+            counts = MultiProcessCollector(None)  # type: ignore[no-untyped-call]
+        prefix = f"bodyhub_{self._service}_"
+        yield from (one for one in counts.collect() if one.name.startswith(prefix))
 
 
 class _Server(ThreadingHTTPServer):
