@@ -51,7 +51,8 @@ class NoteOut(BaseModel):
 def list_goals(ctx: Ctx, patient_id: str, window: Paging) -> Page[GoalOut]:
     """Goals past, present and to come."""
     with ctx.read() as db:
-        return window.page([GoalOut.of(goal) for goal in goals.load(db, [patient_id])[patient_id]])
+        prescribed = goals.load(db, [patient_id])[patient_id]
+    return window.page([GoalOut.model_validate(goal) for goal in prescribed])
 
 
 @router.post("/patients/{patient_id}/goals", status_code=201)
@@ -64,7 +65,7 @@ def prescribe_goal(ctx: Ctx, patient_id: str, body: GoalIn) -> GoalOut:
         author = ctx.caller.user.username
         goal = goals.prescribe(db, patient_id, start=start, author=author, **details)
         ctx.audit_target(db, subject=str(goal.id))
-    return GoalOut.of(goal)
+    return GoalOut.model_validate(goal)
 
 
 @router.post("/patients/{patient_id}/goals/{goal_id}/stop", status_code=204)
@@ -91,7 +92,7 @@ def read_adherence(
     days = ctx.stores.log.read(Series.DAYS, patient_id)
     return window.page(
         [
-            AdherenceOut.of(week)
+            AdherenceOut.model_validate(week)
             for goal in prescribed
             for week in adherence.by_week(goal, days, today, ctx.recogniser, weeks)
         ]

@@ -241,5 +241,5 @@ def _listed(overview: caseload.Overview) -> ListedPatient:
         awaits_kit=entry.awaits_kit,
         daily_steps=overview.week.daily["steps"],
         steps_trend=[known(day["steps"]) if day.valid else None for day in overview.trend],
-        progress=[AdherenceOut.of(each) for each in overview.progress],
+        progress=[AdherenceOut.model_validate(each) for each in overview.progress],
     )

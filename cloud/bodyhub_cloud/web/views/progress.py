@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from bodyhub_cloud.clinic.care import adherence, goals
 
 
-class GoalOut(BaseModel):
+class GoalOut(BaseModel, from_attributes=True):
     id: int
     title: str
     kind: goals.Kind
@@ -18,12 +18,8 @@ class GoalOut(BaseModel):
     end: date | None = Field(description="Its last day.")
     author: str
 
-    @classmethod
-    def of(cls, goal: goals.Goal) -> "GoalOut":
-        return cls.model_validate(goal, from_attributes=True)
 
-
-class AdherenceOut(BaseModel):
+class AdherenceOut(BaseModel, from_attributes=True):
     goal: GoalOut
     first: date
     last: date
@@ -31,7 +27,3 @@ class AdherenceOut(BaseModel):
     achieved: float | None = Field(description="As measured, in the target's unit.")
     share: float | None = Field(description="Of the target, allowing for missing days.")
     verdict: adherence.Verdict
-
-    @classmethod
-    def of(cls, week: adherence.Adherence) -> "AdherenceOut":
-        return cls.model_validate(week, from_attributes=True)
