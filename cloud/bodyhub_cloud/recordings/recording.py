@@ -44,6 +44,12 @@ class _Supply(Protocol):
 class Recording:
     """Made by `open_recording`."""
 
+    name: str
+    format: str
+    range_g: int | None
+    warnings: list[str]  # each names the file; complete once it has been read
+    last_us: int  # the time of its last sample, known from the first run on
+
     def __init__(self, path: Path, options: ReadOptions, name: str, *, labelled: bool) -> None:
         self.path = path
         with naming(name):
@@ -52,8 +58,7 @@ class Recording:
 
     def _begin(self, source: _Supply, reader: Reader, options: ReadOptions, name: str) -> None:
         self.name, self.format, self.range_g = name, reader.format, reader.range_g
-        self.warnings: list[str] = []  # each names the file; complete once it has been read
-        self.last_us = 0  # the time of its last sample, known from the first run on
+        self.warnings, self.last_us = [], 0
         self._source, self._reader, self._options = source, reader, options
 
     def runs(self, progress: Progress | None = None) -> Iterator[Run]:
