@@ -1,6 +1,7 @@
 """Delivery through a real broker, and what can go wrong on the way."""
 
 import asyncio
+import gc
 import getpass
 import signal
 
@@ -177,7 +178,9 @@ async def test_a_heartbeat_and_a_goodbye_carry_the_gateways_state(config, cloud,
     assert [r.spool_batches for r in cloud.reports if not r.online] == [1]
 
 
-async def test_failed_connections_leak_nothing(tmp_path, monkeypatch):
+async def test_failed_connections_leak_nothing(tmp_path, monkeypatch, request):
+    gc.disable()  # when it would run is chance
+    request.addfinalizer(gc.enable)
     monkeypatch.setattr(sender, "RECONNECT_S", (0, 0))
     in_use = []
 

@@ -72,7 +72,8 @@ class Connection:
 
     def check(self) -> None:
         if self._error:
-            raise self._error
+            # A copy: its traceback refers to this object, which must not wait for a collection.
+            raise LinkError(self._error.cause, self._error.remedy)
 
     def is_congested(self) -> bool:
         """Whether the socket has yet to take the last batch."""
