@@ -69,6 +69,7 @@ def record(scratch):
     release.write("surface/scripts", list(project(source)["project"]["scripts"]))
     release.write("surface/programs", surface.programs())
     release.write("surface/settings", surface.settings(modules))
+    release.write("surface/defaults", surface.defaults(modules))
     release.write("surface/gateway_configuration", surface.gateway_configuration())
     release.write("surface/messages", surface.messages())
     release.write("surface/topics", surface.topics())

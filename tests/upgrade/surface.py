@@ -43,6 +43,18 @@ def settings(modules):
     return schema
 
 
+def defaults(modules):
+    """Those that say how long data is kept, and where things are found. Tuning may change."""
+    kinds = [one for module in modules for one in vars(module).values() if isinstance(one, type)]
+    return {
+        name: field.default
+        for kind in kinds
+        if issubclass(kind, BaseSettings) and kind is not BaseSettings
+        for name, field in kind.model_fields.items()
+        if re.search("(retention_days|host|port|database|user)$", name)
+    }
+
+
 def _add_settings(schema, kind):
     own = kind.model_json_schema(by_alias=False)
     schema.setdefault("$defs", {}).update(own.get("$defs", {}))

@@ -31,6 +31,7 @@ def test_settings(release):
     require_none(
         schema_breaks(release.read("surface/settings"), surface.settings(modules), Flow.SENT)
     )
+    require_none(differences(release.read("surface/defaults"), surface.defaults(modules)))
 
 
 def test_the_keys_of_the_gateways_configuration(release):
