@@ -32,4 +32,6 @@ else:
         return getattr(api if hasattr(api, name) else records, name)
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        from bodyhub_cloud.core.extras import has_extra
+
+        return [*(__all__ if has_extra("cloud") else ["BodyhubError"]), "__version__"]

@@ -115,7 +115,7 @@ def test_the_base_install_is_only_the_gateway(wheel, tmp_path):
         scripts / "bodyhub-gateway", "run", "--config", tmp_path / "absent.toml", status=2
     )
     assert "absent.toml" in refusal.stderr
-    run(scripts / "python", "-c", "import bodyhub; bodyhub.__version__")
+    run(scripts / "python", "-c", "import bodyhub; help(bodyhub); bodyhub.__version__")
     for use in ("import bodyhub; bodyhub.read('x.csv')", "from bodyhub import classify"):
         assert "bodyhub[cloud]" in run(scripts / "python", "-c", use, status=1).stderr
     for arguments in (["classify", "--sensor", "hip=x.csv"], ["demo"], []):

@@ -7,11 +7,11 @@ from pathlib import Path
 from tzlocal import get_localzone_name
 
 from bodyhub_cloud.analysis.profile.export import write_epochs_csv
-from bodyhub_cloud.cli.research.classify import check_output
 from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_arguments
 from bodyhub_cloud.demo import clinic
 from bodyhub_cloud.demo.replay import replay, simulated_recording
 from bodyhub_cloud.demo.sandbox import HOST, open_sandbox
+from bodyhub_cloud.offline.results import check_output
 from bodyhub_cloud.offline.wearer import wearer_facts
 from bodyhub_cloud.ops.ports import free_port, require_free
 from bodyhub_cloud.recordings import (

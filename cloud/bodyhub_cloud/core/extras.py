@@ -15,8 +15,12 @@ class MissingExtraError(BodyhubError, ImportError):
     """Something was asked for that this install lacks."""
 
 
+def has_extra(extra: str) -> bool:
+    return all(find_spec(module) for module in _MODULES[extra])
+
+
 def require_extra(extra: str, wanted: str) -> None:
-    if not all(find_spec(module) for module in _MODULES[extra]):
+    if not has_extra(extra):
         raise MissingExtraError(
             f"`{wanted}` needs the `{extra}` extra, which is not installed",
             f"Install bodyhub[{extra}]: in a clone, pip install '.[{extra}]'.",

@@ -44,12 +44,15 @@ def read(
     The format is recognised by the content. The other arguments settle only what the file leaves
     open, and a `BodyhubError` names the one that is needed.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise BodyhubError("`read` takes a file's path", "Give samples to `classify` as they are.")
     with rewording_errors():
         options = parse_options(tz, date_order, units, time_unit, start, rate_hz, columns)
         file = recordings.open_recording(Path(path).expanduser(), options)
         runs = list(file.runs())
     found = Recording._of(plain_columns(runs, any(run.gyro_counts is not None for run in runs)))
     found.format, found.range_g = file.format, file.range_g
+    found.tz = options.time_zone.key if options.time_zone else None
     found.warnings = [reword(warning) for warning in file.warnings]
     return found
 
@@ -80,11 +83,17 @@ def classify(
     mapping with `time`, `x`, `y` and `z`; a tuple `(time, xyz)`; or an (n, 3) array, with `start`
     and `rate_hz`. A path is read piece by piece, so its length costs no memory.
 
-    Days are those of the zone `tz`, or else of UTC. Without `weight_kg`, energy is unknown; with
-    `height_cm` too, a BMI of 35 or more selects the obesity calibration. Each argument is the flag
-    of `bodyhub classify` with that name. `progress` is called with the share that is done.
+    Days are those of the zone `tz`, or of the one given to `read`, or else of UTC. Without
+    `weight_kg`, energy is unknown; with `height_cm` too, a BMI of 35 or more selects the obesity
+    calibration. Each argument is the flag of `bodyhub classify` with that name. `progress` is
+    called with the share that is done.
     """
+    if not (progress is None or callable(progress)):
+        raise BodyhubError("`progress` is not a function", "Give one, such as print.")
     with rewording_errors():
+        pairs = _pairs(sensors)
+        read_before = [given for _, given in pairs if isinstance(given, Recording)]
+        tz = _zone_of(read_before) if tz is None else tz
         options = parse_options(tz, date_order, units, time_unit, start, rate_hz, columns)
         wearer = wearer_facts(
             options.time_zone,
@@ -95,13 +104,10 @@ def classify(
             calibration=calibration,
             valid_day_hours=valid_day_hours,
         )
-        pairs = _pairs(sensors)
         opened = [(placement, _open(placement, given, options)) for placement, given in pairs]
         recogniser = Recogniser.load(None if models is None else Path(models).expanduser())
         analysed = _analyse(opened, wearer, recogniser, progress or (lambda _: None))
-    warnings = [
-        text for _, given in pairs if isinstance(given, Recording) for text in given.warnings
-    ]
+    warnings = [text for given in read_before for text in given.warnings]
     warnings += [text for _, recording in opened for text in recording.warnings]
     for (_, recording), sensor in zip(opened, analysed.sensors, strict=True):
         found = cautions.sensor_cautions(sensor.minutes, sensor.periods, wearer.time_zone)
@@ -109,7 +115,8 @@ def classify(
     warnings += cautions.epoch_cautions(analysed.epochs, recogniser)
     warnings += cautions.energy_cautions(analysed.epochs, wearer)
     warnings += _usage_warnings(analysed, wearer, chose_calibration=calibration is not None)
-    return Profile(analysed, wearer, warnings)
+    paths = [Path(given).expanduser() for _, given in pairs if isinstance(given, str | os.PathLike)]
+    return Profile(analysed, wearer, warnings, paths)
 
 
 def _pairs(sensors: Any) -> list[tuple[Placement, Any]]:
@@ -120,6 +127,14 @@ def _pairs(sensors: Any) -> list[tuple[Placement, Any]]:
         if pairs and all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
             return [(parse_placement(str(placement)), given) for placement, given in pairs]
     raise BodyhubError("Each recording needs its placement", 'Give them as {"hip": "monday.csv"}.')
+
+
+def _zone_of(read_before: Iterable[Recording]) -> str | None:
+    if len(zones := {recording.tz for recording in read_before if recording.tz}) > 1:
+        raise BodyhubError(
+            "The recordings were read in different zones", "Give the days' with --tz."
+        )
+    return next(iter(zones), None)
 
 
 def _open(placement: Placement, given: Any, options: ReadOptions) -> recordings.Recording:

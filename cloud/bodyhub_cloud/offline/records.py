@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ from bodyhub_cloud.analysis.log_rows import CODED, Rows
 from bodyhub_cloud.analysis.profile.export import column_words
 from bodyhub_cloud.core.clock import to_us
 from bodyhub_cloud.core.extras import MissingExtraError
+from bodyhub_cloud.offline.wording import rewording_errors
+from bodyhub_cloud.recordings import parse_time_zone
 
 
 class Records(np.ndarray[Any, np.dtype[np.void]]):
@@ -42,10 +44,12 @@ class Records(np.ndarray[Any, np.dtype[np.void]]):
             import pandas as pd
         except ImportError:
             raise MissingExtraError("pandas is not installed", "Run pip install pandas.") from None
+        with rewording_errors():
+            zone = parse_time_zone(str(tz))
         frame = pd.DataFrame({name: self[name] for name in self.columns})
         for name in self.columns:
             if self.dtype[name] == "M8[us]":
-                frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(tz)
+                frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(zone)
         return frame
 
 
@@ -55,12 +59,23 @@ class Recording(Records):
     format: str
     range_g: int | None  # the accelerometer's full scale, where the file gives it
     warnings: list[str]  # what had to be mended or left out
+    tz: str | None  # as given to `read`; `classify` takes its days from it unless told otherwise
 
     def __array_finalize__(self, whole: Any) -> None:
         """A part of a recording keeps what is known of the whole."""
         self.format = getattr(whole, "format", "")
         self.range_g = getattr(whole, "range_g", None)
         self.warnings = list(getattr(whole, "warnings", ()))
+        self.tz = getattr(whole, "tz", None)
+
+    def __reduce__(self) -> Any:
+        """NumPy would send only the samples to another process."""
+        rebuild, arguments, state = cast(tuple[Any, Any, Any], super().__reduce__())
+        return rebuild, arguments, (state, vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state[0])
+        vars(self).update(state[1])
 
 
 def log_records(rows: Rows, names: Sequence[str]) -> Records:

@@ -1,6 +1,6 @@
 """What `classify` gives back."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from functools import cached_property
 from itertools import pairwise
@@ -19,6 +19,7 @@ from bodyhub_cloud.offline.feeding import Analysed
 from bodyhub_cloud.offline.records import Records, day_records, log_records
 from bodyhub_cloud.offline.summary_text import profile_text
 from bodyhub_cloud.offline.wording import reword
+from bodyhub_shared.errors import BodyhubError
 
 LISTED_GAP_DAYS = 14  # days without data are listed, up to so many in a row
 
@@ -28,8 +29,15 @@ class Profile:
 
     warnings: list[str]  # what a reader must know before trusting the figures
 
-    def __init__(self, analysed: Analysed, wearer: PatientFacts, warnings: Iterable[str]) -> None:
+    def __init__(
+        self,
+        analysed: Analysed,
+        wearer: PatientFacts,
+        warnings: Iterable[str],
+        inputs: Sequence[Path],
+    ) -> None:
         self._analysed, self._wearer = analysed, wearer
+        self._inputs = [path.resolve() for path in inputs]
         self.warnings = [reword(warning) for warning in warnings]
         empty = []
         for before, after in pairwise(map(date_of_key, analysed.days["time_us"])):
@@ -72,7 +80,8 @@ class Profile:
 
     def write_epochs(self, path: str | Path, *, details: bool = False) -> None:
         """Write the CSV file of `bodyhub classify --epochs`."""
-        export.write_epochs_csv(self._analysed.epochs, Path(path).expanduser(), details=details)
+        check_output(path := Path(path).expanduser(), self._inputs)
+        export.write_epochs_csv(self._analysed.epochs, path, details=details)
 
     def __str__(self) -> str:
         return reword(profile_text(self._days, self._wearer))
@@ -80,3 +89,14 @@ class Profile:
     def __repr__(self) -> str:
         """What a notebook shows, where nobody would think to ask for the warnings."""
         return "\n".join([str(self), *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def check_output(path: Path, inputs: Sequence[Path]) -> None:
+    """Fail before the long work, and never write over a recording."""
+    if path.is_dir() or not path.parent.is_dir():
+        cause = "this is a folder" if path.is_dir() else "its folder does not exist"
+        raise BodyhubError(f"{path}: {cause}", "Write the epochs to a file in an existing folder.")
+    if path.exists() and any(one.exists() and path.samefile(one) for one in inputs):
+        raise BodyhubError(
+            f"{path}: this is a recording being read", "Give the epochs another name."
+        )

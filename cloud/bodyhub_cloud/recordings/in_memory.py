@@ -1,25 +1,30 @@
 """Samples that a Python caller holds, checked and mended as those of a file are."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from bodyhub_cloud.core.clock import to_us
-from bodyhub_cloud.recordings.errors import RecordingError, naming
+from bodyhub_cloud.recordings.errors import RecordingError, naming, quoted
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.recording import Recording
 from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
+from bodyhub_cloud.recordings.text.columns import names_time
+from bodyhub_cloud.recordings.time.clocks import Clock, LoggerClock, WallClock, start_utc_us
 from bodyhub_shared.samples import SECOND_US
 
 _PIECE_ROWS = 200_000
 _AXES = (("x", "y", "z"), ("acc_x", "acc_y", "acc_z"))
 _US_PER = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _DATED_US = (6e14, 7e15)  # about 1989 to 2191, which a number can be in one of the units only
+_STEP_US = (250, 250_000)  # 4 kHz to 4 Hz, which a step too can be in one unit only
 _FORMS = (
     "Give a path, a table with time, x, y and z, a tuple (time, xyz), or an (n, 3) array with "
-    "--start and --rate-hz."
+    "--start and --rate-hz. For several files, give pairs of a placement and a path."
 )
 
 
@@ -37,6 +42,7 @@ class _HeldReader(Reader):
     def __init__(self, given: Any, options: ReadOptions, range_g: int | None) -> None:
         self.range_g = range_g
         self._remarks: list[str] = []
+        self._clock: Clock = LoggerClock(None, 0)
         try:
             time, acc = _split(given, options)
             self._acc = np.asarray(acc, np.float32)
@@ -57,47 +63,37 @@ class _HeldReader(Reader):
             rows = Rows(self._time_us, self._acc)[first : first + _PIECE_ROWS]
             missing = (rows.time_us == NO_TIME) | ~np.isfinite(rows.values).all(axis=1)
             notes.count(Fault.EMPTY, missing.sum())
-            self.share_read = first / len(self._acc)
-            yield rows.without(missing)
+            rows, self.share_read = rows.without(missing), first / len(self._acc)
+            yield Rows(self._clock.to_utc(rows.time_us), rows.values)
+        self._clock.finish(notes)
 
     def _times_us(self, time: Any, options: ReadOptions) -> NDArray[np.int64]:
         if time is None:
             if options.rate_hz is None:
-                raise RecordingError("they have no times", "Give --start and --rate-hz.")
+                raise RecordingError(
+                    "they have no times",
+                    "Name a table's times with --columns TIME,X,Y,Z. If there are none, and no "
+                    "gaps, give --start and --rate-hz.",
+                )
             offset_us = np.arange(len(self._acc)) * (SECOND_US / options.rate_hz)
             return _whole(offset_us) + _start_us(options)
-        dated = getattr(time, "dt", time)  # pandas keeps a column's time methods apart
-        if hasattr(dated, "tz_localize") and time.dtype.kind == "M":
-            return self._pandas_us(dated, options)
-        values = np.asarray(time)
+        values, zoned = _as_numpy(time)
         if values.dtype.kind == "M":
-            if options.time_zone and options.time_zone.key != "UTC":
+            zone = options.time_zone or ZoneInfo("UTC")
+            if zoned is False:  # local, as in a file
+                self._clock = WallClock(zone)
+                self._remarks.append(f"their times have no zone, and were taken to be in {zone}")
+            elif zoned is None and zone.key != "UTC":
                 self._remarks.append("NumPy's times have no zone, and were taken to be in UTC")
             return values.astype("M8[us]").view(np.int64)
         if values.dtype.kind == "m":
-            return _counted_us(values / np.timedelta64(1, "us"), 1.0, options)
+            return _counted_us(values / np.timedelta64(1, "us"), [1.0], options)
         if values.dtype.kind in "iuf":
-            unit_us = _US_PER[options.time_unit] if options.time_unit else None
-            return _counted_us(values.astype(np.float64), unit_us, options)
+            units_us = [_US_PER[options.time_unit]] if options.time_unit else [*_US_PER.values()]
+            return _counted_us(values.astype(np.float64), units_us, options)
         raise RecordingError(
-            "their times are neither numbers nor datetime64",
-            "Convert them with pandas.to_datetime.",
+            "their times are neither numbers nor dates", "Convert them with pandas.to_datetime."
         )
-
-    def _pandas_us(self, dated: Any, options: ReadOptions) -> NDArray[np.int64]:
-        """Times with no zone are local, as they are in a file."""
-        if dated.tz is None:
-            zone = options.time_zone.key if options.time_zone else "UTC"
-            self._remarks.append(f"their times have no zone, and were taken to be in {zone}")
-            try:
-                time = dated.tz_localize(zone, ambiguous="infer")
-            except Exception:  # each version of pandas has its own classes for this
-                raise RecordingError(
-                    f"their times have no zone, and do not follow a change of the clocks in {zone}",
-                    "Give them the offset of the logger's clock with pandas' tz_localize.",
-                ) from None
-            dated = getattr(time, "dt", time)
-        return np.asarray(dated.tz_convert(None), "M8[us]").view(np.int64)
 
 
 class _HeldRecording(Recording):
@@ -112,44 +108,70 @@ def _split(given: Any, options: ReadOptions) -> tuple[Any, Any]:
     names = list(given) if isinstance(given, Mapping) else getattr(given, "columns", None)
     if names is None and (names := getattr(getattr(given, "dtype", None), "names", None)) is None:
         return None, given
-    found = {str(name).lower(): name for name in getattr(given, "column_names", names)}
+    found = {str(name).lower(): given[name] for name in getattr(given, "column_names", names)}
+    numbered = {str(number): column for number, column in enumerate(found.values(), 1)}
+    if (index := getattr(given, "index", None)) is not None and not _counts_rows(index):
+        found.setdefault(str(index.name or "time").lower(), index)
+    columns = numbered | found
     wanted = [tuple(map(str.lower, options.columns))] if options.columns else _AXES
-    chosen = next((each for each in wanted if found.keys() >= set(each)), None)
+    chosen = next((each for each in wanted if columns.keys() >= set(each)), None)
     if chosen is None:
         raise RecordingError(
-            f"they have no columns {', '.join(wanted[0])}",
+            f"they have the columns {quoted(', '.join(found))}, and not {', '.join(wanted[0])}",
             "Name the columns to read with --columns TIME,X,Y,Z.",
         )
-    acc = np.column_stack([given[found[name]] for name in chosen[-3:]])
-    if (clock := chosen[0] if len(chosen) == 4 else "time") in found:
-        return given[found[clock]], acc
-    index = getattr(given, "index", None)  # whole numbers there count rows, and are not times
-    return (index if index is not None and index.dtype.kind in "Mmf" else None), acc
+    clocks = [*chosen[:-3], *(name for name in found if name == "time")]
+    clocks = clocks or [
+        n for n in found if names_time(n) or _as_numpy(found[n][:1])[0].dtype.kind == "M"
+    ]
+    if len(clocks) > 1 and "time" not in clocks and len(chosen) == 3:
+        raise RecordingError(
+            f"any of {quoted(', '.join(clocks))} could be their times",
+            "Name the columns to read with --columns TIME,X,Y,Z.",
+        )
+    acc = np.column_stack([columns[name] for name in chosen[-3:]])
+    return columns[clocks[0]] if clocks else None, acc
+
+
+def _counts_rows(index: Any) -> bool:
+    return (
+        index.dtype.kind in "iu" and index.name is None and not (index > _DATED_US[0] / 1e6).any()
+    )
+
+
+def _as_numpy(column: Any) -> tuple[NDArray[Any], bool | None]:
+    """A column, and whether its dates have a zone; None where it could not say, as in NumPy."""
+    if not isinstance(column, np.ndarray):
+        with suppress(pa.ArrowException, TypeError):
+            streams = hasattr(column, "__arrow_c_stream__")
+            typed = pa.chunked_array(column if streams else [pa.array(column)])
+            return typed.to_numpy(), getattr(typed.type, "tz", None) is not None
+    return np.asarray(column), None
 
 
 def _counted_us(
-    values: NDArray[np.float64], unit_us: float | None, options: ReadOptions
+    values: NDArray[np.float64], units_us: list[float], options: ReadOptions
 ) -> NDArray[np.int64]:
     """Numbers that count from 1970 or, if they are too small for that, from the start."""
-    known = np.isfinite(values)
-    if not known.any():
+    known = values[np.isfinite(values)]
+    if len(known) < 2:
         return _whole(values)
-    typical = np.median(values[known])
-    for each_us in [unit_us] if unit_us else _US_PER.values():
-        if _DATED_US[0] < typical * each_us < _DATED_US[1]:
-            return _whole(values * each_us)
-    offset_us = _whole((values - values[known][0]) * (unit_us or SECOND_US))
+    for unit_us in units_us:
+        if _DATED_US[0] < np.median(known) * unit_us < _DATED_US[1]:
+            return _whole(values * unit_us)
+    step = np.median(np.diff(known))
+    fitting = (one for one in units_us if _STEP_US[0] < step * one < _STEP_US[1])
+    offset_us = _whole((values - known[0]) * next(fitting, units_us[0]))
     return np.where(offset_us == NO_TIME, NO_TIME, offset_us + _start_us(options))
 
 
 def _start_us(options: ReadOptions) -> int:
-    start = options.start
-    if start is None or not (start.tzinfo or options.time_zone):
+    if options.start is None:
         raise RecordingError(
-            "they have no date" if start is None else "their start has no zone",
+            "they have no date",
             "Give the time of the first row with --start, such as --start 2026-03-02T09:00+01:00.",
         )
-    return to_us(start if start.tzinfo else start.replace(tzinfo=options.time_zone))
+    return start_utc_us(options.start, options.time_zone)
 
 
 def _whole(time_us: NDArray[np.floating[Any]]) -> NDArray[np.int64]:

@@ -107,6 +107,14 @@ def test_results_are_one_call_from_a_frame_and_can_cross_processes():
         (lambda r: local(r).set_index("time").add_prefix("acc_") * 9.80665, {}),
         (lambda r: r.to_pandas().set_axis(list("tabc"), axis=1), {"columns": list("tabc")}),
         (lambda r: pa.Table.from_pandas(r.to_pandas()), {}),
+        (lambda r: r.to_pandas().rename(columns={"time": "Timestamp"}), {}),
+        (lambda r: r.to_pandas().rename(columns={"time": "when"}), {}),
+        (lambda r: r.to_pandas()[list("xyz")].set_index(since_1970(r, "ms").astype(int)), {}),
+        (lambda r: r.to_pandas().set_index("time").add_prefix("a"), {"columns": "time,ax,ay,az"}),
+        (lambda r: r.to_pandas().add_prefix("a"), {"columns": [1, 2, 3, 4]}),
+        (lambda r: pa.Table.from_pandas(local(r)), {}),
+        (lambda r: local(r).convert_dtypes(dtype_backend="pyarrow").set_index("time"), {}),
+        (lambda r: (np.arange(len(r)) * 40, xyz(r)), {"start": START}),
         (np.asarray, {}),
         (lambda r: {name.upper(): r[name] for name in r.columns}, {}),
         (lambda r: (r["time"].astype("M8[ns]"), xyz(r)), {}),
@@ -136,6 +144,44 @@ def test_times_with_no_zone_are_never_guessed_in_silence():
     assert "taken to be" not in said(recording) + said(recording.to_pandas())
 
 
+@pytest.mark.parametrize("start", ["2026-03-29 01:58", "2026-10-25 01:30"])
+def test_a_logger_s_frame_across_a_clock_change_is_read_as_its_file_is(start):
+    frame = pd.concat([bodyhub.read("hip.csv").to_pandas()] * 10)[::2]
+    frame["time"] = pd.date_range(start, periods=len(frame), freq="80ms")
+    frame.to_csv("local.csv", index=False, date_format="%Y-%m-%d %H:%M:%S.%f")
+    found, expected = (bodyhub.classify({"hip": one}, **WEARER) for one in (frame, "local.csv"))
+    assert_same_rows(found.epochs, expected.epochs)
+    assert "the recording's did not" in " ".join(found.warnings)
+
+
+def test_a_recording_keeps_its_zone_and_range_even_in_another_process():
+    recording = bodyhub.read("hip.csv", tz="Pacific/Honolulu")
+    recording.range_g = 4
+    copy = pickle.loads(pickle.dumps(recording[:3000]))
+    assert (copy.format, copy.range_g, copy.tobytes()) == (
+        "plain CSV",
+        4,
+        recording[:3000].tobytes(),
+    )
+    assert str(bodyhub.classify({"hip": copy}).days["date"][0]) == "2026-03-01"
+    assert str(bodyhub.classify({"hip": copy}, tz="UTC").days["date"][0]) == "2026-03-02"
+    with pytest.raises(bodyhub.BodyhubError, match="different zones"):
+        bodyhub.classify({"hip": copy, "thigh": bodyhub.read("hip.csv", tz="UTC")})
+
+
+def test_slips_after_classifying_are_refused_and_spare_the_recording():
+    profile = bodyhub.classify({"hip": "hip.csv"})
+    for slip in (
+        lambda: profile.write_epochs("hip.csv"),
+        lambda: profile.write_epochs("absent/out.csv"),
+        lambda: profile.days.to_pandas(tz="Europe/Olso"),
+        lambda: bodyhub.read(profile.epochs),
+    ):
+        with pytest.raises(bodyhub.BodyhubError):
+            slip()
+    assert len(bodyhub.read("hip.csv")) == 15_000
+
+
 def test_what_was_mended_is_told_and_the_caller_s_samples_are_left_alone():
     lines = Path("hip.csv").read_text().splitlines()
     Path("hip.csv").write_text("\n".join([*lines[:100], "oops,1,2,3", *lines[100:]]))
@@ -162,7 +208,7 @@ def test_what_was_mended_is_told_and_the_caller_s_samples_are_left_alone():
         (lambda r: {"wrist": r}, {}, "not a placement"),
         (lambda r: {"hip": "absent.csv"}, {}, "absent.csv: no such file"),
         (lambda r: {"hip": None}, {}, "not (n, 3)"),
-        (lambda r: {"hip": ["a.csv", "b.csv"]}, {}, "not numbers"),
+        (lambda r: {"hip": ["a.csv", "b.csv"]}, {}, "give pairs"),
         (lambda r: {"hip": xyz(r).T}, {}, "(3, 15000), not (n, 3)"),
         (lambda r: {"hip": r[:0]}, {}, "no measured samples"),
         (lambda r: {"hip": (r["time"][1:], xyz(r))}, {}, "14,999 times for 15,000"),
@@ -170,7 +216,9 @@ def test_what_was_mended_is_told_and_the_caller_s_samples_are_left_alone():
         (lambda r: {"hip": (r["time"], xyz(r) - xyz(r)[:7000].mean(0))}, {}, "gravity"),
         (lambda r: {"hip": r.to_pandas().add_prefix("a")}, {}, 'columns="TIME,X,Y,Z"'),
         (lambda r: {"hip": xyz(r)}, {"rate_hz": 25}, 'start="2026-03-02T09:00+01:00"'),
-        (lambda r: {"hip": xyz(r)}, {"rate_hz": 25, "start": "2026-03-02"}, "has no zone"),
+        (lambda r: {"hip": xyz(r)}, {"rate_hz": 25, "start": "2026-03-02"}, "which time zone"),
+        (lambda r: {"hip": pd.read_csv("hip.csv", index_col="time")}, {}, "pandas.to_datetime"),
+        (lambda r: {"hip": r}, {"progress": True}, "not a function"),
         (lambda r: {"hip": "hip.csv"}, {"units": "mg"}, 'give units="g"'),
         (lambda r: {"hip": r}, {"units": "G"}, "`units` is 'G'"),
         (lambda r: {"hip": r}, {"tz": "Olso"}, "Give `tz` an IANA name"),

@@ -3,15 +3,14 @@
 import argparse
 import json
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 from bodyhub_cloud.cli.wearer_options import add_wearer_arguments, wearer_arguments
 from bodyhub_cloud.offline.api import classify
+from bodyhub_cloud.offline.results import check_output
 from bodyhub_cloud.offline.wording import keeping_flags
 from bodyhub_cloud.recordings import add_read_arguments, parse_sensor_argument, progress_bar
 from bodyhub_cloud.recordings.options import OPTION_NAMES
-from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
 
 
@@ -51,12 +50,3 @@ def run(args: argparse.Namespace) -> int:
     for warning in () if args.json else profile.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return 0
-
-
-def check_output(path: Path, inputs: Sequence[Path]) -> None:
-    """Fail before the long work, and never write over a recording."""
-    if path.is_dir() or not path.parent.is_dir():
-        cause = "this is a folder" if path.is_dir() else "its folder does not exist"
-        raise BodyhubError(f"{path}: {cause}", "Give --epochs a file in an existing folder.")
-    if path.exists() and any(one.exists() and path.samefile(one) for one in inputs):
-        raise BodyhubError(f"{path}: this is a recording being read", "Give --epochs another name.")
