@@ -74,7 +74,7 @@ def enrol(stores, gateway_id="kit", placements=("hip",), start_us=0, **details):
 
 def assert_same_rows(found, expected):
     assert (found.dtype, len(found)) == (expected.dtype, len(expected))
-    for name in expected.dtype.names:
+    for name in set(expected.dtype.names) - {"sources"}:  # files have none
         np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
 
 

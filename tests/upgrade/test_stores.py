@@ -44,6 +44,7 @@ def test_the_backup_on_postgresql_and_influxdb(release, tmp_path, postgres_url, 
         check_answers(cloud, release)
         check_logins(cloud, release)
         check_gateway_credentials(cloud, release)
+        cloud.run("patient", "confirm", "--all")  # that no kit has changed hands since the backup
         check_carrying_on(cloud, release)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.analysis.arrays import time_bins
 from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.energy.pricing import price
@@ -48,7 +49,7 @@ class Job:
 
     start_us: int
     end_us: int
-    sensors: Sequence[SensorData]
+    sensors: Sequence[SensorData]  # in order of precedence
     patient: PatientFacts
 
 
@@ -87,27 +88,43 @@ def _measured_epochs(job: Job, signals: list[Signal]) -> Rows:
     """A row for each epoch with data, filled in from the sensor that serves it best."""
     first, end = -(-job.start_us // EPOCH_US), -(-job.end_us // EPOCH_US)
     pulses = _heart_rates(job.sensors)
-    parts = [signal.metrics.epoch for signal in signals] + [epoch for epoch, _ in pulses]
+    parts = [signal.metrics.epoch for signal in signals] + [epoch for epoch, *_ in pulses]
     epoch = parts[0] if len(parts) == 1 else np.unique(np.concatenate([[first - 1], *parts]))
     epoch = epoch[slice(*epoch.searchsorted((first, end)))]
     table = _EMPTY_EPOCH.repeat(len(epoch))
     table["time_us"] = epoch * EPOCH_US
 
     with_counts = calibration_of(job.patient).uses_counts
-    best = np.zeros(len(epoch), np.int64)
+    best, measurer, monitor = np.zeros((3, len(epoch)), np.int64)
     for signal in sorted(signals, key=lambda signal: signal.site):
         inside = slice(*signal.metrics.epoch.searchsorted((first, end)))
         rows = epoch.searchsorted(signal.metrics.epoch[inside])
         # Worn and usable beats off the body, which beats a faulty signal.
         rank = np.where(signal.worn[inside], 1 + 2 * signal.metrics.usable[inside], 2)
         better = rank > best[rows]
-        best[rows[better]] = rank[better]
+        best[rows[better]], measurer[rows[better]] = rank[better], signal.source
         _fill(table, rows[better], signal, inside.start + np.flatnonzero(better), with_counts)
 
-    for pulse_epoch, bpm in reversed(pulses):
+    for pulse_epoch, bpm, source in reversed(pulses):
         inside = slice(*pulse_epoch.searchsorted((first, end)))
-        table["heart_rate_bpm"][epoch.searchsorted(pulse_epoch[inside])] = bpm[inside]
+        rows = epoch.searchsorted(pulse_epoch[inside])
+        table["heart_rate_bpm"][rows], monitor[rows] = bpm[inside], source
+    if len(named := {sensor.source for sensor in job.sensors}) > 1 and len(epoch):
+        table["sources"] = sources.spell_columns(
+            np.array([measurer, monitor, *_holders(epoch, signals)])
+        )
+    else:
+        table["sources"] = sources.spell(named)
     return table
+
+
+def _holders(epoch: NDArray[np.int64], signals: list[Signal]) -> list[NDArray[np.int64]]:
+    """For each placement, the source whose signal `_grids_by_placement` takes in each epoch."""
+    holders: dict[Placement, NDArray[np.int64]] = {}
+    for signal in reversed(signals):
+        own = holders.setdefault(signal.placement, np.zeros(len(epoch), np.int64))
+        own[np.isin(epoch, signal.grid.epoch)] = signal.source
+    return list(holders.values())
 
 
 def _fill(
@@ -126,14 +143,14 @@ def _fill(
         table["counts"][rows[measured]] = vector_counts(signal.grid)[in_grid]
 
 
-def _heart_rates(sensors: Sequence[SensorData]) -> list[tuple[NDArray[np.int64], Floats]]:
-    """Each monitor's epochs and their mean rates. A reading of zero means no skin contact."""
+def _heart_rates(sensors: Sequence[SensorData]) -> list[tuple[NDArray[np.int64], Floats, int]]:
+    """Each monitor's epochs, their mean rates, and its source. Zero means no skin contact."""
     pulses = []
-    for readings in (sensor.heart_rates for sensor in sensors):
+    for readings, source in ((sensor.heart_rates, sensor.source) for sensor in sensors):
         if readings is not None and (beating := readings.bpm > 0).any():
             epoch, starts, sizes = time_bins(readings.time_us[beating], EPOCH_US)
             total = np.add.reduceat(readings.bpm[beating], starts, dtype=np.float64)
-            pulses.append((epoch, (total / sizes).round(1)))
+            pulses.append((epoch, (total / sizes).round(1), source))
     return pulses
 
 

@@ -48,6 +48,8 @@ CODED: dict[str, type[Coded]] = {
     "site": Site,
 }
 
+SOURCES = np.dtype("S64")  # see sources.py
+
 EPOCH = np.dtype(
     [
         ("time_us", "i8"),
@@ -64,6 +66,7 @@ EPOCH = np.dtype(
         ("quality", "u1"),
         ("site", "u1"),
         ("model", "S24"),
+        ("sources", SOURCES),
     ]
 )
 
@@ -83,6 +86,8 @@ MINUTE = np.dtype(
         ("steps", "f8"),
         ("sit_to_stands", "u1"),
         ("heart_rate_bpm", "f8"),
+        ("mass_kg", "f8"),  # that the energy was worked out for
+        ("sources", SOURCES),  # of most of its epochs
     ]
 )
 
@@ -112,9 +117,10 @@ DAY = np.dtype(
         ("heart_rate_bpm", "f8"),
         ("resting_heart_rate_bpm", "f8"),
         ("peak_heart_rate_bpm", "f8"),
-        ("mass_kg", "f8"),
+        ("mass_kg", "f8"),  # that the energy was worked out for
         ("method", "u1"),  # the one behind most of the active energy
         ("model", "S24"),
+        ("sources", SOURCES),  # of all its minutes
     ]
 )
 

@@ -24,6 +24,7 @@ class SensorData:
     periods: tuple[WearPeriod, ...] = ()
     range_g: int | None = None
     heart_rates: HeartRates | None = None
+    source: int = 0  # for the epochs to name; 0 is none
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,6 +34,7 @@ class Signal:
     metrics: EpochMetrics
     worn: Mask  # for each epoch of `metrics`
     grid: EpochGrid  # the epochs that are worn and usable
+    source: int
 
 
 def prepare_signal(sensor: SensorData, start_us: int, end_us: int) -> Signal | None:
@@ -61,7 +63,8 @@ def prepare_signal(sensor: SensorData, start_us: int, end_us: int) -> Signal | N
             worn[slice(*metrics.epoch.searchsorted(bounds))] = keep[rows] = False
     grid = EpochGrid(grid.epoch, grid.acc_g, stance)
     site = Site[sensor.placement.name]
-    return Signal(sensor.placement, site, metrics, worn, grid if keep.all() else grid[keep])
+    grid = grid if keep.all() else grid[keep]
+    return Signal(sensor.placement, site, metrics, worn, grid, sensor.source)
 
 
 def _measure(

@@ -1,22 +1,17 @@
 """Which patient wore each sensor, where and when."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
+from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, ensure_sensor
 from bodyhub_cloud.storage.sql.database import take_lock
-from bodyhub_cloud.storage.sql.tables import (
-    assignments,
-    erased_periods,
-    patients,
-    sensor_days,
-    sensors,
-)
+from bodyhub_cloud.storage.sql.tables import assignments, patients, sensor_days, sensors
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.placements import Placement
@@ -30,6 +25,7 @@ class Assignment(NamedTuple):
     placement: Placement
     start_us: int
     end_us: int  # FOREVER_US while the patient has the sensor
+    unconfirmed_us: int | None  # since a restore; see confirmation.py
     gateway_id: str
     sensor_name: str
 
@@ -38,9 +34,13 @@ class Assignment(NamedTuple):
         return self.start_us, self.end_us
 
     @property
+    def is_file(self) -> bool:
+        return self.gateway_id == IMPORT_GATEWAY
+
+    @property
     def is_open(self) -> bool:
         """Whether the patient still has the sensor. One that stands for files is never held."""
-        return self.end_us == FOREVER_US and self.gateway_id != IMPORT_GATEWAY
+        return self.end_us == FOREVER_US and not self.is_file
 
 
 def find_assignments(
@@ -57,6 +57,22 @@ def find_assignments(
         (sensors.c.gateway_id, gateway_ids),
     )
     return _select(db, *(column.in_(values) for column, values in filters if values is not None))
+
+
+def by_precedence(uses: Iterable[Assignment]) -> list[Assignment]:
+    """One patient's, in the order in which they hold where they were worn at one placement.
+
+    Kits come first, and of those the one given out last, since the other may be with someone else
+    by now. Then files as they were imported, but a full download before an interim one.
+    """
+    uses = sorted(uses, key=lambda use: use.id)
+    first_id = {use.start_us: use.id for use in reversed(uses) if use.is_file}
+    return sorted(
+        uses,
+        key=lambda use: (
+            (1, first_id[use.start_us], -use.end_us) if use.is_file else (0, -use.start_us, -use.id)
+        ),
+    )
 
 
 def get_assignment(db: Connection, assignment_id: int) -> Assignment:
@@ -85,7 +101,7 @@ def assign(
     row = {"sensor_id": sensor_id, "patient_id": patient_id, "placement": placement}
     statement = insert(assignments).values(**row, start_us=start_us, end_us=end_us)
     assignment_id = db.execute(statement.returning(assignments.c.id)).scalar_one()
-    pending.mark(db, patient_id, Stage.ANALYSE, (start_us, end_us))
+    pending.mark(db, patient_id, Stage.ANALYSE, (start_us, end_us), sensor_id)
     return get_assignment(db, assignment_id)
 
 
@@ -101,18 +117,33 @@ def set_period(db: Connection, assignment_id: int, start_us: int, end_us: int) -
         .values(start_us=start_us, end_us=end_us)
     )
     for lost in spans.without(old.span, new):
-        pending.mark(db, old.patient_id, Stage.CLEAR, lost)
+        pending.mark(db, old.patient_id, Stage.CLEAR, lost, old.sensor_id)
     for gained in spans.without(new, old.span):
-        pending.mark(db, old.patient_id, Stage.ANALYSE, gained)
+        pending.mark(db, old.patient_id, Stage.ANALYSE, gained, old.sensor_id)
+    if end_us < old.end_us and end_us <= now_us():
+        confirmation.confirm(db, [assignment_id])
     return get_assignment(db, assignment_id)
 
 
-def remove_assignment(db: Connection, assignment_id: int) -> None:
-    """Undo an assignment made in error. Its raw data stays, for whoever really wore the sensor."""
+def set_placement(db: Connection, assignment_id: int, placement: Placement) -> Assignment:
+    """Correct where a sensor was worn. Epochs whose samples have expired stay as they are."""
     old = get_assignment(db, assignment_id)
+    if placement != old.placement:
+        own = assignments.c.id == assignment_id
+        db.execute(update(assignments).where(own).values(placement=placement))
+        db.execute(delete(sensor_days).where(sensor_days.c.assignment_id == assignment_id))
+        pending.mark(db, old.patient_id, Stage.ANALYSE, old.span, old.sensor_id, anew=True)
+    return old._replace(placement=placement)
+
+
+def remove_assignment(db: Connection, assignment_id: int) -> None:
+    """Undo an assignment made in error. Its samples and epochs wait for whoever wore the sensor."""
+    take_lock(db, "assignments")
+    old = get_assignment(db, assignment_id)
+    confirmation.confirm(db, [assignment_id])
     db.execute(delete(sensor_days).where(sensor_days.c.assignment_id == assignment_id))
     db.execute(delete(assignments).where(assignments.c.id == assignment_id))
-    pending.mark(db, old.patient_id, Stage.CLEAR, old.span)
+    pending.mark(db, old.patient_id, Stage.CLEAR, old.span, old.sensor_id)
 
 
 def _claim(db: Connection, sensor_id: int, span: spans.Span, *, but: int | None = None) -> None:
@@ -127,14 +158,6 @@ def _claim(db: Connection, sensor_id: int, span: spans.Span, *, but: int | None 
                 f"{to_datetime(shared[0]):%Y-%m-%d %H:%M} UTC",
                 "Return the kit first, or choose a later start.",
             )
-    # An erased patient's sensor discards its data until it has a new wearer.
-    erased = erased_periods.c
-    for row in db.execute(
-        select(erased_periods).where(erased.sensor_id == sensor_id, erased.end_us > now_us())
-    ).all():
-        if spans.overlap((row.start_us, row.end_us), span):
-            end_us = max(row.erased_us, span[0])
-            db.execute(update(erased_periods).where(erased.id == row.id).values(end_us=end_us))
 
 
 def _select(db: Connection, *conditions: ColumnElement[bool]) -> list[Assignment]:

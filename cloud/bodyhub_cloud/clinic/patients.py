@@ -83,7 +83,8 @@ def change(db: Connection, patient_id: str, **changes: Any) -> Patient:
     if any(getattr(old, name) != getattr(new, name) for name in (*_ANALYSED, "calibration")):
         pending.mark(db, patient_id, Stage.ROLL_UP)
     if old.calibration != new.calibration:
-        pending.mark(db, patient_id, Stage.ANALYSE)  # it may use a metric that the old one did not
+        # It may use a metric that the old one did not.
+        pending.mark(db, patient_id, Stage.ANALYSE, anew=True)
     return new
 
 

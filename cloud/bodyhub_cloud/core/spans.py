@@ -40,3 +40,8 @@ def split(span: Span, unit_us: int) -> Iterator[Span]:
     start_us, end_us = span
     for edge_us in range(start_us // unit_us * unit_us, end_us, unit_us):
         yield max(start_us, edge_us), min(end_us, edge_us + unit_us)
+
+
+def around(starts_us: Iterable[int], length_us: int, margin_us: int = 0) -> list[Span]:
+    """What stretches of one length cover, each with a margin."""
+    return merge((at_us - margin_us, at_us + length_us + margin_us) for at_us in starts_us)

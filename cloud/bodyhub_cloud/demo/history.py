@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.analysis.energy.pricing import price
 from bodyhub_cloud.analysis.log_rows import Floats, Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -15,7 +16,7 @@ from bodyhub_cloud.analysis.profile.days import dates_with_data, profile_days
 from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.offline.feeding import Source, profile_recordings
@@ -40,9 +41,11 @@ def write_history(
 ) -> None:
     with stores.database.read() as db:
         facts = patients.facts(db, [patient_id])[patient_id]
+        uses = assignments.find_assignments(db, patient_ids=[patient_id])
     clips = _classify_clips({(s.activity, s.pace) for s in plan}, placements, facts, recogniser)
     epochs = price(np.concatenate([_lay(clips[s.activity, s.pace], s) for s in plan]), facts)
     epochs["heart_rate_bpm"] = _pulse_bpm(epochs)
+    epochs["sources"] = sources.spell(use.sensor_id for use in uses)
     minutes = roll_minutes(epochs, facts)
     days = profile_days(minutes, dates_with_data(minutes, facts.time_zone), facts)
     for series, rows in zip(Series, (epochs, minutes, days), strict=True):
@@ -61,11 +64,11 @@ def _classify_clips(
         length_us = _NON_WEAR_CLIP_US if activity == Activity.NON_WEAR else _CLIP_US
         plan.append(Stretch(start_us, start_us + length_us, activity, pace))
         start_us += length_us
-    sources = [
+    clips = [
         Source(placement, cut_runs(simulate(plan, placement, rate_hz=RATE_HZ)))
         for placement in placements
     ]
-    epochs = profile_recordings(sources, facts, recogniser).epochs
+    epochs = profile_recordings(clips, facts, recogniser).epochs
     return {(s.activity, s.pace): between(epochs, s.start_us, s.end_us) for s in plan}
 
 

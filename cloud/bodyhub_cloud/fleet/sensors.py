@@ -7,7 +7,7 @@ from sqlalchemy import Connection, select
 from bodyhub_cloud.storage.sql.database import upsert
 from bodyhub_cloud.storage.sql.tables import sensors
 
-IMPORT_GATEWAY = "_import"  # holds a sensor for each patient and placement that files came for
+IMPORT_GATEWAY = "_import"  # holds a sensor for each imported file
 
 
 def ensure_sensor(db: Connection, gateway_id: str, name: str) -> int:

@@ -61,7 +61,8 @@ class Profile:
         """Every minute with data, in the columns of the HTTP API's minutes."""
         minutes = self._analysed.minutes
         return log_records(
-            minutes, [name.removesuffix("_us") for name in minutes.dtype.names or ()]
+            minutes,
+            [name.removesuffix("_us") for name in minutes.dtype.names or () if name != "sources"],
         )
 
     @cached_property

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from sqlalchemy import func, select
 
 from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
@@ -112,6 +113,7 @@ class _Doctor:
             "broker": self._broker,
             "administrator": self._administrator,
             "gateways": self._gateways,
+            "assignments": self._assignments,
             "quarantine": self._quarantine,
             "pipeline": self._pipeline,
         }
@@ -189,6 +191,12 @@ class _Doctor:
         if counts[State.OFFLINE] > counts[State.ONLINE]:
             return Verdict.WARNING, f"{summary}. Check ingest's log, and the broker's public port."
         return Verdict.OK, f"{summary}."
+
+    def _assignments(self) -> _Outcome:
+        with self._stores.database.read() as db:
+            if unconfirmed := confirmation.count(db):
+                return Verdict.WARNING, confirmation.notice(unconfirmed)
+        return Verdict.OK, "None awaits confirmation."
 
     def _quarantine(self) -> _Outcome:
         recent = tables.quarantine.c.received_us > now_us() - DAY_US

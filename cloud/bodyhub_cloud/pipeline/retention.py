@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from sqlalchemy import delete, exists, select
 
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
-from bodyhub_cloud.core.clock import DAY_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.storage.sql import minute_cache, tables
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import minute_cache, shelf, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
 
@@ -16,7 +17,8 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
     """Apply the retention settings, yielding between transactions so that other work goes on.
 
     A raw batch goes when both its measurement and its arrival are past the limit, so an old
-    recording is kept for the full time after its import. It stays while it waits for analysis.
+    recording is kept for the full time after its import. It stays while it waits for analysis,
+    or for its assignment to be confirmed.
     """
     today_us = now_us // DAY_US * DAY_US
     raw_before_us = today_us - settings.raw_retention_days * DAY_US
@@ -29,6 +31,12 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         ):
             db.execute(delete(column.table).where(column < before_us))
         minute_cache.expire(db, now_us)
+        for series, days in (
+            (Series.EPOCHS, settings.epoch_retention_days),
+            (Series.MINUTES, settings.rollup_retention_days),
+        ):
+            if days is not None:
+                shelf.expire(db, series, today_us - days * DAY_US)
         sensor_ids = db.scalars(select(tables.sensors.c.id)).all()
     for sensor_id in sensor_ids:
         yield
@@ -40,22 +48,25 @@ def _expire_sensor(stores: Stores, sensor_id: int, before_us: int) -> None:
     raw, days = tables.raw_batches.c, tables.sensor_days.c
     assignments, waiting, arrivals = tables.assignments.c, tables.pending_spans.c, tables.arrivals.c
     own = assignments.sensor_id == sensor_id
+    after_us, until_us = raw.first_us - MINUTE_US, raw.last_us + MINUTE_US  # with its margins
     awaited = exists().where(
         waiting.patient_id.in_(select(assignments.patient_id).where(own)),
         waiting.stage != Stage.ROLL_UP,
-        waiting.start_us < before_us,
-    ) | exists().where(arrivals.sensor_id == sensor_id, arrivals.start_us < before_us)
+        waiting.start_us < until_us,
+        waiting.end_us > after_us,
+    ) | exists().where(
+        arrivals.sensor_id == sensor_id, arrivals.start_us < until_us, arrivals.end_us > after_us
+    )
+    old = (raw.first_us < before_us) & (raw.received_us < before_us)
     still_needed = exists().where(
         raw.sensor_id == sensor_id,
         raw.first_us >= days.day_us - DAY_US,
         raw.first_us < days.day_us + DAY_US + LOOK_BACK_US,
     )
     with stores.database.write() as db:
-        if db.scalar(select(awaited)):
-            return
         db.execute(
             delete(tables.raw_batches).where(
-                raw.sensor_id == sensor_id, raw.first_us < before_us, raw.received_us < before_us
+                raw.sensor_id == sensor_id, old, raw.withheld.is_(None), ~awaited
             )
         )
         db.execute(

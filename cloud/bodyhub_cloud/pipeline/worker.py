@@ -5,23 +5,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.clinic import patients
-from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.pipeline.stages import analysing, reviewing, rolling_up
-from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.sql import minute_cache, summaries
+from bodyhub_cloud.pipeline.stages import analysing, clearing, reviewing, rolling_up
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage, Work
 from bodyhub_shared.samples import SECOND_US
 
 _OUTAGE_DELAY_US = 2 * SECOND_US
-_MAX_RETRY_DELAY_US = 10 * MINUTE_US
 _logger = logging.getLogger(__name__)
 
 
@@ -51,9 +45,7 @@ class Worker:
             if not pending.finish(db, task):
                 # The lease ran out, so these results may have overwritten a later task's.
                 pending.add(db, works)
-            for work in failed:
-                delay_us = min(SECOND_US << min(work.attempts, 20), _MAX_RETRY_DELAY_US)
-                pending.add(db, [work], delay_us=delay_us)
+            pending.retry(db, failed)
             reviews = [work for work in follow_ups if work.stage == Stage.REVIEW]
             pending.add(db, reviews, delay_us=int(self._settings.review_delay_s * SECOND_US))
             pending.add(db, [work for work in follow_ups if work.stage != Stage.REVIEW])
@@ -79,7 +71,7 @@ class Worker:
         to_analyse, to_review, to_roll_up = [], defaultdict(list), defaultdict(list)
         for work in works:
             if work.stage == Stage.CLEAR:
-                follow_ups += self._clear(work)
+                follow_ups += clearing.clear(self._stores, work)
             elif work.stage == Stage.ANALYSE:
                 to_analyse.append(work)
             elif work.is_wide:
@@ -100,24 +92,6 @@ class Worker:
         if to_roll_up:
             rolling_up.roll_up(self._stores, to_roll_up)
         return follow_ups
-
-    def _clear(self, work: Work) -> list[Work]:
-        log, patient_id = self._stores.log, work.patient_id
-        with self._stores.database.read() as db:
-            erased = not patients.find(db, [patient_id])
-        if erased:
-            for series in Series:
-                log.delete(series, patient_id)
-            return []
-        log.delete(Series.EPOCHS, patient_id, *spans.widen(work.span, unit_us=EPOCH_US))
-        log.delete(Series.MINUTES, patient_id, *spans.widen(work.span, unit_us=MINUTE_US))
-        last_us = log.latest(Series.EPOCHS, patient_id, 1)["time_us"].tolist()
-        with self._stores.database.write() as db:
-            minute_cache.forget(db, patient_id)
-            summaries.set_last_data(db, patient_id, last_us[0] + EPOCH_US if last_us else None)
-        around = spans.widen(work.span, MINUTE_US)
-        stages = (Stage.ANALYSE, Stage.ROLL_UP)
-        return [Work(patient_id, stage, *around, work.marked_us) for stage in stages]
 
 
 def _count(works: Sequence[Work], failed: Sequence[Work]) -> None:

@@ -81,7 +81,7 @@ def test_the_columns_and_figures_are_the_command_s(capsys):
     assert (str(empty["date"]), empty["no_data_minutes"]) == ("2026-03-03", 1440)
     assert np.isnan([empty["steps"], empty["kcal"], empty["rest_minutes"]]).all()
     assert np.isnat(empty["rest_start"])
-    assert profile.minutes.columns == tuple(field_names(Series.MINUTES))
+    assert (*profile.minutes.columns, "sources") == tuple(field_names(Series.MINUTES))
     assert (profile.minutes["wear_s"] * 100).max() == 6000
 
 

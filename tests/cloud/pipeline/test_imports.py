@@ -112,7 +112,7 @@ def test_another_person_s_file_is_noticed_and_can_be_undone(clinic):
     assert clinic.command("--undo", "1")[0] == 0
     pipeline.settle(clinic.stores)
     assert [len(clinic.stores.log.read(series, clinic.patient_id)) for series in Series] == [0] * 3
-    assert clinic.command("--list") == (0, "No imports.\n")
+    assert clinic.command("--list")[1].startswith("No imports.\nundone: Import 2")
     assert clinic.command("--undo", "1")[0] == 2
 
 

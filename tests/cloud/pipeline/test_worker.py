@@ -1,10 +1,10 @@
 """A span stays pending until its results are written, whatever happens to its task."""
 
 import pytest
-from sqlalchemy import update
+from sqlalchemy import select, update
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.core.clock import HOUR_US
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.ops.ports import free_port
@@ -127,3 +127,29 @@ def test_live_data_does_not_queue_behind_a_backlog(stores):
     with stores.database.write() as db:
         assert [work.span for work in pending.finish(db, first)] == [live]
     assert others
+
+
+def test_a_span_that_kills_its_worker_backs_off_and_the_others_go_on(stores, runs):
+    killer, *others = arrive(stores, runs[:2], [f"kit{number}" for number in range(20)])
+    worker, lost = Worker(stores, shipped_models(), AT_ONCE), []
+
+    def run_or_die(task):
+        span = tables.pending_spans.c
+        with stores.database.write() as db:
+            held = db.scalars(select(span.patient_id).where(span.task == task)).all()
+            if killer in held:
+                lost.append(len(pending.start(db, task, lease_us=-1)))
+                return
+        worker.run(task)
+
+    dispatcher = Dispatcher(stores.database, AT_ONCE, run_or_die)
+    for _ in range(8):
+        let_time_pass(stores)
+        while dispatcher.tick():
+            pass
+    assert lost[0] == 20
+    assert lost[2:] == [1] * 6
+    with stores.database.read() as db:
+        assert pending.backlog(db)[Stage.ANALYSE][::2] == (1, 1)
+        assert db.scalar(select(tables.pending_spans.c.due_us)) > now_us() + 3 * MINUTE_US
+    assert all(len(stores.log.read(Series.DAYS, one)) for one in others)

@@ -8,11 +8,12 @@ from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
+from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import gateways, health, sensor_quality
 from bodyhub_cloud.fleet.kits import Use
-from bodyhub_cloud.pipeline.imports import importing
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.raw import quarantine
 from bodyhub_cloud.storage.raw.quarantine import Rejected
 from bodyhub_cloud.storage.sql import sensor_days, tables
@@ -155,7 +156,7 @@ def test_an_operator_sees_no_patient_and_a_gateways_words_stay_text(request, sto
     with open_site(request.getfixturevalue(stored_in)) as site:
         with site.stores.database.write() as db:
             patient_id = issue_kit(db, "kit", 0, MARKUP, name="Secret Name").patient_id
-            importing.store_imported(db, patient_id, Placement.HIP, [])
+            assignments.assign(db, patient_id, IMPORT_GATEWAY, f"{patient_id}-1", Placement.HIP, 0)
             quarantine.put_in_quarantine(db, [Rejected("kit", b"secret samples", MARKUP)])
         sensor = sensor_health(make=MARKUP, firmware=MARKUP, problem=MARKUP)
         report(site.stores, "kit", now_us(), software=MARKUP, problems=(MARKUP,), sensors=(sensor,))

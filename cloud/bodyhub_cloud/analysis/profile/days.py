@@ -5,6 +5,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
 from bodyhub_cloud.analysis.energy.pricing import mass_on
 from bodyhub_cloud.analysis.log_rows import (
@@ -48,7 +49,8 @@ def profile_day(minutes: Rows, day: date, patient: PatientFacts) -> Rows:
         "length_s": length_s,
         "no_data_s": length_s - sum(durations[name] for name in ACTIVITY_COLUMNS.values()),
         "valid": durations["wear_s"] >= max(60 * patient.valid_day_wear_minutes, 1),
-        "mass_kg": mass_on(day, patient),
+        "mass_kg": _mass_kg(own, day, patient),
+        "sources": sources.spell(sources.named(own)) if (own["sources"] != b"").all() else b"",
         **_heart_rate(own),
         **_rest_and_sitting(around, own, day, patient),
     }
@@ -72,6 +74,14 @@ def dates_with_data(minutes: Rows, zone: str) -> list[date]:
             dates[-1] += timedelta(1)
         index = int(time_us.searchsorted(day_bounds_us(dates[-1], zone)[1]))
     return dates
+
+
+def _mass_kg(minutes: Rows, day: date, patient: PatientFacts) -> float:
+    """Minutes whose epochs have expired keep their energy, so the day keeps their body mass."""
+    used_kg = minutes["mass_kg"][~np.isnan(minutes["kcal"] + minutes["mass_kg"])]
+    if not len(used_kg):
+        return mass_on(day, patient)
+    return float(used_kg[0] if np.ptp(used_kg) == 0 else used_kg.mean().round(1))
 
 
 def _movement(minutes: Rows) -> dict[str, float]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bodyhub_cloud.analysis.energy.pricing import EPOCHS_PER_MINUTE, resting_kcal
+from bodyhub_cloud.analysis.energy.pricing import EPOCHS_PER_MINUTE, masses_kg, resting_kcal
 from bodyhub_cloud.analysis.log_rows import (
     ACTIVITY_COLUMNS,
     FAULT_COLUMNS,
@@ -55,8 +55,10 @@ def roll_minutes(epochs: Rows, patient: PatientFacts) -> Rows:
     minutes["steps"] = _sum(epochs["steps"], row)
     minutes["sit_to_stands"] = np.bincount(row[_risings(epochs)], minlength=len(minute))
 
-    models, model = np.unique(np.append(np.bytes_(), epochs["model"]), return_inverse=True)
-    minutes["model"] = models[_commonest_known(_tally(model[1:], row, len(models)))]
+    minutes["mass_kg"] = masses_kg(minutes["time_us"], patient)
+    for name in ("model", "sources"):
+        texts, text = np.unique(np.append(np.bytes_(), epochs[name]), return_inverse=True)
+        minutes[name] = texts[_commonest_known(_tally(text[1:], row, len(texts)))]
     for name, words in (("method", Method), ("site", Site)):
         minutes[name] = _commonest_known(_tally(epochs[name], row, len(words)))
     return minutes

@@ -2,15 +2,20 @@
 
 import argparse
 import sys
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from sqlalchemy import Connection
+
+from bodyhub_cloud.cli.records.consent import add_consent_arguments, agrees, carry_out
 from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.impact import Impact
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.pipeline.imports import ledger
-from bodyhub_cloud.pipeline.imports.importing import import_file
+from bodyhub_cloud.pipeline.imports.importing import DeclinedError, import_file
 from bodyhub_cloud.pipeline.imports.ledger import Import, State
 from bodyhub_cloud.recordings import (
     ReadOptions,
@@ -34,7 +39,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"a recording and where it was worn ({', '.join(Placement)}); may be repeated",
     )
     action.add_argument("--list", action="store_true", help="show the patient's imports")
-    action.add_argument("--undo", type=int, metavar="N", help="take back what import N added")
+    action.add_argument("--undo", type=int, metavar="N", help="take import N out of the log")
+    action.add_argument("--bring-back", type=int, metavar="N", help="put an undone import back")
+    add_consent_arguments(parser)
     add_read_arguments(parser)
     parser.epilog = "--tz defaults to the patient's zone. Importing a file again changes nothing."
 
@@ -45,47 +52,58 @@ def run(args: argparse.Namespace) -> int:
     with Stores.for_command(settings) as stores:
         with stores.database.read() as db:
             zone = ZoneInfo(patients.get(db, args.patient).time_zone)
-            earlier = ledger.find(db, args.patient) if args.list else []
+            earlier, undone = (ledger.find(db, args.patient, undone=u) for u in (False, True))
         if args.list:
             print("\n".join(_describe(entry, zone) for entry in earlier) or "No imports.")
-        elif args.undo is not None:
-            with stores.database.write() as db:
-                ledger.undo(db, args.patient, args.undo)
-            print(f"Import {args.undo} is undone. The workers take it out of the log.")
+            for entry in undone:
+                print(f"undone: {_describe(entry, zone)}", file=sys.stderr)
+        elif not sensors:
+            carry_out(stores, args, lambda db: _undo_or_bring_back(db, args))
         else:
             options = replace(options, time_zone=options.time_zone or zone)
             for _, path in sensors:  # a slip in the last name should not wait for the first file
                 open_recording(path, options)
-            entries = [
-                _import(stores, settings, args.patient, *one, options, zone) for one in sensors
-            ]
-            if any(entry.new_runs for entry in entries):
+            added = [_import(stores, settings, args, *one, options, zone) for one in sensors]
+            if any(added):
                 print("The workers add it to the log as soon as they are running.")
     return 0
+
+
+def _undo_or_bring_back(db: Connection, args: argparse.Namespace) -> str:
+    if args.undo is None:
+        ledger.bring_back(db, args.patient, args.bring_back)
+        return f"Import {args.bring_back} is back. The workers add it to the log."
+    ledger.undo(db, args.patient, args.undo)
+    return f"Import {args.undo} is undone. The workers take it out of the log."
 
 
 def _import(
     stores: Stores,
     settings: Settings,
-    patient_id: str,
+    args: argparse.Namespace,
     placement: Placement,
     path: Path,
     options: ReadOptions,
     zone: ZoneInfo,
-) -> Import:
+) -> bool:
+    def approve(outcome: Import, effect: Impact) -> None:
+        bar.close()
+        for warning in outcome.warnings:
+            print(f"warning: {path}: {warning}", file=sys.stderr)
+        if not outcome.new_runs:
+            print(f"{outcome.file_name} was imported already; nothing changed.")
+        if not (outcome.new_runs and agrees(args, effect)):
+            raise DeclinedError
+
     with stores.database.write() as db:
-        entry = ledger.start(db, patient_id, placement, path.name)
-    with progress_bar(entry.file_name) as progress:
-        entry = import_file(stores, settings, entry, path, options, progress)
-    for warning in entry.warnings:
-        print(f"warning: {path}: {warning}", file=sys.stderr)
-    if entry.new_runs:
-        print(_describe(entry, zone))
-    else:
-        with stores.database.write() as db:
-            ledger.undo(db, patient_id, entry.id)  # it added nothing but this record
-        print(f"{entry.file_name} was imported already; nothing changed.")
-    return entry
+        entry = ledger.start(db, args.patient, placement, path.name)
+    with ExitStack() as bar, suppress(DeclinedError):
+        progress = bar.enter_context(progress_bar(entry.file_name))
+        print(
+            _describe(import_file(stores, settings, entry, path, options, progress, approve), zone)
+        )
+        return True
+    return False
 
 
 def _describe(entry: Import, zone: ZoneInfo) -> str:

@@ -1,20 +1,20 @@
 """`bodyhub patient`: the registry from the command line. The pages and the API can do more."""
 
 import argparse
-from datetime import date, datetime
+from datetime import date
 
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.cli.records import assignment_actions
+from bodyhub_cloud.cli.records.consent import add_consent_arguments, carry_out
 from bodyhub_cloud.clinic import assignments, calibrations, patients
 from bodyhub_cloud.clinic.accounts import teams
-from bodyhub_cloud.core.clock import now_us, to_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.offline.wearer import read_calibration
 from bodyhub_cloud.recordings import parse_time_zone
 from bodyhub_cloud.storage.stores import Stores
-from bodyhub_shared.placements import parse_placement
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,16 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
             "--on", type=date.fromisoformat, metavar="YYYY-MM-DD", help="the weight's day (today)"
         )
 
-    assign = actions.add_parser("assign", help="give a patient a gateway's sensor")
-    assign.add_argument("patient", metavar="ID")
-    for name in ("gateway", "sensor", "placement"):
-        assign.add_argument(name, metavar=name.upper())
-    assign.add_argument("--since", type=_time_us, metavar="TIME", help="ISO 8601 with offset (now)")
-    assign.set_defaults(action=_assign)
-
-    give_back = actions.add_parser("return", help="end all of a patient's open assignments now")
-    give_back.add_argument("patient", metavar="ID")
-    give_back.set_defaults(action=_return)
+    assignment_actions.configure(actions)
 
     calibrate = actions.add_parser("calibration", help="change the calibration of patients")
     calibrate.add_argument(
@@ -59,11 +50,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "patients", nargs="*", metavar="ID", help="with none, only keep the file"
     )
     calibrate.set_defaults(action=_set_calibration)
+    for changing in (weigh, calibrate):
+        add_consent_arguments(changing)
 
 
 def run(args: argparse.Namespace) -> int:
-    with Stores.for_command() as stores, stores.database.write() as db:
-        outcome = args.action(db, args)
+    with Stores.for_command() as stores:
+        if "dry_run" in args:
+            carry_out(stores, args, lambda db: args.action(db, args))
+            return 0
+        with stores.database.write() as db:
+            outcome = args.action(db, args)
     print(outcome)
     return 0
 
@@ -100,22 +97,6 @@ def _weigh(db: Connection, args: argparse.Namespace) -> str:
     return f"Recorded. Energy is worked out again from {day} on."
 
 
-def _assign(db: Connection, args: argparse.Namespace) -> str:
-    gateways.get(db, args.gateway)
-    placement = parse_placement(args.placement)
-    start_us = now_us() if args.since is None else args.since
-    assignments.assign(db, args.patient, args.gateway, args.sensor, placement, start_us)
-    return "Assigned. Data already kept for that time is analysed too."
-
-
-def _return(db: Connection, args: argparse.Namespace) -> str:
-    found = assignments.find_assignments(db, patient_ids=[patients.get(db, args.patient).id])
-    held = [one for one in found if one.is_open]
-    for one in held:
-        assignments.set_period(db, one.id, one.start_us, now_us())
-    return f"Returned {len(held)} sensor(s)."
-
-
 def _set_calibration(db: Connection, args: argparse.Namespace) -> str:
     name = args.calibration
     if name not in calibrations.names(db):
@@ -125,10 +106,3 @@ def _set_calibration(db: Connection, args: argparse.Namespace) -> str:
     for patient_id in args.patients:
         patients.change(db, patient_id, calibration=name)
     return f"The calibration {name} is available, and now set for {len(args.patients)} patient(s)."
-
-
-def _time_us(text: str) -> int:
-    try:
-        return to_us(datetime.fromisoformat(text))
-    except (ValueError, TypeError):
-        raise argparse.ArgumentTypeError("write it as 2026-03-01T09:00+01:00") from None

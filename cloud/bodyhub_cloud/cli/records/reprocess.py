@@ -3,6 +3,9 @@
 import argparse
 from datetime import date
 
+from sqlalchemy import Connection
+
+from bodyhub_cloud.cli.records.consent import add_consent_arguments, carry_out
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.local_days import day_bounds_us
@@ -19,20 +22,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             flag, type=date.fromisoformat, metavar="YYYY-MM-DD", help=f"the {end} local day"
         )
+    add_consent_arguments(parser)
     parser.epilog = (
         "The workers do it, behind live data, with the models that they loaded at their start "
-        "(BODYHUB_MODELS_DIR). Days whose raw data has expired stay as they are."
+        "(BODYHUB_MODELS_DIR). Epochs whose samples have expired stay as they are."
     )
 
 
 def run(args: argparse.Namespace) -> int:
     if args.since and args.until and args.until < args.since:
         raise BodyhubError("--until is before --since", "Swap them.")
-    with Stores.for_command() as stores, stores.database.write() as db:
-        chosen = patients.find(db) if args.all else [patients.get(db, one) for one in args.patient]
-        for patient in chosen:
-            start_us = day_bounds_us(args.since, patient.time_zone)[0] if args.since else 0
-            end_us = day_bounds_us(args.until, patient.time_zone)[1] if args.until else FOREVER_US
-            pending.mark(db, patient.id, pending.Stage.ANALYSE, (start_us, end_us))
-    print(f"Queued for {len(chosen)} patient(s). The pipeline page shows the progress.")
+    with Stores.for_command() as stores:
+        carry_out(stores, args, lambda db: _queue(db, args))
     return 0
+
+
+def _queue(db: Connection, args: argparse.Namespace) -> str:
+    chosen = patients.find(db) if args.all else [patients.get(db, one) for one in args.patient]
+    for patient in chosen:
+        start_us = day_bounds_us(args.since, patient.time_zone)[0] if args.since else 0
+        end_us = day_bounds_us(args.until, patient.time_zone)[1] if args.until else FOREVER_US
+        pending.mark(db, patient.id, pending.Stage.ANALYSE, (start_us, end_us), anew=True)
+    return f"Queued for {len(chosen)} patient(s). The pipeline page shows the progress."

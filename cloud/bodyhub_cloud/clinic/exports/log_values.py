@@ -13,7 +13,7 @@ from bodyhub_cloud.storage.log import Series, columns
 
 _FLAGS = ("valid",)
 _UNKNOWN_UNLESS_WORN = {*INTENSITY_COLUMNS.values(), *SESSION_COLUMNS.values()}  # of a day
-_NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": ""}
+_NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": "", "sources": ""}
 
 
 def field_names(series: Series) -> list[str]:

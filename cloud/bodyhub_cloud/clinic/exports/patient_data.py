@@ -7,12 +7,16 @@ from typing import Any
 from sqlalchemy import Connection, MetaData, select, tuple_
 
 from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.storage.raw.batches import FILED
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_shared.samples import HeartRates, Run
 from bodyhub_shared.wire import MAX_SPAN_US, decode_batch, encode_batch
 
-_WORKING_TABLES = ("pending_spans", "patient_summaries", "minute_cache")  # a queue, and copies
+# A queue, copies, and what is on the shelf because it is not this patient's, or is outranked.
+_WORKING_TABLES = (
+    *("pending_spans", "patient_summaries", "minute_cache", "shelved_rows", "unnamed_sources"),
+)
 _BATCHES_PER_QUERY = 500
 
 
@@ -49,7 +53,7 @@ def batches(database: Database, assignment: Assignment) -> Iterator[bytes]:
     start_us, end_us = assignment.span
     query = (
         select(*key, raw.last_us, raw.payload)
-        .where(raw.sensor_id == assignment.sensor_id, raw.placed, raw.last_us >= start_us)
+        .where(raw.sensor_id == assignment.sensor_id, FILED, raw.last_us >= start_us)
         .where(raw.first_us < end_us)
         .order_by(*key)
         .limit(_BATCHES_PER_QUERY)

@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
+from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.broker import BrokerSettings, lan_folder
@@ -17,6 +18,7 @@ from bodyhub_cloud.ops.backup.manifest import Manifest
 from bodyhub_cloud.ops.deployment.private_files import private_folder, write_whole
 from bodyhub_cloud.ops.deployment.provisioning import prepare_log
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pauses
 from bodyhub_shared.errors import BodyhubError
 
 Progress = Callable[[str], None]
@@ -34,8 +36,9 @@ def back_up(settings: Settings, folder: Path, progress: Progress = lambda _: Non
         stores.log.check()
         folder.mkdir(mode=0o700, parents=True)
         try:
-            revision, rows = sql_files.dump(stores.database, folder, progress)
-            rows |= log_files.dump(stores.log, sql_files.patient_ids(folder), folder, progress)
+            with pauses.clearing_paused(stores.database):
+                revision, rows = sql_files.dump(stores.database, folder, progress)
+                rows |= log_files.dump(stores.log, sql_files.patient_ids(folder), folder, progress)
             if lan_folder(settings).exists():
                 shutil.copytree(lan_folder(settings), folder / "lan")
             return manifest.seal(folder, created_us, revision, rows, authority(settings))
@@ -45,7 +48,10 @@ def back_up(settings: Settings, folder: Path, progress: Progress = lambda _: Non
 
 
 def restore(settings: Settings, folder: Path, progress: Progress = lambda _: None) -> Manifest:
-    """Fill empty stores. Nothing is written until the whole backup has been verified."""
+    """Fill empty stores. Nothing is written until the whole backup has been verified.
+
+    Kits may have changed hands since, so the assignments that were open await confirmation.
+    """
     found = manifest.verify(folder)
     with Stores.open(settings) as stores:
         sql_files.prepare(stores.database, found.revision)
@@ -56,6 +62,9 @@ def restore(settings: Settings, folder: Path, progress: Progress = lambda _: Non
             _restore_lan(settings, folder, found)
         sql_files.load(stores.database, folder, progress)
         stores.database.migrate()
+        with stores.database.write() as db:
+            pauses.end_all(db)
+            confirmation.doubt(db, found.created_us)
     return found
 
 

@@ -17,11 +17,12 @@ from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.tables import arrivals
-from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.work import pauses, pending
 from bodyhub_cloud.storage.work.pending import LIVE_US, Stage, Work
 from bodyhub_shared.samples import SECOND_US
 
 _ARRIVALS_PER_TICK = 10_000
+_SUSPECTS_PER_TASK = 16
 
 
 @dataclass(frozen=True)
@@ -78,19 +79,24 @@ class Dispatcher:
             self._turns.rotate(-1)
             if lane not in empty:
                 due = pending.due(db, lane.stages, limit=lane.max_spans, length_us=lane.length_us)
-                if due:
+                if due and not (lane is _CLEAR and pauses.is_paused(db)):
                     return _fill(due, lane.max_data_us)
                 empty.add(lane)
         return []
 
 
 def _fill(due: Sequence[Work], max_data_us: int) -> list[Work]:
-    """The first spans that fit in a task. One that keeps failing goes alone."""
+    """The first spans that fit in a task.
+
+    A span that kills its worker takes the whole task with it. So those of a lost task go again in
+    small groups, apart from new ones, and after a second loss alone.
+    """
     if due[0].is_failing:
         return [due[0]]
+    alike = [work for work in due if work.attempts == due[0].attempts]
     works, data_us = [], 0
-    for work in due:
-        if not work.is_failing and data_us < max_data_us:
+    for work in alike[: _SUSPECTS_PER_TASK if due[0].attempts else None]:
+        if data_us < max_data_us:
             works.append(work)
             data_us += work.end_us - work.start_us
     return works

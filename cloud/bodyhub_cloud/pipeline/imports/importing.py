@@ -1,7 +1,8 @@
 """Adds a recording to a patient's raw data, from where it takes the same path as a stream."""
 
+import hashlib
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -10,14 +11,17 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.clinic import impact, patients
+from bodyhub_cloud.clinic.assignments import find_assignments
+from bodyhub_cloud.clinic.impact import Impact
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.errors import NotFoundError, StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import sensors
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
-from bodyhub_cloud.pipeline.imports import ledger
+from bodyhub_cloud.pipeline.imports import ledger, overlaps
 from bodyhub_cloud.pipeline.imports.ledger import Import, State
+from bodyhub_cloud.pipeline.imports.overlaps import opening_digest
 from bodyhub_cloud.recordings import (
     Progress,
     ReadOptions,
@@ -25,17 +29,23 @@ from bodyhub_cloud.recordings import (
     RecordingError,
     open_recording,
 )
+from bodyhub_cloud.storage.log import ActivityLog
 from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.raw.batches import Incoming
+from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.stores import Stores
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.errors import BodyhubError
-from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Run
 from bodyhub_shared.wire import SPOOL_ID_BYTES, Batch, BatchKey, encode_batch
 
 _RUNS_PER_TRANSACTION = 360
 _REPORT_EVERY_S = 1.0
-_EDGE_RUNS = 2  # files that follow each other may share a slot
 _NO_SPOOL = BatchKey(bytes(SPOOL_ID_BYTES), 0)
+
+
+class DeclinedError(Exception):
+    """Raised by an import's `approve`, to leave no trace of it."""
 
 
 def import_file(
@@ -45,24 +55,45 @@ def import_file(
     path: Path,
     options: ReadOptions,
     progress: Progress = lambda _: None,
+    approve: Callable[[Import, Impact], None] | None = None,
 ) -> Import:
-    """Carry out an import that `imports.start` recorded. A file that is refused stores nothing.
+    """Carry out an import that `ledger.start` recorded. The log gets all of the file, or none.
 
-    Local times are the patient's, unless the options name a zone.
+    Local times are the patient's, unless the options name a zone. `approve` is shown the import as
+    it would end, and is called outside any transaction, so it may wait for a person.
     """
     try:
         with stores.database.read() as db:
             zone = options.time_zone or ZoneInfo(patients.get(db, entry.patient_id).time_zone)
         recording = open_recording(path, replace(options, time_zone=zone), name=entry.file_name)
         runs = recording.runs(_recorded(stores, entry, progress))
-        _store(stores, entry, recording, _not_in_the_future(recording, runs, settings))
+        _store(stores, entry, _not_in_the_future(recording, runs, settings))
+        with path.open("rb") as file:
+            file.seek(0)
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        found = {"format": recording.format, "time_zone": zone.key, "file_digest": digest}
+        warnings = [warning.removeprefix(f"{recording.name}: ") for warning in recording.warnings]
+        with stores.database.write() as db:
+            ledger.report(db, entry.id, progress=1, warnings=warnings, **found)
+        if approve:
+            with stores.database.trial() as db, pending.watching(db) as marks:
+                outcome = _file(db, stores.log, entry), impact.assess(db, stores.log, marks)
+            approve(*outcome)
+        with stores.database.write() as db:
+            return _file(db, stores.log, entry)
     except BaseException as error:
-        problem = str(error) if isinstance(error, BodyhubError) else ledger.INTERRUPTED
-        with suppress(StoreUnavailableError), stores.database.write() as db:
-            ledger.report(db, entry.id, state=State.FAILED, problem=problem)
+        with suppress(StoreUnavailableError, NotFoundError), stores.database.write() as db:
+            _give_up(db, ledger.get(db, entry.patient_id, entry.id), error)
         raise
-    with stores.database.read() as db:
-        return ledger.get(db, entry.patient_id, entry.id)
+
+
+def _give_up(db: Connection, entry: Import, error: BaseException) -> None:
+    if isinstance(error, DeclinedError):
+        ledger.forget(db, entry)
+    elif entry.state is not State.DONE:
+        problem = str(error) if isinstance(error, BodyhubError) else ledger.INTERRUPTED
+        batches.remove_all(db, entry.source)
+        ledger.report(db, entry.id, state=State.FAILED, problem=problem, new_runs=0)
 
 
 def _recorded(stores: Stores, entry: Import, progress: Progress) -> Progress:
@@ -94,44 +125,43 @@ def _not_in_the_future(
     yield from runs
 
 
-def _store(stores: Stores, entry: Import, recording: Recording, runs: Iterator[Run]) -> None:
-    totals = {"samples": 0, "runs": 0, "new_runs": 0}
-    first_us, overlapped = None, 0
+def _store(stores: Stores, entry: Import, runs: Iterator[Run]) -> None:
+    """Keep the runs under a source of their own, which is not yet anybody's."""
+    totals = {"samples": 0, "runs": 0}
     while lot := list(islice(runs, _RUNS_PER_TRANSACTION)):
-        first_us = lot[0].first_us if first_us is None else first_us
+        own = [Batch(_NO_SPOOL, "file", run) for run in lot]
+        payloads = [encode_batch(batch) for batch in own]
         with stores.database.write() as db:
-            span = (lot[0].first_us, lot[-1].last_us + 1)
-            assignment = ledger.assignment_of(db, entry.patient_id, entry.placement)
-            present = len(batches.load(db, [(assignment.sensor_id, span)])[0]) if assignment else 0
-            new = store_imported(db, entry.patient_id, entry.placement, lot)
-            overlapped += min(present - (len(lot) - new), new)
+            take_lock(db, "filing", shared=True)
+            ledger.get(db, entry.patient_id, entry.id)  # stops if the patient was erased
+            source = sensors.ensure_sensor(db, IMPORT_GATEWAY, f"{entry.patient_id}-{entry.id}")
+            batches.store(db, [Incoming(source, *one) for one in zip(own, payloads, strict=True)])
+            if not totals["runs"]:
+                opening = {"first_us": lot[0].first_us, "opening_digest": opening_digest(lot)}
+                ledger.report(db, entry.id, sensor_id=source, **opening)
             totals["samples"] += sum(map(len, lot))
             totals["runs"] += len(lot)
-            totals["new_runs"] += new
-            ledger.report(db, entry.id, first_us=first_us, last_us=lot[-1].last_us, **totals)
-    warnings = [warning.removeprefix(f"{recording.name}: ") for warning in recording.warnings]
-    if overlapped > _EDGE_RUNS:
+            ledger.report(db, entry.id, last_us=lot[-1].last_us, **totals)
+
+
+def _file(db: Connection, log: ActivityLog, entry: Import) -> Import:
+    take_lock(db, "assignments")
+    new = ledger.get(db, entry.patient_id, entry.id)
+    filed = {use.sensor_id for use in find_assignments(db, patient_ids=[new.patient_id])}
+    others = [old for old in ledger.find(db, new.patient_id) if old.source in filed]
+    alike = [old.source for old in others if old.placement == new.placement]
+    new_runs = new.runs - batches.count_shared(db, new.source, alike)
+    replaced = [old for old in others if new_runs and overlaps.replaces(new, old)]
+    warnings = new.warnings.copy()
+    for old in replaced:
+        ledger.undo(db, old.patient_id, old.id)
+        others.remove(old)
         warnings.append(
-            "an earlier import holds other samples for part of this time and placement, and the "
-            "log uses only one of the two at each moment; undo whichever is wrong"
+            f"it is the recording of import {old.id} ({old.file_name}, {old.placement}, from "
+            f"{to_datetime(old.span[0], new.time_zone):%Y-%m-%d %H:%M}), which it replaces"
         )
-    with stores.database.write() as db:
-        ledger.report(
-            db, entry.id, state=State.DONE, progress=1, format=recording.format, warnings=warnings
-        )
-
-
-def store_imported(
-    db: Connection, patient_id: str, placement: Placement, runs: Iterable[Run]
-) -> int:
-    """Keep runs from a file as if a sensor of the patient had sent them. Returns how many were new.
-
-    Importing a run again changes nothing. Pass a few hundred at a time, each lot in a transaction
-    of its own.
-    """
-    name = f"{patient_id}-{placement}"
-    sensor_id = sensors.ensure_sensor(db, IMPORT_GATEWAY, name)
-    if not assignments.find_assignments(db, sensor_ids=[sensor_id]):
-        assignments.assign(db, patient_id, IMPORT_GATEWAY, name, placement, 0)
-    own = (Batch(_NO_SPOOL, "file", run) for run in runs)
-    return batches.store(db, [batches.Incoming(sensor_id, one, encode_batch(one)) for one in own])
+    if new_runs:
+        warnings += overlaps.warnings(db, log, new, others)
+    ledger.report(db, new.id, state=State.DONE, new_runs=new_runs, warnings=warnings)
+    ledger.file(db, new)
+    return ledger.get(db, new.patient_id, new.id)

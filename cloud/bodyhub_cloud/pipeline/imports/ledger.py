@@ -12,9 +12,9 @@ from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, NotFoundError
 from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
-from bodyhub_cloud.storage.sql import tables
-from bodyhub_cloud.storage.sql.tables import imports
-from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.sql.database import take_lock
+from bodyhub_cloud.storage.sql.tables import imports, sensors
 from bodyhub_shared.placements import Placement
 
 SILENCE_US = 10 * MINUTE_US  # an import that reports nothing for this long has died
@@ -44,9 +44,23 @@ class Import:
     last_us: int | None
     samples: int
     runs: int
-    new_runs: int  # the others were stored already
+    new_runs: int  # an earlier import has the others too
     warnings: list[str]
     problem: str | None
+    sensor_id: int | None
+    undone_us: int | None
+    time_zone: str | None  # in which its local times were read
+    file_digest: str | None
+    opening_digest: str | None
+
+    @property
+    def source(self) -> int:
+        """The number by which epochs name it; 0 until it has stored a sample."""
+        return self.sensor_id or 0
+
+    @property
+    def span(self) -> spans.Span:
+        return self.first_us or 0, (self.last_us or -1) + 1
 
 
 def start(db: Connection, patient_id: str, placement: Placement, file_name: str) -> Import:
@@ -69,45 +83,67 @@ def report(db: Connection, import_id: int, **changes: Any) -> None:
     db.execute(update(imports).where(running).values(updated_us=now_us(), **changes))
 
 
-def get(db: Connection, patient_id: str, import_id: int) -> Import:
-    query = select(imports).where(_column.id == import_id, _column.patient_id == patient_id)
-    if 0 <= import_id < 2**31 and (row := db.execute(query).first()):
-        return _from_row(row)
-    raise NotFoundError("The patient has no such import", "List the patient's imports.")
+def get(db: Connection, patient_id: str, import_id: int, *, undone: bool = False) -> Import:
+    if 0 <= import_id < 2**31 and (found := find(db, patient_id, import_id, undone=undone)):
+        return found[0]
+    raise NotFoundError(
+        f"The patient has no such import{' that was undone' * undone}",
+        "List the patient's imports.",
+    )
 
 
-def find(db: Connection, patient_id: str) -> list[Import]:
-    """Newest first."""
-    query = select(imports).where(_column.patient_id == patient_id)
+def find(
+    db: Connection, patient_id: str, import_id: int | None = None, *, undone: bool = False
+) -> list[Import]:
+    """Newest first: those that stand, or those that were undone."""
+    query = select(imports).where(
+        _column.patient_id == patient_id, _column.undone_us.is_not(None) == undone
+    )
+    if import_id is not None:
+        query = query.where(_column.id == import_id)
     return [_from_row(row) for row in db.execute(query.order_by(_column.id.desc()))]
 
 
+def is_another_patient_s(db: Connection, entry: Import) -> bool:
+    same = (_column.file_digest == entry.file_digest) & (_column.state == State.DONE)
+    elsewhere = (_column.patient_id != entry.patient_id) & _column.undone_us.is_(None)
+    return db.scalar(select(_column.id).where(same, elsewhere).limit(1)) is not None
+
+
+def file(db: Connection, entry: Import) -> None:
+    """Let an import's samples into the patient's log."""
+    name = db.execute(select(sensors.c.name).where(sensors.c.id == entry.source)).scalar_one()
+    assignments.assign(db, entry.patient_id, IMPORT_GATEWAY, name, entry.placement, *entry.span)
+
+
 def undo(db: Connection, patient_id: str, import_id: int) -> None:
-    """Take back the runs that an import added, and have that time analysed without them."""
+    """Take an import out of the log until `bring_back`. One that never entered it is forgotten."""
+    take_lock(db, "assignments")
     entry = get(db, patient_id, import_id)
     if entry.state is State.READING:
         raise ConflictError("The file is still being read", "Wait until the import has ended.")
-    db.execute(delete(imports).where(_column.id == import_id))
-    assignment = assignment_of(db, patient_id, entry.placement)
-    if assignment and entry.new_runs and entry.first_us is not None and entry.last_us is not None:
-        raw = tables.raw_batches.c
-        db.execute(
-            delete(tables.raw_batches).where(
-                raw.sensor_id == assignment.sensor_id,
-                raw.first_us.between(entry.first_us, entry.last_us),
-                raw.received_us.between(entry.started_us, entry.updated_us),
-            )
-        )
-        span: spans.Span = (entry.first_us, entry.last_us + 1)
-        pending.mark(db, patient_id, pending.Stage.CLEAR, span)
+    uses = assignments.find_assignments(db, sensor_ids=[entry.source])
+    for use in uses:
+        assignments.remove_assignment(db, use.id)
+    if uses:
+        db.execute(update(imports).where(_column.id == import_id).values(undone_us=now_us()))
+    else:
+        forget(db, entry)
 
 
-def assignment_of(
-    db: Connection, patient_id: str, placement: Placement
-) -> assignments.Assignment | None:
-    """The sensor that stands for a patient's files from one placement, once there are any."""
-    own = assignments.find_assignments(db, patient_ids=[patient_id], gateway_ids=[IMPORT_GATEWAY])
-    return next((assignment for assignment in own if assignment.placement == placement), None)
+def bring_back(db: Connection, patient_id: str, import_id: int) -> Import:
+    take_lock(db, "assignments")
+    entry = get(db, patient_id, import_id, undone=True)
+    db.execute(update(imports).where(_column.id == import_id).values(undone_us=None))
+    file(db, entry)
+    return replace(entry, undone_us=None)
+
+
+def forget(db: Connection, entry: Import) -> None:
+    """Delete an import that was never filed, with its samples."""
+    batches.remove_all(db, entry.source)
+    db.execute(delete(sensors).where(sensors.c.id == entry.source))
+    db.execute(delete(imports).where(_column.id == entry.id))
 
 
 def _from_row(row: Row[Any]) -> Import:

@@ -15,7 +15,7 @@ from bodyhub_cloud.analysis.profile.rollup import ROLLUP_CONTEXT_US, roll_minute
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
-from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
+from bodyhub_cloud.core.local_days import date_key_us, date_of_key, day_bounds_us, local_date
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.sql import minute_cache, summaries
 from bodyhub_cloud.storage.stores import Stores
@@ -81,6 +81,7 @@ def _roll(
     bounds = {day: day_bounds_us(day, facts.time_zone) for day in _dates(minute_spans, facts)}
     contexts = spans.merge(spans.widen(own, DAY_CONTEXT_US, DAY_US) for own in bounds.values())
     minutes, cached_minutes = _minutes_in(stores, patient_id, contexts, fresh)
+    _recall_masses(stores.log, patient_id, minutes, facts.time_zone)
     filled = [day for day, own in bounds.items() if len(between(minutes, *own))]
     days = profile_days(minutes, filled, facts)
 
@@ -88,6 +89,16 @@ def _roll(
     recent_days = _drop_days(stores.log, patient_id, emptied_us, recent_days)
     rows = dict(zip(Series, (np.concatenate(repriced), fresh, days), strict=True))
     return _Rolled(rows, cached_minutes, log_rows.overlay(recent_days, days))
+
+
+def _recall_masses(log: ActivityLog, patient_id: str, minutes: Rows, zone: str) -> None:
+    """In place. The first release kept the mass behind a minute's energy only in its day."""
+    lacking = np.isnan(minutes["mass_kg"]) & ~np.isnan(minutes["kcal"])
+    if lacking.any():
+        first_us, last_us = minutes["time_us"][lacking][[0, -1]].tolist()
+        for day in log.read(Series.DAYS, patient_id, first_us - 2 * DAY_US, last_us + DAY_US):
+            own = between(minutes, *day_bounds_us(date_of_key(day["time_us"]), zone))
+            own["mass_kg"][np.isnan(own["mass_kg"])] = day["mass_kg"]
 
 
 def _dates(changed: Sequence[spans.Span], facts: PatientFacts) -> list[date]:

@@ -51,6 +51,13 @@ class Database:
         return self._transaction("BEGIN IMMEDIATE")
 
     @contextmanager
+    def trial(self) -> Iterator[Connection]:
+        """A transaction that may write, and is then rolled back, to see what a change would do."""
+        with self.write() as db:
+            yield db
+            db.rollback()
+
+    @contextmanager
     def _transaction(self, sqlite_begin: str) -> Iterator[Connection]:
         try:
             with self.engine.begin() as db:

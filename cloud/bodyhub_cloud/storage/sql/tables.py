@@ -107,7 +107,31 @@ assignments = Table(
     required("placement", Text),
     required("start_us", BigInteger),
     required("end_us", BigInteger),
+    Column("unconfirmed_us", BigInteger),  # since a restore, until a person confirms it
     sqlite_autoincrement=True,
+)
+
+# The assignments as they stood when rows of the log began to name their sources. It never changes.
+unnamed_sources = Table(
+    "unnamed_sources",
+    metadata,
+    patient_column(index=True),
+    required("sensor_id", Integer),
+    required("placement", Text),
+    required("is_file", Boolean),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+)
+
+shelved_rows = Table(
+    "shelved_rows",
+    metadata,
+    Column("sensor_id", Integer, primary_key=True),  # the first of `sources`
+    Column("hour_us", BigInteger, primary_key=True),
+    Column("series", Text, primary_key=True),
+    Column("sources", Text, primary_key=True),
+    patient_column(primary_key=True, index=True),  # whose log they came from
+    required("rows", LargeBinary),
 )
 
 # The time in which a sensor belonged to someone who has been erased. Late batches are discarded.
@@ -132,6 +156,7 @@ raw_batches = Table(
     required("placed", Boolean),
     required("received_us", BigInteger),
     required("payload", LargeBinary),
+    Column("withheld", Boolean),  # true while its assignment is unconfirmed, and else null
 )
 
 quarantine = Table(
@@ -171,6 +196,10 @@ pending_spans = Table(
     required("due_us", BigInteger),  # when it may start or, in a task, when its lease ends
     required("attempts", Integer),
     Index(None, "task", "stage", "due_us"),
+)
+
+pauses = Table(
+    "pauses", metadata, Column("holder", Text, primary_key=True), required("until_us", BigInteger)
 )
 
 sensor_days = Table(
@@ -240,5 +269,10 @@ imports = Table(
     required("new_runs", Integer),
     required("warnings", JSON),
     Column("problem", Text),
+    Column("sensor_id", Integer),  # each import is a source of its own
+    Column("undone_us", BigInteger),
+    Column("time_zone", Text),
+    Column("file_digest", Text),
+    Column("opening_digest", Text),
     sqlite_autoincrement=True,
 )

@@ -5,7 +5,8 @@ What arrives meanwhile starts a new waiting span. A patient is in at most one ta
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -15,9 +16,11 @@ from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import arrivals, pending_spans
+from bodyhub_shared.samples import SECOND_US
 
 ALL_TIME = (0, FOREVER_US)
 LIVE_US = 5 * MINUTE_US  # a longer span is a backlog
+_MAX_RETRY_DELAY_US = 10 * MINUTE_US
 _WAITING = ""
 _column = pending_spans.c
 
@@ -26,7 +29,7 @@ class Stage(StrEnum):
     ANALYSE = "analyse"  # raw samples to epochs
     REVIEW = "review"  # raw samples to wear periods, then as ROLL_UP
     ROLL_UP = "roll_up"  # epochs to energy, minutes and days
-    CLEAR = "clear"  # remove what no longer belongs in the log, and analyse what does
+    CLEAR = "clear"  # shelve what no longer belongs in the log, and analyse what does
 
 
 class Work(NamedTuple):
@@ -53,6 +56,16 @@ class Work(NamedTuple):
         return self.attempts > 1
 
 
+class Mark(NamedTuple):
+    """What a change asked for."""
+
+    patient_id: str
+    stage: Stage
+    span: spans.Span
+    sensor_id: int | None  # the source that changed, if only one did
+    anew: bool  # the same samples are to be analysed in another way
+
+
 class Backlog(NamedTuple):
     spans: int
     oldest_us: int | None  # when the longest-waiting span was marked
@@ -62,9 +75,38 @@ class Backlog(NamedTuple):
 _WORK_COLUMNS = [_column[name] for name in Work._fields]
 
 
-def mark(db: Connection, patient_id: str, stage: Stage, span: spans.Span = ALL_TIME) -> None:
+def mark(
+    db: Connection,
+    patient_id: str,
+    stage: Stage,
+    span: spans.Span = ALL_TIME,
+    sensor_id: int | None = None,
+    *,
+    anew: bool = False,
+) -> None:
     """Ask for one patient's span to be worked on as soon as possible."""
     add(db, [Work(patient_id, stage, *span, now_us())])
+    db.info.get("marks", []).append(Mark(patient_id, stage, span, sensor_id, anew))
+
+
+@contextmanager
+def watching(db: Connection) -> Iterator[list[Mark]]:
+    """Collect what is marked in this block, to tell a person what their change will do."""
+    marks = db.info["marks"] = list[Mark]()
+    try:
+        yield marks
+    finally:
+        del db.info["marks"]
+
+
+def retry(db: Connection, works: Iterable[Work]) -> None:
+    """Make spans that failed wait, for longer each time."""
+    by_delay = defaultdict(list)
+    for work in works:
+        delay_us = SECOND_US << min(work.attempts, 20) if work.attempts else 0
+        by_delay[min(delay_us, _MAX_RETRY_DELAY_US)].append(work)
+    for delay_us, own in by_delay.items():
+        add(db, own, delay_us=delay_us)
 
 
 def add(db: Connection, works: Iterable[Work], *, delay_us: int = 0) -> None:
@@ -159,7 +201,7 @@ def finish(db: Connection, task: str) -> list[Work]:
 
 def reclaim(db: Connection) -> int:
     """Make the spans of lost tasks wait again. Returns how many tasks are still out."""
-    add(db, _take(db, (_column.task > _WAITING) & (_column.due_us < now_us())))
+    retry(db, _take(db, (_column.task > _WAITING) & (_column.due_us < now_us())))
     return (
         db.scalar(select(func.count(_column.task.distinct())).where(_column.task > _WAITING)) or 0
     )
