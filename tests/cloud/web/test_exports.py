@@ -3,6 +3,9 @@ import io
 import json
 import zipfile
 from datetime import date, timedelta
+from operator import itemgetter
+from unittest.mock import Mock
+from uuid import UUID
 
 import numpy as np
 import pytest
@@ -16,8 +19,12 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.clinic.exports import patient_data, spreadsheet
 from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.local_days import local_date
+from bodyhub_cloud.core.settings.web import WebSettings
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.raw import batches
+from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, HeartRates, Run
 from bodyhub_shared.wire import Batch, BatchKey, decode_batch, encode_batch
@@ -105,13 +112,17 @@ def test_fhir_is_valid_and_has_the_guides_codes_and_units(site, week):
 
     found = {}
     for each in observations:
-        (coding,) = each["code"]["coding"]
+        coding, *general = each["code"]["coding"]
         assert (coding["system"], each["status"]) == ("http://loinc.org", "final")
         assert each["subject"]["reference"] == entries[0]["fullUrl"]
         assert each["meta"]["security"][0]["code"] == "HTEST"
         categories = [category["coding"][0]["code"] for category in each["category"]]
-        is_weight = coding["code"] == "29463-7"
-        assert categories == (["vital-signs"] if is_weight else ["activity", "PhysicalActivity"])
+        expected = (
+            ["vital-signs"] if coding["code"] == "29463-7" else ["activity", "PhysicalActivity"]
+        )
+        is_heart_rate = coding["code"] in ("40443-4", "55425-3")  # by R4's profile
+        assert categories == expected + ["vital-signs"] * is_heart_rate
+        assert general == [{"system": "http://loinc.org", "code": "8867-4"}] * is_heart_rate
         quantity = each.get("valueQuantity", {})
         value = quantity["value"] if quantity else each["valueCodeableConcept"]["text"]
         found.setdefault((coding["code"], quantity.get("code")), []).append(value)
@@ -136,17 +147,47 @@ def test_fhir_is_valid_and_has_the_guides_codes_and_units(site, week):
     assert sunday in [each.get("effectivePeriod") for each in observations]
 
 
-def test_a_long_fhir_export_comes_in_pages_with_the_same_ids(site, week):
+@pytest.mark.parametrize("start", ["2026-02-21", "2026-02-22", "2025-12-24"])  # cut around MONDAY
+def test_a_long_fhir_export_is_one_collection_with_the_same_ids(site, week, start):
     client = site.client("clinician")
+    response = client.get(f"{week}?start={start}&end=2026-04-05")
+    bundle = Bundle.model_validate_json(response.content)
+    assert (bundle.type, bundle.link) == ("collection", None)  # so a client that pages has it all
+    short = client.get(f"{week}?start={MONDAY}&end=2026-04-05").json()["entry"]
+    assert len(short) == 47
+    by_id = itemgetter("fullUrl")
+    assert sorted(response.json()["entry"], key=by_id) == sorted(short, key=by_id)
 
-    def observations(address):
-        bundle = client.get(address).json()
-        rest = [each for link in bundle.get("link", []) for each in observations(link["url"])]
-        return [entry["fullUrl"] for entry in bundle["entry"][1:]] + rest
 
-    paged = observations(f"{week}?start=2026-02-24&end=2026-04-05")
-    assert len(paged) == 46
-    assert sorted(paged) == sorted(observations(f"{week}?start={MONDAY}&end=2026-04-05"))
+def test_a_fhir_export_of_no_days_is_the_patient_and_an_outage_is_an_error(site, week, monkeypatch):
+    client, today = site.client("clinician"), local_date(now_us(), "UTC")
+    assert len(client.get(f"{week}?start={today + timedelta(2)}").json()["entry"]) == 1
+    monkeypatch.setattr(site.stores.log, "read", Mock(side_effect=StoreUnavailableError("Down")))
+    assert client.get(week).status_code == 503
+
+
+def reference_system(site, reference):
+    patient = site.enrol(reference=reference)
+    bundle = site.client("clinician").get(f"/api/v1/patients/{patient.id}/export.fhir").json()
+    _, number = bundle["entry"][0]["resource"]["identifier"]
+    assert number["value"] == reference
+    return number["system"]
+
+
+def test_clinic_numbers_share_a_system_that_no_other_clinic_has(site, production_settings):
+    system = reference_system(site, "R-1")
+    assert system == UUID(system).urn == reference_system(site, "R-2")
+    with open_site(production_settings) as other:
+        assert system != reference_system(other, "R-1") == reference_system(other, "R-2")
+
+
+def test_a_hospital_can_name_the_system_of_its_numbers(site, monkeypatch):
+    monkeypatch.setenv("BODYHUB_FHIR_IDENTIFIER_SYSTEM", "urn:oid:2.999.1")
+    monkeypatch.setattr(site.app.state, "web_settings", WebSettings.load())
+    assert reference_system(site, "R-1") == "urn:oid:2.999.1"
+    monkeypatch.setenv("BODYHUB_FHIR_IDENTIFIER_SYSTEM", "2.999.1")
+    with pytest.raises(BodyhubError, match="FHIR_IDENTIFIER_SYSTEM is not valid"):
+        WebSettings.load()
 
 
 def test_the_archive_has_all_of_one_patient_and_nothing_of_the_kits_next(any_site, monkeypatch):

@@ -2,12 +2,14 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
+from sqlalchemy import select
 
 from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.log_rows import Rows, between
@@ -18,6 +20,8 @@ from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us
 from bodyhub_cloud.storage.log.reading import date_span
+from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.sql.database import Database, upsert
 
 Resource = dict[str, Any]
 
@@ -52,6 +56,21 @@ DAYS_A_WEEK = Measure("89555-7", "Moderate-to-vigorous days per week", "d/wk")
 MINUTES_A_DAY = Measure("68516-4", "Moderate-to-vigorous minutes on those days", "min/d")
 MINUTES_A_WEEK = Measure("82290-8", "Moderate-to-vigorous minutes per week", "min/wk")
 WEIGHT = Measure("29463-7", "Body weight", "kg")
+# R4's heart-rate profile binds these, and wants the general code beside their own. It does not bind
+# the peaks, which under that code a receiver would chart as the patient's pulse.
+_HEART_RATES = (DAILY["resting_heart_rate_bpm"], MEAN_PULSE)
+_HEART_RATE_LOINC = "8867-4"
+
+
+def own_reference_system(database: Database) -> str:
+    """A URI for this deployment's patient numbers, made at first use and then kept."""
+    table = tables.reference_system
+    with database.read() as db:
+        if uri := db.scalar(select(table.c.uri)):
+            return str(uri)
+    with database.write() as db:
+        db.execute(upsert(db, table).on_conflict_do_nothing(), {"id": 1, "uri": uuid.uuid4().urn})
+        return str(db.scalar(select(table.c.uri)))
 
 
 @dataclass(frozen=True)
@@ -60,19 +79,23 @@ class Observer:
 
     patient: Patient
 
-    def bundle(self, observations: Sequence[Resource], next_address: str | None) -> Resource:
-        resources = (self._patient(), *observations)
-        links = {"link": [{"relation": "next", "url": next_address}]} if next_address else {}
-        return {
+    def bundle(self, parts: Iterable[Iterable[Resource]], reference_system: str) -> Iterator[bytes]:
+        """One Bundle as JSON, a part at a time, since a `collection` may not link to a next page.
+
+        Nothing is given until the first part has been read.
+        """
+        head = {
             "resourceType": "Bundle",
             **self._meta(),
             "type": "collection",
             "timestamp": to_datetime(now_us()).isoformat(timespec="seconds"),
-            **links,
-            "entry": [
-                {"fullUrl": f"urn:uuid:{each['id']}", "resource": each} for each in resources
-            ],
+            "entry": [_entry(self._patient(reference_system))],
         }
+        waiting = msgspec.json.encode(head).removesuffix(b"]}")
+        for part in parts:
+            yield waiting + b"".join(b"," + msgspec.json.encode(_entry(each)) for each in part)
+            waiting = b""
+        yield waiting + b"]}"
 
     def of_days(self, days: Rows) -> Iterator[Resource]:
         """Valid days only: a receiver would take a part of a day for the whole."""
@@ -118,11 +141,11 @@ class Observer:
         category = [_concept(_CATEGORIES, "vital-signs")]
         yield from self._measured(WEIGHT, weight.mass_kg, when, category=category)
 
-    def _patient(self) -> Resource:
+    def _patient(self, reference_system: str) -> Resource:
         patient = self.patient
         identifiers = [{"system": "urn:ietf:rfc:3986", "value": f"urn:uuid:{self._id()}"}]
         if patient.reference:
-            identifiers.append({"value": patient.reference})
+            identifiers.append({"system": reference_system, "value": patient.reference})
         known = {"gender": patient.sex, "birthDate": patient.birth_year and str(patient.birth_year)}
         return {
             "resourceType": "Patient",
@@ -144,17 +167,19 @@ class Observer:
     def _observation(self, measure: Measure, when: Resource, **more: object) -> Resource:
         start = when.get("effectiveDateTime") or when["effectivePeriod"]["start"]
         own_id = self._id(measure.loinc, start)
+        codes = [measure.loinc]
+        category = [_concept(_CATEGORIES, "activity"), _concept(_GUIDE_CODES, "PhysicalActivity")]
+        if measure in _HEART_RATES:
+            codes.append(_HEART_RATE_LOINC)
+            category.append(_concept(_CATEGORIES, "vital-signs"))
         return {
             "resourceType": "Observation",
             "id": own_id,
             **self._meta(),
             "identifier": [{"system": "urn:ietf:rfc:3986", "value": f"urn:uuid:{own_id}"}],
             "status": "final",
-            "category": [
-                _concept(_CATEGORIES, "activity"),
-                _concept(_GUIDE_CODES, "PhysicalActivity"),
-            ],
-            "code": _concept("http://loinc.org", measure.loinc) | {"text": measure.text},
+            "category": category,
+            "code": _concept("http://loinc.org", *codes) | {"text": measure.text},
             "subject": {"reference": f"urn:uuid:{self._id()}"},
             **when,
             **more,
@@ -175,8 +200,12 @@ class Observer:
         return {"meta": {"security": [_TEST_DATA]}} if self.patient.simulated else {}
 
 
-def _concept(system: str, code: str) -> Resource:
-    return {"coding": [{"system": system, "code": code}]}
+def _entry(resource: Resource) -> Resource:
+    return {"fullUrl": f"urn:uuid:{resource['id']}", "resource": resource}
+
+
+def _concept(system: str, *codes: str) -> Resource:
+    return {"coding": [{"system": system, "code": code} for code in codes]}
 
 
 def _quantity(value: float, ucum: str) -> Resource:

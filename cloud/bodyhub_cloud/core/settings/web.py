@@ -22,6 +22,10 @@ class WebSettings(EnvironmentSettings):
     web_tls_cert_file: Path | None = None
     web_tls_key_file: Path | None = None
     web_trusted_proxies: str = "127.0.0.1"  # whose X-Forwarded-For and -Proto are believed
+    # The URI that names the clinic's patient numbers. None: one of this deployment's own.
+    fhir_identifier_system: str | None = Field(
+        None, pattern=r"^(https?://\S+|urn:oid:[0-2](\.(0|[1-9]\d*))+|urn:uuid:[0-9a-f-]{36})$"
+    )
     session_idle_minutes: PositiveInt = Field(30, le=100_000)
     session_hours: PositiveInt = Field(12, le=10_000)
 

@@ -276,3 +276,11 @@ imports = Table(
     Column("opening_digest", Text),
     sqlite_autoincrement=True,
 )
+
+# At most one row: the URI that tells this clinic's patient numbers from any other's.
+reference_system = Table(
+    "reference_system",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    required("uri", Text),
+)

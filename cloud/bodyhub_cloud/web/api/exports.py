@@ -5,7 +5,6 @@ from datetime import date, timedelta
 from itertools import chain
 from typing import Any, Literal
 
-import msgspec
 from fastapi import Response
 from fastapi.responses import StreamingResponse
 
@@ -21,11 +20,11 @@ from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, date_range
-from bodyhub_cloud.web.http.rendering import address_with, attachment
+from bodyhub_cloud.web.http.rendering import attachment
 from bodyhub_cloud.web.views import bouts
 
 router = api_router("Exports")
-FHIR_DAYS = 31
+_FHIR_DAYS_AT_ONCE = 31
 _CSV, _FHIR, _ZIP = "text/csv", "application/fhir+json", "application/zip"
 
 
@@ -63,25 +62,21 @@ def export_fhir(
 ) -> Response:
     """A FHIR R4 Bundle of Observations: the last 28 whole days unless told.
 
-    A Bundle holds up to 31 days, and links to the `next` if more were asked for. Today's
-    activity is left out, as it is not final.
+    One Bundle holds the whole range. Today's activity is left out, as it is not final.
     """
     with ctx.read() as db:
         patient = patients.get(db, patient_id)
         weights = patients.weights(db, [patient_id])[patient_id]
     yesterday = local_date(now_us(), patient.time_zone) - timedelta(1)
-    first, wanted_last = date_range(start, end, yesterday, 28)
-    last = min(wanted_last, first + timedelta(FHIR_DAYS - 1))
+    first, last = date_range(start, end, yesterday, 28)
     observer = fhir.Observer(patient)
-    observations = [
-        *_observe_activity(ctx, patient, first, min(last, yesterday)),
-        *chain.from_iterable(observer.of_weight(w) for w in weights if first <= w.day <= last),
-    ]
-    more = last < min(wanted_last, yesterday + timedelta(1))
-    following = address_with(ctx.request, start=last + timedelta(1), end=wanted_last)
-    bundle = observer.bundle(observations, following if more else None)
-    headers = attachment(f"{patient_id}-fhir-{first}.json")
-    return Response(msgspec.json.encode(bundle), media_type=_FHIR, headers=headers)
+    parts = chain(
+        (_observe_activity(ctx, patient, *days) for days in _split(first, min(last, yesterday))),
+        (observer.of_weight(weight) for weight in weights if first <= weight.day <= last),
+    )
+    system = ctx.request.app.state.web_settings.fhir_identifier_system
+    chunks = observer.bundle(parts, system or fhir.own_reference_system(ctx.stores.database))
+    return _download(chunks, _FHIR, f"{patient_id}-fhir-{first}.json")
 
 
 @router.get("/patients/{patient_id}/export.zip", **_answers(_ZIP))
@@ -92,11 +87,15 @@ def export_everything(ctx: Ctx, patient_id: str) -> Response:
     return _download(archive.write(ctx.stores, patient_id), _ZIP, f"{patient_id}.zip")
 
 
+def _split(first: date, last: date) -> Iterator[tuple[date, date]]:
+    for offset in range(0, (last - first).days + 1, _FHIR_DAYS_AT_ONCE):
+        start = first + timedelta(offset)
+        yield start, min(last, start + timedelta(_FHIR_DAYS_AT_ONCE - 1))
+
+
 def _observe_activity(
     ctx: Context, patient: Patient, first: date, last: date
 ) -> Iterator[fhir.Resource]:
-    if first > last:
-        return
     observer, log = fhir.Observer(patient), ctx.stores.log
     days = log.read(Series.DAYS, patient.id, *date_span(first - timedelta(6), last))
     yield from observer.of_days(between(days, *date_span(first, last)))
