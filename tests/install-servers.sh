@@ -7,7 +7,7 @@ for folder in /usr/lib/postgresql/*/bin; do PATH="$PATH:$folder"; done
 missing=""
 for pair in mosquitto:mosquitto influxd:influxdb redis-server:redis-server initdb:postgresql \
     dbus-daemon:dbus chromium:chromium promtool:prometheus systemd-analyze:systemd git:git \
-    nginx:nginx mosquitto_sub:mosquitto-clients curl:curl wget:wget; do
+    nginx:nginx mosquitto_sub:mosquitto-clients curl:curl wget:wget tinyproxy:tinyproxy-bin; do
     command -v "${pair%%:*}" >/dev/null || missing="$missing ${pair#*:}"
 done
 [ -n "$missing" ] || exit 0

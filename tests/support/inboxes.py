@@ -2,6 +2,7 @@
 
 import email
 import email.policy
+import signal
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -10,6 +11,7 @@ from types import SimpleNamespace
 from aiosmtpd.controller import Controller
 
 from bodyhub_cloud.ops.ports import free_port
+from tests.support.servers import Process, program
 
 
 class _Receiver(BaseHTTPRequestHandler):
@@ -40,6 +42,18 @@ def webhook_receiver(tls=None):
             yield server
         finally:
             server.shutdown()
+
+
+@contextmanager
+def web_proxy(folder, *lines):
+    """Tinyproxy, with these further lines of configuration. Has `.port` and `.log`."""
+    port, config = free_port(), folder / "tinyproxy.conf"
+    config.write_text(
+        "\n".join([f"Port {port}", "Listen 127.0.0.1", "LogLevel Connect", *lines, ""])
+    )
+    command = [program("tinyproxy"), "-d", "-c", config]
+    with Process(command, folder / "tinyproxy.log", port=port, stop_signal=signal.SIGKILL) as proxy:
+        yield proxy
 
 
 class _Mailbox:

@@ -29,7 +29,7 @@ from bodyhub_cloud.ops.ports import free_port
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US
 from tests.support.fleet import issue_kit, report
-from tests.support.inboxes import mail_server, webhook_receiver
+from tests.support.inboxes import mail_server, web_proxy, webhook_receiver
 from tests.support.servers import Process, wait_until
 
 SECRET = "whsec_" + base64.b64encode(bytes(range(32))).decode()
@@ -228,6 +228,65 @@ def test_only_a_trusted_certificate_gets_the_password_or_the_alert(stores, tls, 
     assert (passwords, len(mailbox.messages), len(receiver.requests)) == ([b"sesame"], 1, 1)
 
 
+@pytest.mark.parametrize("secure", [False, True], ids=["http", "https"])
+def test_a_webhook_goes_through_its_own_proxy_alone(stores, tls, tmp_path, caplog, secure):
+    caplog.set_level(logging.DEBUG)
+    with (
+        webhook_receiver(tls if secure else None) as outside,
+        webhook_receiver() as inside,
+        web_proxy(tmp_path, "BasicAuth hub open-sesame") as proxy,
+    ):
+        settings = by_webhook(outside.url) | {"alert_ca_file": tmp_path / "ca.pem"}
+        settings |= {
+            "patient_alert_webhook_url": inside.url,
+            "patient_alert_webhook_secret": SECRET,
+        }
+        address = f"127.0.0.1:{proxy.port}"
+        with stores.database.write() as db:
+            patient = patients.enrol(db, name="Simulated patient")
+        stranger = Sender(stores, **settings, alert_webhook_proxy=f"http://{address}")
+        stranger.open(silent(), Finding(Kind.LOW_ACTIVITY, Subject(patient_id=patient.id), "Low"))
+        stranger.deliver()
+        assert (len(outside.requests), len(inside.requests)) == (0, 1)
+        (error,) = filter(None, stranger.errors())
+        assert error.endswith("HTTP 407, by way of the proxy")
+
+        known = Sender(
+            stores, **settings, alert_webhook_proxy=f"http://hub:open%2Dsesame@{address}"
+        )
+        known.deliver(MINUTE_US)
+        (request,) = outside.requests
+    Webhook(SECRET).verify(request.body, request.headers)
+    assert "proxy-authorization" not in map(str.lower, request.headers)
+    seen = proxy.log.read_text()
+    assert (f"CONNECT 127.0.0.1:{outside.server_port}" if secure else outside.url) in seen
+    assert inside.url not in seen
+    assert "sesame" not in caplog.text
+
+
+def test_a_proxy_is_never_gone_around_and_makes_no_certificate_trusted(stores, tls, tmp_path):
+    with webhook_receiver(tls) as receiver:
+        with web_proxy(tmp_path) as proxy:
+            settings = by_webhook(receiver.url)
+            settings |= {"alert_webhook_proxy": f"http://127.0.0.1:{proxy.port}"}
+            sender = Sender(stores, **settings)
+            sender.open(silent())
+            sender.deliver()
+        assert sender.errors() == ["The server's certificate is not trusted, by way of the proxy"]
+        Sender(stores, **settings, alert_ca_file=tmp_path / "ca.pem").deliver(MINUTE_US)
+    assert sender.errors() == ["The connection failed (ConnectError), by way of the proxy"]
+    assert receiver.requests == []
+
+
+def test_a_proxy_that_speaks_tls_is_checked_against_the_same_authority(stores, tls, tmp_path):
+    with webhook_receiver(tls) as proxy, webhook_receiver() as receiver:
+        settings = by_webhook(receiver.url) | {"alert_ca_file": tmp_path / "ca.pem"}
+        sender = Sender(stores, **settings, alert_webhook_proxy=proxy.url.removesuffix("/hook"))
+        sender.open(silent())
+        sender.deliver()
+    assert [request.path for request in proxy.requests] == [receiver.url]
+
+
 def test_mail_is_not_sent_in_the_clear_when_starttls_is_missing(stores, mailbox):
     sender = Sender(stores, **by_mail(mailbox.port, "starttls"))
     sender.open(silent())
@@ -277,6 +336,8 @@ def test_a_patients_alert_carries_only_its_number_and_only_to_the_care_team(stor
             {"ALERT_WEBHOOK_URL": "https://hooks.example/a-token"},
             "Set BODYHUB_ALERT_WEBHOOK_SECRET",
         ),
+        ({"ALERT_WEBHOOK_PROXY": "socks5://a-token@proxy.example"}, "PROXY is not valid"),
+        ({"ALERT_WEBHOOK_PROXY": "http://hub:12#a-token@proxy.example"}, "percent-encoded"),
         ({"ALERT_WEBHOOK_SECRET": "a-token"}, "openssl rand"),
         ({"ALERT_EMAIL_TO": "ops@example.org\nBcc: x@example.org"}, "ALERT_EMAIL_TO is not valid"),
         ({"PATIENT_ALERT_EMAIL_TO": "ward@example.org"}, "Set BODYHUB_SMTP_HOST"),

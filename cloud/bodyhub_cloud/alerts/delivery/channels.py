@@ -16,6 +16,7 @@ from email.utils import formatdate
 from typing import Protocol
 
 import httpx
+from pydantic import SecretStr
 
 from bodyhub_cloud.alerts.delivery.notifications import Notification, mail_body, mail_subject
 from bodyhub_cloud.alerts.delivery.outbox import Destination
@@ -42,12 +43,18 @@ class Webhook:
 
     batch_size = 1
 
-    def __init__(self, url: str, key: bytes, settings: AlertSettings) -> None:
+    def __init__(
+        self, url: str, key: bytes, proxy: SecretStr | None, settings: AlertSettings
+    ) -> None:
         logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log the address
         self._url = url
         self._key = key
+        self._route = ", by way of the proxy" if proxy else ""
         self._client = httpx.Client(
-            verify=_tls_context(settings), timeout=settings.alert_timeout_s, trust_env=False
+            verify=_tls_context(settings),
+            proxy=_proxy(proxy, settings) if proxy else None,
+            timeout=settings.alert_timeout_s,
+            trust_env=False,
         )
 
     def send(self, notifications: Sequence[Notification]) -> None:
@@ -67,9 +74,10 @@ class Webhook:
             # As a stream, so that the answer's body is never read, however long it is.
             with self._client.stream("POST", self._url, content=body, headers=headers) as response:
                 if not response.is_success:
-                    raise DeliveryError(f"The receiver answered HTTP {response.status_code}")
+                    cause = f"The receiver answered HTTP {response.status_code}"
+                    raise DeliveryError(cause + self._route)
         except httpx.HTTPError as error:
-            raise DeliveryError(_explain(error)) from None
+            raise DeliveryError(_explain(error) + self._route) from None
 
 
 class Mail:
@@ -143,10 +151,18 @@ def configured_channels(settings: AlertSettings) -> dict[Destination, Channel]:
                     "A webhook has no secret to be signed with",
                     f"Set BODYHUB_{prefix.upper()}_WEBHOOK_SECRET. {_SEE_DOCS}",
                 )
-            channels[webhook] = Webhook(url.get_secret_value(), signing_key(secret), settings)
+            proxy = getattr(settings, f"{prefix}_webhook_proxy")
+            channels[webhook] = Webhook(
+                url.get_secret_value(), signing_key(secret), proxy, settings
+            )
         if recipients := getattr(settings, f"{prefix}_email_to"):
             channels[mail] = Mail(recipients, settings)
     return channels
+
+
+def _proxy(address: SecretStr, settings: AlertSettings) -> httpx.Proxy:
+    url = httpx.URL(address.get_secret_value())
+    return httpx.Proxy(url, ssl_context=_tls_context(settings) if url.scheme == "https" else None)
 
 
 def _tls_context(settings: AlertSettings) -> ssl.SSLContext:
@@ -157,12 +173,14 @@ def _tls_context(settings: AlertSettings) -> ssl.SSLContext:
         except OSError:
             raise BodyhubError(
                 f"{settings.alert_ca_file} holds no certificate that can be read",
-                "Set BODYHUB_ALERT_CA_FILE to a PEM file.",
+                "Set BODYHUB_ALERT_CA_FILE to a PEM file that this user can read.",
             ) from None
     return context
 
 
 def _explain(error: Exception) -> str:
+    if isinstance(error, httpx.ProxyError):  # its text is the status, and then the proxy's words
+        return f"A tunnel was refused with HTTP {str(error)[:3]}"
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         return "The server's certificate is not trusted"
     if isinstance(error, httpx.TimeoutException) or "timed out" in str(error):

@@ -46,6 +46,13 @@ def _check_url(text: str) -> str:
     return text.strip()
 
 
+def _check_proxy(secret: SecretStr) -> SecretStr:
+    url = httpx.URL(secret.get_secret_value())
+    if url.raw_path != b"/" or url.fragment:  # as when a password holds one of / ? #
+        raise ValueError("it must be http://[USER:PASSWORD@]HOST:PORT, with percent-encoded signs")
+    return secret
+
+
 def _check_addresses(text: str) -> str:
     if not addresses(text) or not all(map(_ADDRESS.fullmatch, addresses(text))):
         raise ValueError("it must be e-mail addresses such as name@example.org, between commas")
@@ -56,6 +63,7 @@ def _check_addresses(text: str) -> str:
 _SecretUrl = Annotated[
     SecretStr, AfterValidator(lambda url: SecretStr(_check_url(url.get_secret_value())))
 ]
+_Proxy = Annotated[_SecretUrl, AfterValidator(_check_proxy)]
 _Secret = Annotated[SecretStr, AfterValidator(_check_secret)]
 _Addresses = Annotated[str, AfterValidator(_check_addresses)]
 
@@ -77,9 +85,11 @@ class AlertSettings(EnvironmentSettings):
     public_url: Annotated[str, AfterValidator(_check_url)] | None = None
     alert_webhook_url: _SecretUrl | None = None
     alert_webhook_secret: _Secret | None = None
+    alert_webhook_proxy: _Proxy | None = None
     alert_email_to: _Addresses | None = None
     patient_alert_webhook_url: _SecretUrl | None = None
     patient_alert_webhook_secret: _Secret | None = None
+    patient_alert_webhook_proxy: _Proxy | None = None
     patient_alert_email_to: _Addresses | None = None
     alert_retry_s: PositiveFloat = 10
     alert_timeout_s: float = Field(15, gt=0, le=60)
@@ -91,3 +101,8 @@ class AlertSettings(EnvironmentSettings):
     smtp_user: str | None = None
     smtp_password: SecretStr = SecretStr("")
     smtp_from: _Addresses | None = None
+
+
+def secret_variables() -> set[str]:
+    fields = AlertSettings.model_fields.items()
+    return {f"BODYHUB_{name.upper()}" for name, one in fields if "SecretStr" in str(one.annotation)}
