@@ -20,7 +20,8 @@ x-timing: &timing
   retries: 3
   start_period: 2m
 
-x-settings: &settings
+# What `environment` sets, .env cannot change, unless the value names the variable itself.
+x-shared-settings: &shared-settings
   BODYHUB_SECRETS_DIR: /run/secrets
   BODYHUB_DATA_DIR: /var/lib/bodyhub/data
   BODYHUB_INFLUX_URL: http://influxdb:8086
@@ -28,14 +29,30 @@ x-settings: &settings
   BODYHUB_MQTT_HOST: mosquitto
   BODYHUB_MQTT_PORT: "1883"
   BODYHUB_MQTT_SHARE: "true"
-  BODYHUB_BROKER_PUBLIC_HOST: ${HUB_HOST:?run bodyhub init first}
-  BODYHUB_BROKER_PUBLIC_PORT: ${MQTTS_PORT:-8883}
+  BODYHUB_BROKER_PUBLIC_HOST: ${BODYHUB_BROKER_PUBLIC_HOST:-${HUB_HOST:?run bodyhub init first}}
+  BODYHUB_BROKER_PUBLIC_PORT: ${BODYHUB_BROKER_PUBLIC_PORT:-${MQTTS_PORT:-8883}}
   BODYHUB_BROKER_CA_FILE: /run/secrets/ca.pem
   BODYHUB_BROKER_TLS_ADDRESS: mosquitto:8883
   BODYHUB_PROXY_ADDRESS: proxy:8443
-  BODYHUB_PUBLIC_URL: https://${HUB_HOST}:${HTTPS_PORT:-443}
+  BODYHUB_PUBLIC_URL: ${BODYHUB_PUBLIC_URL:-https://${HUB_HOST}:${HTTPS_PORT:-443}}
   BODYHUB_METRICS_HOST: 0.0.0.0
   BODYHUB_METRICS_PORT: "9100"
+
+# The alert service's secrets are files in secrets/alerts/, or lines of .env. These keep such lines
+# from the other services.
+x-settings: &settings
+  <<: *shared-settings
+  BODYHUB_SMTP_PASSWORD: ""
+  BODYHUB_ALERT_WEBHOOK_URL: ""
+  BODYHUB_ALERT_WEBHOOK_SECRET: ""
+  BODYHUB_ALERT_WEBHOOK_PROXY: ""
+  BODYHUB_PATIENT_ALERT_WEBHOOK_URL: ""
+  BODYHUB_PATIENT_ALERT_WEBHOOK_SECRET: ""
+  BODYHUB_PATIENT_ALERT_WEBHOOK_PROXY: ""
+
+x-alert-settings: &alert-settings
+  <<: *shared-settings
+  BODYHUB_SECRETS_DIR: /run/secrets:/etc/bodyhub/alerts
 
 x-bodyhub: &bodyhub
   <<: *container
@@ -210,7 +227,12 @@ services:
   alerts:
     <<: *service
     command: [bodyhub, serve, alerts]
+    environment: *alert-settings
     secrets: [bodyhub_database_url, bodyhub_influx_password]
+    volumes:
+      - data:/var/lib/bodyhub/data
+      - ./files/models:/etc/bodyhub/models:ro
+      - ./secrets/alerts:/etc/bodyhub/alerts:ro # a folder, since each of its files is optional
     networks: [inside, outside] # to reach webhooks and the mail server
 
   proxy:
@@ -237,8 +259,9 @@ services:
     user: ${OPERATOR:-10001:10001}
     entrypoint: [bodyhub]
     environment:
-      <<: *settings
+      <<: *alert-settings # which `doctor` checks
       BODYHUB_DATA_DIR: /var/lib/bodyhub/files
+      BODYHUB_STORES_DISK_DIR: /var/lib/bodyhub/data
       TMPDIR: /var/lib/bodyhub/files
     working_dir: /var/lib/bodyhub/files
     secrets:
@@ -252,6 +275,8 @@ services:
     volumes:
       - ./files:/var/lib/bodyhub/files
       - ./files/models:/etc/bodyhub/models:ro
+      - ./secrets/alerts:/etc/bodyhub/alerts:ro
+      - data:/var/lib/bodyhub/data:ro # only to measure the volumes' disk
     depends_on:
       postgres: {condition: service_healthy}
       influxdb: {condition: service_healthy}

@@ -1,10 +1,12 @@
 """Starts the services of docker-compose.yml as plain processes, on Debian's servers.
 
-Commands, environments, configuration files, secrets and health checks are the Compose file's own.
+Commands, environments, configuration files, secrets and health checks are the Compose file's own,
+as Compose itself reads it and `.env`.
 Only what Docker would provide is rewritten: a container's paths become folders here, and its host
 name and ports become 127.0.0.1 and free ports. A service gets only the secrets that it lists.
 """
 
+import json
 import os
 import re
 import shutil
@@ -21,7 +23,6 @@ import yaml
 from tests.support.servers import Process, program, wait_until
 
 ROOT = Path(__file__).parents[2]
-_VARIABLE = re.compile(r"\$\$|\$\{(\w+)(?::([-?])([^}]*))?\}")
 _DEBIAN_PATHS = {
     "/usr/lib/mosquitto_dynamic_security.so": (
         f"/usr/lib/{sysconfig.get_config_var('MULTIARCH')}/mosquitto_dynamic_security.so"
@@ -31,16 +32,14 @@ _DEBIAN_PATHS = {
 }
 
 
-def read_compose(variables):
-    """The Compose file with its variables filled in."""
-
-    def fill(match):
-        name, kind, default = match.groups()
-        if name is None:
-            return "$"
-        return variables.get(name) or (default if kind == "-" else variables[name])
-
-    return yaml.safe_load(_VARIABLE.sub(fill, (ROOT / "docker-compose.yml").read_text()))
+def read_compose(folder):
+    """`docker compose config` with this folder's `.env`. It needs no engine."""
+    command = [program("docker-compose"), "-f", ROOT / "docker-compose.yml", "--profile", "*"]
+    command += ["--project-directory", folder, "-p", "bodyhub", "config", "--format", "json"]
+    apart = {"DOCKER_HOST": f"unix://{folder}/none", "DOCKER_CONFIG": f"{folder}/.docker"}
+    done = subprocess.run(command, capture_output=True, text=True, env=apart)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.replace("$$", "$"))
 
 
 def read_env(path):
@@ -53,8 +52,7 @@ class Project:
 
     def __init__(self, folder, copies):
         self.folder = Path(folder)
-        self.variables = read_env(self.folder / ".env")
-        self.compose = read_compose(self.variables)
+        self.compose = read_compose(self.folder)
         self.containers = {}
         self._reserved = []
         for service, definition in self.compose["services"].items():
@@ -98,28 +96,29 @@ class Container:
         self.ports = ports
         self.root = project.folder / "containers" / name
         self.is_bodyhub = definition["image"].startswith("bodyhub:")
-        networks = definition["networks"]
-        aliases = networks["inside"]["aliases"] if isinstance(networks, dict) else []
+        aliases = (definition["networks"]["inside"] or {}).get("aliases", [])
         self.hosts = {service, *aliases}
         self._project = project
         self._paths = {"/tmp": self.root / "tmp", "/run/secrets": self.root / "run/secrets"}
         self._copies = {}
         self._volumes = []
         for volume in definition.get("volumes", ()):
-            self._mount(*volume.split(":")[:2])
+            self._mount(volume["type"], Path(volume["source"]), volume["target"])
         for secret in definition.get("secrets", ()):
-            source = project.folder / project.compose["secrets"][secret]["file"]
-            self._copies[self._paths["/run/secrets"] / secret] = source
+            source = Path(project.compose["secrets"][secret["source"]]["file"])
+            self._copies[self._paths["/run/secrets"] / secret["source"]] = source
 
-    def _mount(self, source, target):
-        if source.startswith("./deploy/"):
-            self._paths[target] = self.root / target.lstrip("/")
-            self._copies[self._paths[target]] = ROOT / source
-        elif source.startswith("./"):
-            self._paths[target] = self._project.folder / source
-        else:
-            self._paths[target] = self._project.folder / "volumes" / source
+    def _mount(self, kind, source, target):
+        folder = self._project.folder
+        if kind == "volume":
+            self._paths[target] = folder / "volumes" / source
             self._volumes.append(self._paths[target])
+        elif source.is_relative_to(folder / "deploy"):
+            self._paths[target] = self.root / target.lstrip("/")
+            self._copies[self._paths[target]] = ROOT / source.relative_to(folder)
+        else:
+            self._paths[target] = source
+            source.mkdir(exist_ok=True)  # as Docker does
 
     def translate(self, text):
         others = self._project.containers.values()
@@ -133,8 +132,7 @@ class Container:
 
     @property
     def environment(self):
-        listed = self._project.variables if "env_file" in self.definition else {}
-        listed = listed | self.definition.get("environment", {})
+        listed = self.definition.get("environment", {})
         folders = [str(Path(sys.executable).parent), str(Path(program("initdb")).parent)]
         found = {"PATH": os.pathsep.join([*folders, os.environ["PATH"], "/usr/sbin"])}
         found |= {"HOME": self.translate("/tmp"), "TMPDIR": self.translate("/tmp")}
@@ -186,7 +184,7 @@ class Container:
         return {"env": self.environment, "cwd": folder, **self._owner()}
 
     def _command(self):
-        words = [*self.definition.get("entrypoint", ()), *self.definition.get("command", ())]
+        words = [*(self.definition["entrypoint"] or ()), *(self.definition["command"] or ())]
         return [self.translate(word) for word in words]
 
     def run(self, *arguments):

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sysconfig
 import time
 from pathlib import Path
 
@@ -26,8 +27,9 @@ def listening(port):
 
 
 def program(name):
+    scripts = sysconfig.get_path("scripts")
     debian_postgres = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")), reverse=True)
-    path = os.pathsep.join([os.environ["PATH"], "/usr/sbin", *debian_postgres])
+    path = os.pathsep.join([os.environ["PATH"], scripts, "/usr/sbin", *debian_postgres])
     if found := shutil.which(name, path=path):
         return found
     raise FileNotFoundError(f"{name} is not installed; `make test` installs it on Debian")

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from enum import StrEnum
+from pathlib import Path
 from typing import NamedTuple
 
 from sqlalchemy import func, select
@@ -166,15 +167,15 @@ class _Doctor:
         return Verdict.OK, f"{len(Recogniser.load(self._settings.models_dir).models)} load."
 
     def _disk(self) -> _Outcome:
-        folder = self._settings.data_dir
-        if not folder.exists():
-            return Verdict.SKIPPED, f"{folder} does not exist."
-        usage = shutil.disk_usage(folder)
-        free = f"{usage.free / 1e9:.1f} of {usage.total / 1e9:.0f} GB is free."
-        if usage.free >= max(_LOW_DISK_SHARE * usage.total, _FULL_DISK_BYTES):
-            return Verdict.OK, free
-        verdict = Verdict.FAILED if usage.free < _FULL_DISK_BYTES else Verdict.WARNING
-        return verdict, f"{free} Add space, or lower BODYHUB_RAW_RETENTION_DAYS."
+        own, stores = self._settings.data_dir, DeploymentSettings.load().stores_disk_dir
+        if not (stores or own.exists()):
+            return Verdict.SKIPPED, f"{own} does not exist."
+        verdict, free = _judge_disk(stores or own)
+        if verdict != Verdict.OK:
+            return verdict, f"{free} Add space, or lower BODYHUB_RAW_RETENTION_DAYS."
+        if stores and own.exists() and (other := _judge_disk(own))[0] != Verdict.OK:
+            return Verdict.WARNING, f"{other[1]} Add space, or move old backups away."
+        return verdict, free
 
     def _administrator(self) -> _Outcome:
         with self._stores.database.read() as db:
@@ -222,6 +223,14 @@ class _Doctor:
                     "Check that the dispatcher and a worker run, and their logs."
                 )
         return Verdict.OK, f"Spans pending: {sum(own.spans for own in stages.values())}, none late."
+
+
+def _judge_disk(folder: Path) -> _Outcome:
+    usage = shutil.disk_usage(folder)
+    free = f"{usage.free / 1e9:.1f} of {usage.total / 1e9:.0f} GB is free on the disk of {folder}."
+    if usage.free < _FULL_DISK_BYTES:
+        return Verdict.FAILED, free
+    return Verdict.WARNING if usage.free < _LOW_DISK_SHARE * usage.total else Verdict.OK, free
 
 
 def _judge_expiry(expiry: datetime) -> _Outcome:

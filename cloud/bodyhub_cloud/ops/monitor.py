@@ -174,7 +174,7 @@ def _expiry(server: str, moment: datetime | None) -> Iterator[Metric]:
 
 
 def _disk(settings: Settings) -> Iterator[Metric]:
-    usage = shutil.disk_usage(settings.data_dir)
+    usage = shutil.disk_usage(DeploymentSettings.load().stores_disk_dir or settings.data_dir)
     yield _gauge("disk_free_bytes", "Free space on the volumes' disk", usage.free)
     yield _gauge("disk_size_bytes", "Size of the volumes' disk", usage.total)
 

@@ -13,7 +13,7 @@ from bodyhub_cloud.ops.deployment import compose_files
 from bodyhub_cloud.ops.doctor import known_variables
 from tests.support.compose import ROOT, read_compose
 
-COMPOSE = read_compose({"HUB_HOST": "hub.example"})
+COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
 
 
@@ -29,17 +29,22 @@ def test_it_follows_the_compose_schema():
 def test_a_service_is_pinned_unprivileged_and_watched(name):
     service = SERVICES[name]
     assert re.fullmatch(r"[\w/-]+:v?\d+\.\d+(\.\d+)?(-alpine)?", service["image"])
-    assert int(service["user"].split(":")[0]) > 0
+    assert int(service["user"].removeprefix("${OPERATOR:-").split(":")[0]) > 0
     assert service["cap_drop"] == ["ALL"]
     assert ("healthcheck" in service) == (service["restart"] != "no")
 
 
-def test_only_tls_is_published():
-    published = {name: one["ports"] for name, one in SERVICES.items() if "ports" in one}
+def test_only_tls_is_published(tmp_path):
+    compose_files.create(tmp_path, "hub.example")
+    published = {
+        name: [(port.get("host_ip"), port["published"], port["target"]) for port in one["ports"]]
+        for name, one in read_compose(tmp_path)["services"].items()
+        if "ports" in one
+    }
     assert published == {
-        "mosquitto": ["8883:8883"],
-        "proxy": ["443:8443"],
-        "grafana": ["127.0.0.1:3000:3000"],
+        "mosquitto": [(None, "8883", 8883)],
+        "proxy": [(None, "443", 8443)],
+        "grafana": [("127.0.0.1", "3000", 3000)],
     }
     assert SERVICES["grafana"]["environment"]["GF_SERVER_PROTOCOL"] == "https"
     assert COMPOSE["networks"]["inside"]["internal"]
@@ -49,7 +54,7 @@ def test_only_tls_is_published():
 
 def test_every_file_that_it_mounts_is_in_the_repository_or_made_by_init(tmp_path):
     compose_files.create(tmp_path, "hub.example")
-    made = {f"secrets/{path.name}" for path in (tmp_path / "secrets").iterdir()}
+    made = {f"secrets/{path.name}" for path in (tmp_path / "secrets").iterdir() if path.is_file()}
     assert made == {one["file"] for one in COMPOSE["secrets"].values()} | {"secrets/ca.key"}
     used = {secret for one in SERVICES.values() for secret in one.get("secrets", ())}
     assert used == COMPOSE["secrets"].keys()

@@ -18,7 +18,7 @@ _MQTTS_PORT = 8883
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Run it again to renew the certificates. It changes no password."
+    parser.epilog = "Run it again to renew the certificates and mend modes. It changes no password."
     purpose = parser.add_mutually_exclusive_group(required=True)
     purpose.add_argument(
         "host", nargs="?", metavar="HOST", help="prepare docker-compose.yml, reached as HOST"
@@ -56,8 +56,8 @@ def _init_compose(folder: Path, host: str) -> None:
             "Run this in a clone of bodyhub. For `bodyhub up`, use --lan HOST.",
         )
     is_new = not (folder / "secrets" / "first_admin_password").exists()
-    for name in compose_files.create(folder, host):
-        print(f"secrets/{name}.pem is from another authority, and was left alone.")
+    for note in compose_files.create(folder, host):
+        print(note)
     if is_new:
         print(
             f"Created secrets/, files/ and .env for {host}.\n"

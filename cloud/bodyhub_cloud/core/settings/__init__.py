@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from bodyhub_shared.errors import BodyhubError
 
@@ -21,8 +21,16 @@ class EnvironmentSettings(BaseSettings):
 
     @classmethod
     def load(cls) -> Self:
+        listed = os.environ.get(f"{_PREFIX}SECRETS_DIR", "")
+        folders = [listed] if Path(listed).is_dir() else listed.split(os.pathsep)
         try:
-            return cls(_secrets_dir=os.environ.get(f"{_PREFIX}SECRETS_DIR") or None)
+            return cls(_secrets_dir=list(filter(None, folders)))
+        except SettingsError as error:
+            raise BodyhubError(
+                f"A secret in {listed} cannot be read: {error}",
+                "Make it a text file that this user can read. "
+                "Under Compose, run `bodyhub init HOST` again, which sets the modes.",
+            ) from None
         except ValidationError as error:
             first = error.errors()[0]
             name = _PREFIX + "_".join(map(str, first["loc"])).upper()

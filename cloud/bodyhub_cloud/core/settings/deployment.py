@@ -18,4 +18,5 @@ class DeploymentSettings(EnvironmentSettings):
 
     broker_tls_address: str | None = Field(None, pattern=_ADDRESS)
     proxy_address: str | None = Field(None, pattern=_ADDRESS)
+    stores_disk_dir: Path | None = None  # a folder on the stores' disk. None: `data_dir`
     monitor_interval_s: PositiveFloat = 15

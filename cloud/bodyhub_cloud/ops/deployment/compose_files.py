@@ -1,11 +1,16 @@
 """What docker-compose.yml needs beside it: `secrets/`, `.env` and `files/`.
 
-Running this again renews the servers' certificates, and changes no password.
+Running this again renews the servers' certificates and mends the files' modes. It changes no
+password.
 """
 
 import os
+import re
+import stat
+from collections.abc import Iterator
 from pathlib import Path
 
+from bodyhub_cloud.core.settings.alerts import AlertSettings, secret_variables
 from bodyhub_cloud.fleet.broker.passwords import new_password
 from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_cloud.ops.deployment.private_files import private_folder, write_whole
@@ -19,10 +24,11 @@ _PASSWORDS = (
     *("first_admin_password", "grafana_admin_password"),
 )
 _ENV_HEADER = "# Add BODYHUB_* settings here. See docs/admins/settings.md."
+_ENV_LINE = re.compile(r"^[ \t]*(?:export[ \t]+)?(\w+)[ \t]*[=:][ \t]*(\S.*)", re.MULTILINE)
 
 
 def create(folder: Path, host: str) -> list[str]:
-    """Returns the names of the certificates that are another authority's, and were left alone."""
+    """Returns what the operator should know."""
     secrets = private_folder(folder / "secrets")
     authority = Authority.open(secrets, _SECRET_MODE)
     hosts = {"broker": [host], "web": [host], "grafana": [host, "localhost", "127.0.0.1"]}
@@ -34,9 +40,14 @@ def create(folder: Path, host: str) -> list[str]:
     redis = _keep(secrets / "redis_password.conf", f"requirepass {new_password()}").split()[-1]
     _keep(secrets / "redis_url", f"redis://:{redis}@redis:6379")
 
+    _create_alert_folder(secrets / "alerts")
     operator = _create_exchange(folder / "files")
     _set_variables(folder / ".env", {"HUB_HOST": host, "OPERATOR": operator})
-    return foreign
+    _open_to_containers(folder)
+    return [
+        *(f"secrets/{name}.pem is from another authority, and was left alone." for name in foreign),
+        *_doubts_about_alert_secrets(folder),
+    ]
 
 
 def _keep(path: Path, new_value: str) -> str:
@@ -45,10 +56,52 @@ def _keep(path: Path, new_value: str) -> str:
     return path.read_text().strip()
 
 
+def _create_alert_folder(path: Path) -> None:
+    """Docker makes a missing one as root, and the operator could then put nothing in it."""
+    is_anothers = path.exists() and path.stat().st_uid != path.parent.stat().st_uid
+    if is_anothers and not any(path.iterdir()):
+        path.rmdir()
+    path.mkdir(exist_ok=True)
+
+
+def _open_to_containers(folder: Path) -> None:
+    """A mount keeps its mode, and under umask 077 git, cp and editors leave others no rights.
+
+    `secrets/` and `files/` themselves stay private. Links are left: no folder guards their targets.
+    """
+    for pattern in ("deploy/*/*", "secrets/**/*", "files/models", "files/models/**/*"):
+        for path in folder.glob(pattern):
+            if path.is_symlink() or path == folder / "secrets/ca.key":
+                continue
+            mode, needed = stat.S_IMODE(path.stat().st_mode), 0o555 if path.is_dir() else 0o444
+            if mode | needed != mode:
+                path.chmod(mode | needed)
+
+
+def _doubts_about_alert_secrets(folder: Path) -> Iterator[str]:
+    files = {path.name.upper(): path for path in sorted((folder / "secrets/alerts").iterdir())}
+    lines = dict(_ENV_LINE.findall((folder / ".env").read_text(errors="replace")))
+    for name in sorted(lines.keys() & secret_variables()):
+        file, value = f"secrets/alerts/{name.lower()}", lines[name]
+        if name in files:
+            yield f"{name} in .env hides {file}. Delete the line."
+        elif "$" in value.replace("$$", "") and not value.startswith("'"):
+            yield (
+                f"Compose takes the $ in {name} in .env for a variable. "
+                f"Put the value in {file}, delete the line, and run this again."
+            )
+    known = {f"BODYHUB_{name.upper()}" for name in AlertSettings.model_fields}
+    for name, path in files.items():
+        if name not in known and path.is_file() and b"BEGIN CERTIFICATE" not in path.read_bytes():
+            yield (
+                f"Nothing reads secrets/alerts/{path.name}. "
+                "Name it after its setting, as in bodyhub_smtp_password."
+            )
+
+
 def _create_exchange(files: Path) -> str:
     """The folder that commands in a container share with the operator, and who they run as."""
     (private_folder(files) / "models").mkdir(exist_ok=True)
-    (files / "models").chmod(0o755)
     if os.geteuid() == 0:
         os.chown(files, _IMAGE_USER, _IMAGE_USER)
     return f"{files.stat().st_uid}:{files.stat().st_gid}"
