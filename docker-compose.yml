@@ -52,7 +52,7 @@ x-settings: &settings
 
 x-alert-settings: &alert-settings
   <<: *shared-settings
-  BODYHUB_SECRETS_DIR: /run/secrets:/etc/bodyhub/alerts
+  BODYHUB_ALERT_SECRETS_DIR: /etc/bodyhub/alerts
 
 x-bodyhub: &bodyhub
   <<: *container

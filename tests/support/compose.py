@@ -137,6 +137,7 @@ class Container:
         found = {"PATH": os.pathsep.join([*folders, os.environ["PATH"], "/usr/sbin"])}
         found |= {"HOME": self.translate("/tmp"), "TMPDIR": self.translate("/tmp")}
         if self.is_bodyhub:
+            found["PYTHONPATH"] = os.environ.get("PYTHONPATH", "")  # the code under test
             dockerfile = (ROOT / "deploy/Dockerfile").read_text()
             found |= dict(re.findall(r"^ +(\w+)=(\w+)", dockerfile, re.MULTILINE))
         for name, value in listed.items():

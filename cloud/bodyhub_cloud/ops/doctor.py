@@ -36,7 +36,7 @@ _ALL_SETTINGS: tuple[type[EnvironmentSettings], ...] = (
     *(Settings, AlertSettings, BrokerSettings),
     *(DeploymentSettings, ObservabilitySettings, WebSettings),
 )
-_OTHER_VARIABLES = {"secrets_dir", "cache", "datasets", "no_skips"}
+_OTHER_VARIABLES = {"secrets_dir", "alert_secrets_dir", "cache", "datasets", "no_skips"}
 _RENEW_WITHIN_DAYS = 30
 _LOW_DISK_SHARE, _FULL_DISK_BYTES = 0.1, 10**9
 _LATE_MINUTES = dict.fromkeys(Stage, 60) | {Stage.ANALYSE: 5}

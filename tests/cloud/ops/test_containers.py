@@ -134,6 +134,8 @@ def test_an_earlier_deployments_secrets_in_env_reach_only_those_who_read_them(cl
     assert SECRETS.keys() == secret_variables()
     add_to_env(clone, *(f"{name}='{value}'" for name, value in SECRETS.items()))
     compose = read_compose(clone)
+    # An image that is not yet rebuilt must still find its database.
+    assert compose["services"]["alerts"]["environment"]["BODYHUB_SECRETS_DIR"] == "/run/secrets"
     assert all(Path(one["file"]).is_file() for one in compose["secrets"].values())
     for trace in ("private", "secrets/alerts"):
         given = {

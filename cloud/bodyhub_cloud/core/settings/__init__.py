@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
@@ -18,16 +18,16 @@ class EnvironmentSettings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix=_PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
     )
+    secret_folders: ClassVar[tuple[str, ...]] = ("BODYHUB_SECRETS_DIR",)  # variables; the last wins
 
     @classmethod
     def load(cls) -> Self:
-        listed = os.environ.get(f"{_PREFIX}SECRETS_DIR", "")
-        folders = [listed] if Path(listed).is_dir() else listed.split(os.pathsep)
+        folders = [folder for name in cls.secret_folders if (folder := os.environ.get(name))]
         try:
-            return cls(_secrets_dir=list(filter(None, folders)))
+            return cls(_secrets_dir=folders)
         except SettingsError as error:
             raise BodyhubError(
-                f"A secret in {listed} cannot be read: {error}",
+                f"A secret in {' or '.join(folders)} cannot be read: {error}",
                 "Make it a text file that this user can read. "
                 "Under Compose, run `bodyhub init HOST` again, which sets the modes.",
             ) from None

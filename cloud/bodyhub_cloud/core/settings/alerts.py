@@ -69,6 +69,8 @@ _Addresses = Annotated[str, AfterValidator(_check_addresses)]
 
 
 class AlertSettings(EnvironmentSettings):
+    secret_folders = (*EnvironmentSettings.secret_folders, "BODYHUB_ALERT_SECRETS_DIR")
+
     alert_interval_s: PositiveFloat = 30
     alert_open_after_s: float = Field(120, ge=0)
     alert_close_after_s: float = Field(300, ge=0)
