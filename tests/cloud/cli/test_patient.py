@@ -1,6 +1,10 @@
 """`bodyhub patient` and `bodyhub reprocess`, and what the workers make of them."""
 
 import json
+import os
+import pty
+import subprocess
+import sys
 
 import msgspec
 import numpy as np
@@ -13,6 +17,7 @@ from bodyhub_cloud.cli import main
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql.tables import raw_batches
 from tests.support.pipeline import (
     ingest,
     messages,
@@ -95,3 +100,64 @@ def test_listing_returning_and_refusals(bodyhub, patient_id):
     assert "no such patient" in bodyhub("reprocess", "--patient", "p0", status=2)
     assert "between 20 and 500" in bodyhub("patient", "weigh", patient_id, 12, status=2)
     assert "gateway" in bodyhub("patient", "assign", patient_id, "typo", "hip", "hip", status=2)
+
+
+def days_of(stores, patient_id):
+    settle(stores)
+    return len(stores.log.read(Series.DAYS, patient_id))
+
+
+def test_a_command_says_how_many_days_it_will_touch(bodyhub, stores, patient_id):
+    def rehearse(*arguments):
+        return bodyhub(*arguments, "--dry-run").partition(" Nothing was changed")[0]
+
+    late = ("patient", "return", patient_id, "--at", "2026-01-02T00:00Z")
+    assert rehearse(*late) == "This hides data of 1 stored day. It can be brought back."
+    assert rehearse("patient", "return", patient_id) == "This changes no stored day."
+    assert rehearse("patient", "weigh", patient_id, 99, "--on", "2025-12-01") == (
+        "This works out 2 stored days again."
+    )
+    bodyhub("patient", "assign", patient_id, "kit", "spare", "hip", "--since", "2025-01-01T00:00Z")
+    assert rehearse("patient", "unassign", patient_id, 2) == "This changes no stored day."
+    with stores.database.write() as db:
+        db.execute(raw_batches.delete().where(raw_batches.c.first_us < NOON_US + DAY_US))
+    for arguments in (
+        ("reprocess", "--all"),
+        ("patient", "correct", patient_id, 1, "--placement", "thigh"),
+    ):
+        assert rehearse(*arguments) == (
+            "This works out 1 stored day again. "
+            "The samples of 1 stored day have expired, and cannot be analysed again."
+        )
+    assert days_of(stores, patient_id) == 2
+    assert "hides data of 1 stored day" in bodyhub(*late)
+    assert days_of(stores, patient_id) == 1
+
+
+@pytest.mark.parametrize(("typed", "status", "days"), [("y\n", 0, 0), ("\n", 130, 2)])
+def test_a_person_at_a_terminal_is_asked_first(settings, stores, patient_id, typed, status, days):
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, typed.encode())
+    command = [sys.executable, "-m", "bodyhub_cloud", "patient", "unassign", patient_id, "1"]
+    assert subprocess.run(command, stdin=terminal, stderr=terminal).returncode == status
+    assert b"2 stored days. It can be brought back.\r\nGo on?" in os.read(keyboard, 9999)
+    assert days_of(stores, patient_id) == days
+    for descriptor in (keyboard, terminal):
+        os.close(descriptor)
+
+
+def test_an_assignment_is_corrected_undone_and_brought_back(bodyhub, stores, patient_id):
+    bodyhub("patient", "correct", patient_id, 1, "--until", "2026-01-02T00:00Z")
+    assert bodyhub("patient", "assignments", patient_id).split("\t") == [
+        *("1", "kit/hip", "hip", "2026-01-01T00:00+00:00", "2026-01-02T00:00+00:00")
+    ]
+    assert days_of(stores, patient_id) == 1
+    advice = bodyhub("patient", "unassign", patient_id, 1).splitlines()[0]
+    assert days_of(stores, patient_id) == 0
+    bodyhub(*advice.partition(": bodyhub ")[2].split())
+    assert days_of(stores, patient_id) == 1
+    assert "open" in bodyhub("patient", "correct", patient_id, 2, "--until", "open")
+    assert days_of(stores, patient_id) == 2
+    assert "no assignment 1" in bodyhub("patient", "unassign", patient_id, 1, status=2)
+    assert "nothing to correct" in bodyhub("patient", "correct", patient_id, 2, status=2)
+    assert "that kit" in bodyhub("patient", "return", patient_id, "--gateway", "x", status=2)

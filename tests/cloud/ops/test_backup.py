@@ -78,8 +78,11 @@ def sql_rows(stores):
     catalogue = MetaData()
     with stores.database.read() as db:
         catalogue.reflect(db)
-        tables = catalogue.tables.items()
-        return {name: sorted(db.execute(select(table)), key=repr) for name, table in tables}
+        columns = {  # a restore marks the open assignments
+            name: [column for column in table.c if column.name != "unconfirmed_us"]
+            for name, table in catalogue.tables.items()
+        }
+        return {name: sorted(db.execute(select(*own)), key=repr) for name, own in columns.items()}
 
 
 def assert_same_stores(settings, clinic):

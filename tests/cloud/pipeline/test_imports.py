@@ -136,3 +136,17 @@ def test_erasing_the_patient_leaves_nothing_of_an_import(clinic):
         erasure.erase_patient(db, clinic.patient_id)
     assert clinic.contents()["imports"] == clinic.contents()["raw_batches"] == []
     assert "no such patient" in clinic.command(content=table(SIGNAL))[1]
+
+
+def test_a_dry_run_leaves_no_trace_and_an_undone_import_comes_back(clinic):
+    clinic.command(content=table(SIGNAL))
+    pipeline.settle(clinic.stores)
+    before, later = clinic.contents(), table(signal(60, 25, START + timedelta(hours=1), seed=1))
+    assert "works out 1 stored day again" in clinic.command("--dry-run", content=later)[1]
+    assert "hides data of 1 stored day" in clinic.command("--undo", "1", "--dry-run")[1]
+    assert clinic.contents() == before
+    assert clinic.command("--bring-back", "1")[0] == 2
+    for action in ("--undo", "--bring-back"):
+        assert clinic.command(action, "1")[0] == 0
+        pipeline.settle(clinic.stores)
+    pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=cut_runs(SIGNAL))

@@ -54,7 +54,7 @@ class Claims:
         return own
 
     def irreplaceable(self, epochs: Rows) -> Mask:
-        """Whether samples that an epoch rests on, its own or its neighbours', are no longer kept."""
+        """Whether samples that an epoch rests on, its own or its neighbours', have expired."""
         gone = np.zeros(len(epochs), np.bool_)
         for named, chosen in sources.groups(epochs):
             for source in named:

@@ -27,7 +27,8 @@ def clearing_paused(database: Database) -> Iterator[None]:
     holder, done = secrets.token_hex(8), threading.Event()
 
     def renew() -> None:
-        with database.write() as db:
+        # A database that cannot be written, as on a full disk, is still worth backing up.
+        with suppress(StoreUnavailableError), database.write() as db:
             take_lock(db, "pending")
             overwrite(
                 db, pauses, [{"holder": holder, "until_us": now_us() + _LEASE_US}], "until_us"
@@ -35,8 +36,7 @@ def clearing_paused(database: Database) -> Iterator[None]:
 
     def keep_renewing() -> None:
         while not done.wait(_RENEW_EVERY_S):
-            with suppress(StoreUnavailableError):
-                renew()
+            renew()
 
     renew()
     threading.Thread(target=keep_renewing, daemon=True).start()
