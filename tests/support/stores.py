@@ -48,7 +48,7 @@ def _accepts(url):
     return True
 
 
-def influxdb(folder):
+def influxdb(folder, http_options=""):
     port, folder = free_port(), Path(folder)
     config = folder / "influxdb.conf"
     config.write_text(
@@ -68,6 +68,7 @@ def influxdb(folder):
         bind-address = "127.0.0.1:{port}"
         log-enabled = false
         pprof-enabled = false
+        {http_options}
         """
     )
     command = [program("influxd"), "run", "-config", config]

@@ -16,12 +16,12 @@ from datetime import UTC, datetime
 from pathlib import PurePath
 from typing import Any
 
-from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.errors import StoreRefusedError, StoreUnavailableError
 from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_shared.errors import WireError
 
 _OWN = "bodyhub"
-_SAFE_ERRORS = (StoreUnavailableError, WireError)
+_SAFE_ERRORS = (StoreRefusedError, StoreUnavailableError, WireError)
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 _URL_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*@")
 _MAX_CAUSES = 5

@@ -24,10 +24,12 @@ class Stores:
         return cls(Database(url), _open_log(settings))
 
     @classmethod
-    def for_command(cls, settings: Settings | None = None) -> Self:
+    def for_command(cls, settings: Settings | None = None, *, changes_log: bool = True) -> Self:
         """For a one-off command: embedded stores are created or upgraded, servers only checked."""
         settings = settings or Settings.load()
         stores = cls.open(settings)
+        if changes_log:
+            stores.log.require_supported()
         if settings.database_url:
             stores.database.check_schema()
         else:

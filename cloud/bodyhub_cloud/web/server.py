@@ -16,8 +16,9 @@ from bodyhub_shared.errors import BodyhubError
 def serve(settings: Settings) -> None:
     web = WebSettings.load()
     with _listen(web.web_host, web.web_port) as listener, Stores.open(settings) as stores:
-        observability.expose("web", stores.database.check_schema, stores.log.check)
+        stores.log.require_supported()
         server = create_server(settings, web)
+        observability.expose("web", stores.database.check_schema, stores.log.check)
         gc.freeze()  # or every few pages wait while the collector walks the libraries' objects
         server.run([listener])
 

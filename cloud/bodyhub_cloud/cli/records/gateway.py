@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = Settings.load()
-    with Stores.for_command(settings) as stores:
+    with Stores.for_command(settings, changes_log=False) as stores:
         args.action(stores, settings, args)
     return 0
 

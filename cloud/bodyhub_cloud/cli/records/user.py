@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     args.password = (
         sys.stdin.readline().rstrip("\r\n") if vars(args).get("password_stdin") else None
     )
-    with Stores.for_command() as stores, stores.database.write() as db:
+    with Stores.for_command(changes_log=False) as stores, stores.database.write() as db:
         if args.action == "list":
             output = _list(db)
         else:

@@ -54,6 +54,7 @@ def restore(settings: Settings, folder: Path, progress: Progress = lambda _: Non
     """
     found = manifest.verify(folder)
     with Stores.open(settings) as stores:
+        stores.log.require_supported()
         sql_files.prepare(stores.database, found.revision)
         prepare_log(settings)
         log_files.require_empty(stores.log, sql_files.patient_ids(folder))

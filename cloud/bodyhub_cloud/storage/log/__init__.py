@@ -26,7 +26,14 @@ class Series(Enum):
 
 
 class ActivityLog(Protocol):
-    """Spans include their start and not their end. An outage raises StoreUnavailableError."""
+    """Spans include their start and not their end.
+
+    A fault that any request would meet raises StoreUnavailableError, and one of this request's
+    own, StoreRefusedError.
+    """
+
+    def require_supported(self) -> None:
+        """Raise UnsupportedStoreError for the wrong kind of server. One that is down passes."""
 
     def prepare(self) -> None:
         """Create or upgrade the store, and apply the retention settings. Safe to repeat."""
@@ -35,7 +42,10 @@ class ActivityLog(Protocol):
         """Raise unless the store can be read and has a format that this release knows."""
 
     def write(self, series: Series, rows: Mapping[str, Rows]) -> None:
-        """Store rows by patient id, each wholly replacing any row with the same time."""
+        """Store rows by patient id, each wholly replacing any row with the same time.
+
+        Rows that are past their retention, or within an hour of it, may be left out.
+        """
 
     def read(
         self, series: Series, patient_id: str, start_us: int = 0, end_us: int = FOREVER_US

@@ -1,24 +1,17 @@
-"""The activity log in InfluxDB, through its version 1 endpoints and InfluxQL.
+"""The activity log in InfluxDB 1.x, as line protocol and InfluxQL."""
 
-Those are what the 1.x line serves; influxdb-client's own write and query classes need 2.x.
-"""
-
-import json
 import re
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-import msgspec
 import numpy as np
-import urllib3
-from influxdb_client import InfluxDBClient
-from influxdb_client.rest import ApiException
 
 from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.core.clock import FOREVER_US
-from bodyhub_cloud.core.errors import StoreUnavailableError
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, now_us
+from bodyhub_cloud.core.errors import StoreUnavailableError, UnsupportedStoreError
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns
+from bodyhub_cloud.storage.log.influx_client import InfluxClient
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US
 
@@ -33,7 +26,7 @@ _POLICIES = {
     Series.DAYS: ("days", "364d"),
 }
 _POINTS_PER_REQUEST = 10_000
-_TIMEOUT_MS = 30_000
+_EXPIRY_MARGIN_US = HOUR_US  # InfluxDB judges a row's age a little later, and by its own clock
 _IN_SPAN = "WHERE patient = $patient AND time >= $start_ns AND time < $end_ns"
 _PLAIN_WORD = re.compile(r"[\w.+-]*", re.ASCII)
 
@@ -46,8 +39,8 @@ class InfluxLog:
         credentials: tuple[str, str] | None,
         retention_days: Mapping[Series, int | None],
     ) -> None:
-        token = ":".join(credentials) if credentials else None
-        self._client = InfluxDBClient(url, token, timeout=_TIMEOUT_MS, auth_basic=bool(token))
+        self._client = InfluxClient(url, database, credentials)
+        self.query, self._post = self._client.query, self._client.write
         self._database = database
         self._retention_days = retention_days
 
@@ -67,10 +60,22 @@ class InfluxLog:
             )
         self._post("autogen", [f"format version={FORMAT_VERSION}i 0"])
 
+    def require_supported(self) -> None:
+        try:
+            self._client.require_version_1()
+        except UnsupportedStoreError:
+            raise
+        except StoreUnavailableError:
+            pass  # it is asked again before any request
+
     def check(self) -> None:
+        self._client.require_version_1()
         columns.check_version(self._version())
 
     def write(self, series: Series, rows: Mapping[str, Rows]) -> None:
+        if days := self._retention_days[series]:
+            oldest_us = now_us() - days * DAY_US + _EXPIRY_MARGIN_US
+            rows = {name: own[own["time_us"] >= oldest_us] for name, own in rows.items()}
         if not any(len(own) for own in rows.values()):
             return
         joined = np.concatenate(list(rows.values()))
@@ -103,6 +108,7 @@ class InfluxLog:
         self, series: Series, patient_id: str, start_us: int = 0, end_us: int = FOREVER_US
     ) -> None:
         parameters = _span_parameters(patient_id, start_us, end_us)
+        self._client.require_version_1()  # an upgraded server would feign success
         self.query(f'DELETE FROM "{series.value}" {_IN_SPAN}', parameters)
 
     def expire(self) -> None:
@@ -110,22 +116,6 @@ class InfluxLog:
 
     def close(self) -> None:
         self._client.close()
-
-    def query(self, influxql: str, parameters: Mapping[str, Any] | None = None) -> list[list[Any]]:
-        """Run one statement, and return the rows of its first series, with times in seconds."""
-        response = self._call(
-            "/query",
-            query_params=[("db", self._database), ("epoch", "s")],
-            post_params=[("q", influxql), ("params", json.dumps(parameters or {}))],
-            header_params={"Content-Type": "application/x-www-form-urlencoded"},
-        )
-        (result,) = msgspec.json.decode(response)["results"]
-        if "error" in result:  # a statement can fail inside a successful response
-            raise _refusal(result["error"])
-        if result.get("partial"):  # a series' own `partial` only says that it came in chunks
-            raise _refusal("it cut the answer short; set max-row-limit to 0")
-        rows: list[list[Any]] = result.get("series", [{}])[0].get("values", [])
-        return rows
 
     def _version(self) -> int:
         rows = self.query('SELECT "version" FROM "autogen"."format"')
@@ -142,39 +132,6 @@ class InfluxLog:
             if rows.dtype[name].kind == "f":
                 rows[name][rows[name] == UNKNOWN] = np.nan
         return rows
-
-    def _post(self, policy: str, lines: list[str]) -> None:
-        self._call(
-            "/write",
-            query_params=[("db", self._database), ("rp", policy), ("precision", "s")],
-            header_params={"Content-Type": "text/plain; charset=utf-8"},
-            body="\n".join(lines).encode(),
-        )
-
-    def _call(self, path: str, **request: Any) -> bytes:
-        try:
-            response = self._client.api_client.call_api(
-                path, "POST", _preload_content=False, _return_http_data_only=True, **request
-            )
-            return bytes(response.data)
-        except ApiException as error:
-            body = error.body.decode() if isinstance(error.body, bytes) else str(error.body or "")
-            if "points beyond retention policy" in body:
-                return b""  # the others were stored, and these would have expired at once
-            # The body of a refused write quotes its points, which must not reach a log.
-            raise _refusal(f"status {error.status} on {path}") from None
-        except (urllib3.exceptions.HTTPError, OSError) as error:
-            raise StoreUnavailableError(
-                f"InfluxDB cannot be reached ({type(error).__name__})",
-                "Check that it runs, and that BODYHUB_INFLUX_URL names it.",
-            ) from None
-
-
-def _refusal(reason: str) -> StoreUnavailableError:
-    return StoreUnavailableError(
-        f"InfluxDB refused a request: {reason}",
-        "Check its log and the BODYHUB_INFLUX_* settings, and that `bodyhub migrate` has run.",
-    )
 
 
 def _span_parameters(patient_id: str, start_us: int, end_us: int) -> dict[str, Any]:

@@ -20,6 +20,9 @@ class SqliteLog:
         self._database = Database(sqlite_url(path))
         self._retention_days = retention_days
 
+    def require_supported(self) -> None:
+        """It comes with Python."""
+
     def prepare(self) -> None:
         with self._database.write() as db:
             columns.check_version(_version(db) or FORMAT_VERSION)

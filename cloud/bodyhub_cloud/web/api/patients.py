@@ -15,7 +15,7 @@ from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.core.errors import InvalidError, StoreUnavailableError
+from bodyhub_cloud.core.errors import InvalidError, StoreRefusedError, StoreUnavailableError
 from bodyhub_cloud.core.formats import known
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
@@ -171,7 +171,8 @@ def erase_patient(ctx: Ctx, patient_id: str) -> None:
     """Erase a patient from every store, for good. Batches that arrive later are discarded."""
     with ctx.write() as db:
         erasure.erase_patient(db, patient_id)
-    with contextlib.suppress(StoreUnavailableError):  # a worker does it again, until it succeeds
+    # A worker does it again, until it succeeds.
+    with contextlib.suppress(StoreUnavailableError, StoreRefusedError):
         for series in Series:
             ctx.stores.log.delete(series, patient_id)
 

@@ -10,7 +10,13 @@ from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 
 from bodyhub_cloud.clinic.accounts.login import ThrottledError
-from bodyhub_cloud.core.errors import ConflictError, NotFoundError, StoreUnavailableError
+from bodyhub_cloud.core.errors import (
+    ConflictError,
+    NotFoundError,
+    StoreMisconfiguredError,
+    StoreRefusedError,
+    StoreUnavailableError,
+)
 from bodyhub_cloud.web.http.errors import ForbiddenError, NotLoggedInError, Problem
 from bodyhub_cloud.web.http.rendering import render
 from bodyhub_shared.errors import BodyhubError
@@ -34,6 +40,8 @@ _logger = logging.getLogger(__name__)
 def handle_errors(app: FastAPI) -> None:
     app.exception_handler(BodyhubError)(_known)
     app.exception_handler(StoreUnavailableError)(_unavailable)
+    app.exception_handler(StoreMisconfiguredError)(_misconfigured)
+    app.exception_handler(StoreRefusedError)(unexpected)
     app.exception_handler(RequestValidationError)(_invalid)
     app.exception_handler(HTTPException)(_http)
 
@@ -67,6 +75,15 @@ def _unavailable(request: Request, error: StoreUnavailableError) -> Response:
         remedy="Try again in a minute. Gateways keep their data meanwhile.",
     )
     return _answer(request, 503, problem, {"Retry-After": "30"})
+
+
+def _misconfigured(request: Request, error: StoreMisconfiguredError) -> Response:
+    _logger.error("%s", error)
+    problem = Problem(
+        cause="A database is not set up properly",
+        remedy="Tell your operator, to whom `bodyhub doctor` gives the reason.",
+    )
+    return _answer(request, 503, problem)
 
 
 def _invalid(request: Request, error: RequestValidationError) -> Response:
