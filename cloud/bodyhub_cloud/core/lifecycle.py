@@ -1,7 +1,17 @@
-"""How a long-running service stops."""
+"""How a long-running service starts and stops."""
 
+import os
 import signal
 import threading
+from pathlib import Path
+
+STARTED_FILE_VARIABLE = "BODYHUB_STARTED_FILE"
+
+
+def report_started() -> None:
+    """Tell the supervisor, if there is one, that this service has accepted its settings."""
+    if path := os.environ.get(STARTED_FILE_VARIABLE):
+        Path(path).touch()
 
 
 def stop_on_signal() -> threading.Event:

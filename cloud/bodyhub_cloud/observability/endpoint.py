@@ -11,6 +11,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
+from bodyhub_cloud.core.lifecycle import report_started
 from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_cloud.observability import metrics
 from bodyhub_shared.errors import BodyhubError
@@ -21,10 +22,12 @@ Check = Callable[[], object]
 def expose(service: str, *checks: Check, collectors: Iterable[Collector] = ()) -> None:
     """Serve from a background thread, if BODYHUB_METRICS_PORT is set.
 
-    The service is ready unless a check raises or returns False. One that forks calls this in its
-    parent; its children's counts are included if PROMETHEUS_MULTIPROC_DIR names a folder.
+    A service calls this once it is set up, and then counts as started. It is ready unless a check
+    raises or returns False. One with children calls this in its parent; their counts are included
+    if PROMETHEUS_MULTIPROC_DIR names a folder.
     """
     settings = ObservabilitySettings.load()
+    report_started()
     if settings.metrics_port is None:
         return
     disable_created_metrics()  # type: ignore[no-untyped-call]

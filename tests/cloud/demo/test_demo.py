@@ -51,6 +51,21 @@ def is_alive(process):
         return False
 
 
+def kill_twice_and_check_it_returns(up, service):
+    family, killed = psutil.Process(up.child.pid), []
+
+    def running():
+        children = [one for one in family.children() if one not in killed] if up.check() else []
+        return [one for one in children if one.cmdline()[-1:] == [service]]
+
+    others = set(family.children()) - set(running())
+    for _ in range(2):
+        killed += wait_until(running, service)
+        killed[-1].kill()
+    wait_until(running, service)
+    assert others < set(family.children())
+
+
 def test_the_simulated_clinic_has_a_past_is_live_and_ends_cleanly(tmp_path):
     port, scratch = free_port(), tmp_path / "tmp"
     scratch.mkdir()
@@ -86,7 +101,7 @@ def test_the_simulated_clinic_has_a_past_is_live_and_ends_cleanly(tmp_path):
     assert not list(scratch.iterdir())
 
 
-def test_up_takes_a_real_gateway_and_keeps_its_data(tmp_path):
+def test_up_takes_a_real_gateway_keeps_its_data_and_outlives_its_services(tmp_path):
     port, data_dir = free_port(), tmp_path / "data"
     environment = os.environ | {
         "BODYHUB_DATA_DIR": str(data_dir),
@@ -122,6 +137,7 @@ def test_up_takes_a_real_gateway_and_keeps_its_data(tmp_path):
     with up, api_client(data_dir, "admin", port) as api:
         url = f"/patients/{patient_id}/epochs"
         wait_until(lambda: len(api.get(url).json()["items"]) == 24, "the kept data's epochs")
+        kill_twice_and_check_it_returns(up, "dispatcher")
         stop_and_check_nothing_is_left(up, signal.SIGTERM)
 
 

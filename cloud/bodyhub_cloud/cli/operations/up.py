@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
             if own_queue:
                 supervisor.start_queue(settings)
             supervisor.start_services(*services)
-            supervisor.wait_for_port(web.web_host, web.web_port)
+            supervisor.wait_for_start(*services)
             _announce(settings, web, has_accounts)
             supervisor.wait_until(lambda: False)
     return 0
