@@ -92,7 +92,7 @@ def open_sandbox(web_port: int | None, **changes: object) -> Iterator[Sandbox]:
             environment["BODYHUB_WEB_PORT"] = str(web_port)
         with (
             Stores.for_command(settings) as stores,
-            Supervisor(settings.data_dir / "logs", environment) as supervisor,
+            Supervisor(settings.data_dir / "logs", environment, gives_up=True) as supervisor,
         ):
             supervisor.start_queue(settings)
             supervisor.start_services("broker", *PIPELINE, *(["web"] if web_port else []))

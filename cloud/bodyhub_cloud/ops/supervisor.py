@@ -54,7 +54,8 @@ class Supervisor:
     """Starts children, and leaves none behind.
 
     One that ends before it has ever reported its start raises an error with the reason. After that
-    it is started again whenever it ends, with a growing delay, for ever.
+    it is started again whenever it ends, with a growing delay, for ever. With `gives_up`, any
+    that ends within a minute raises the error.
     Inside its block, SIGTERM and SIGHUP raise KeyboardInterrupt, as Ctrl-C does.
     """
 
@@ -63,7 +64,10 @@ class Supervisor:
         log_dir: Path,
         environment: Mapping[str, str],
         clock_s: Callable[[], float] = time.monotonic,
+        *,
+        gives_up: bool = False,
     ) -> None:
+        self._gives_up = gives_up
         self._clock_s = clock_s
         self._log_dir = log_dir
         self._environment = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **environment}
@@ -139,7 +143,8 @@ class Supervisor:
                 self._restart(child)
         elif child.process.poll() is not None and not child.done:
             _kill_group(child.process)
-            if not (child.delay_s or self._started_file(child.name).exists()):
+            has_started = child.delay_s or self._started_file(child.name).exists()
+            if not has_started or (self._gives_up and not self._ran_well(child)):
                 last_lines = "\n".join(log.read_text(errors="replace").splitlines()[-5:])
                 raise BodyhubError(f"The {child.name} process ended. Its log says:\n{last_lines}")
             self._put_off(child, f"ended with status {child.process.returncode}. See {log}")
@@ -152,14 +157,16 @@ class Supervisor:
             self._put_off(child, f"cannot be started: {error.strerror}")
 
     def _put_off(self, child: Child, event: str) -> None:
-        was_healthy = self._clock_s() - child.started_s >= _HEALTHY_AFTER_S
-        doubled_s = 0 if was_healthy else min(2 * child.delay_s, _MAX_DELAY_S)
+        doubled_s = 0 if self._ran_well(child) else min(2 * child.delay_s, _MAX_DELAY_S)
         child.delay_s = doubled_s or _FIRST_DELAY_S
         child.restart_s = self._clock_s() + child.delay_s
         with suppress(OSError):  # our own output may be on a full disk
             print(
                 f"The {child.name} process {event}. Next try in {child.delay_s} s.", file=sys.stderr
             )
+
+    def _ran_well(self, child: Child) -> bool:
+        return self._clock_s() - child.started_s >= _HEALTHY_AFTER_S
 
     def _launch(self, name: str, command: Sequence[str]) -> subprocess.Popen[bytes]:
         with self._log(name).open("ab") as log:

@@ -79,6 +79,14 @@ def test_an_earlier_run_s_start_does_not_excuse_a_failure(supervisor, service):
         supervisor.wait_for_start("service")
 
 
+def test_the_demo_s_supervisor_gives_up_on_a_service_that_dies_at_once(tmp_path):
+    with Supervisor(tmp_path, os.environ, gives_up=True) as supervisor:
+        child = supervisor.start("service", ["sh", "-c", 'touch "$BODYHUB_STARTED_FILE"; echo why'])
+        child.process.wait()
+        with pytest.raises(BodyhubError, match="why"):
+            supervisor.wait_until(lambda: True)
+
+
 def test_up_ends_with_the_reason_when_a_service_cannot_start(tmp_path):
     (tmp_path / "hip.model").write_text("no model")
     own = {"DATA_DIR": tmp_path / "data", "MODELS_DIR": tmp_path}
