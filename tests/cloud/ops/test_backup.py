@@ -126,7 +126,7 @@ def test_an_earlier_releases_backup_is_migrated(empty, tmp_path):
     with Stores.open(Settings(data_dir=tmp_path / "old")) as old:
         old.database.migrate("0001")
         old.log.prepare()
-        patient_id = pipeline.enrol(old)
+        patient_id = pipeline.enrol(old, placements=())
         (folder := tmp_path / "backup").mkdir()
         revision, rows = sql_files.dump(old.database, folder, print)
         log_files.dump(old.log, [patient_id], folder, print)
