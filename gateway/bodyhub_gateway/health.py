@@ -17,7 +17,7 @@ HOT_C = 80.0  # a Pi slows itself down from here
 _THERMAL_ZONE = Path("/sys/class/thermal/thermal_zone0/temp")
 _CLOCK_UNKNOWN = (
     "The gateway does not know the time yet. It records, and sends once it does. Connect it to "
-    "a network that allows NTP (UDP port 123) before it next loses power."
+    "the cloud, or to a network that allows NTP (UDP port 123), before it next loses power."
 )
 
 
@@ -53,6 +53,8 @@ class HealthReporter:
             problems.append(uplink_problem)
         if now_us is None:
             problems.append(_CLOCK_UNKNOWN)
+        if self._clock.problem:
+            problems.append(self._clock.problem)
         if self._is_dropping(depth):
             problems.append(
                 f"The spool is at its limit and drops its oldest data ({depth.dropped} batches so "

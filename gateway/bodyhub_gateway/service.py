@@ -53,7 +53,7 @@ class Gateway:
         self._status_path = status_path(config)
         self._recorder = Recorder(keeper, clock)
         self._reporter = HealthReporter(clock, self._recorder, sensors)
-        self._uplink = Uplink(config.broker, self._recorder, self.health)
+        self._uplink = Uplink(config.broker, self._recorder, clock, self.health)
 
     async def health(self) -> Health:
         return await self._reporter.report(self._uplink.problem())

@@ -18,3 +18,7 @@ class BodyhubError(Exception):
 
 class WireError(BodyhubError, ValueError):
     """A message does not follow the wire format. Its text never quotes measurements."""
+
+
+class NewerFormatError(WireError):
+    """A batch may be sound, but only a later release can read it."""

@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 from bodyhub_shared.errors import WireError
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.topics import ID_PATTERN
+from bodyhub_shared.wire import MAX_TIME_US
 
 MAX_MESSAGE_BYTES = 16 * 1024
 MAX_RECEIPT_RANGES = 256
@@ -26,6 +27,13 @@ _Sequence = Annotated[int, Meta(ge=0, lt=2**32)]
 _Ranges = Annotated[tuple[tuple[_Sequence, _Sequence], ...], Meta(max_length=MAX_RECEIPT_RANGES)]
 
 
+class CloudTime(Struct, frozen=True, kw_only=True):
+    """The answer to a health report that asks for the time."""
+
+    asked_us: _Count  # as in the report
+    time_us: Annotated[int, Meta(ge=0, lt=MAX_TIME_US)]
+
+
 class Receipt(Struct, frozen=True, kw_only=True):
     """The batches of one spool that the cloud has committed, as inclusive ranges of numbers."""
 
@@ -33,6 +41,9 @@ class Receipt(Struct, frozen=True, kw_only=True):
     spool: Annotated[str, Meta(pattern=r"^[0-9a-f]{16}\Z")]
     stored: _Ranges = ()
     rejected: _Ranges = ()  # quarantined as malformed; sending them again would not help
+    deferred: _Ranges = ()  # not taken, for a reason that may pass: keep them, and try later
+    reason: _Text | None = None  # why they are deferred
+    clock: CloudTime | None = None
 
 
 class SensorHealth(Struct, frozen=True, kw_only=True):
@@ -64,6 +75,7 @@ class Health(Struct, frozen=True, kw_only=True):
     uptime_s: _Amount
     clock: Literal["synchronised", "unknown"]
     time_us: _Count | None = None
+    asked_us: _Count | None = None  # its boot clock, if it has no NTP and asks the cloud's time
     spool_batches: _Count = 0
     spool_bytes: _Count = 0
     spool_age_s: _Amount | None = None

@@ -8,22 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bodyhub_shared.errors import WireError
+from bodyhub_shared.errors import NewerFormatError, WireError
 from bodyhub_shared.runs import MAX_RUN_SAMPLES
 from bodyhub_shared.samples import SECOND_US, HeartRates, Run
 from bodyhub_shared.topics import ID_RULE, is_id
 
 VERSION = 1
+LAST_VERSION = 31  # what starts with a higher byte, as text does, is no batch of any release
 SPOOL_ID_BYTES = 8
 MAX_BATCH_BYTES = 128 * 1024
 MAX_SPAN_US = 30 * SECOND_US
 MAX_TIME_US = 7_258_118_400 * SECOND_US  # 2200-01-01
+BOOT_GAP = 1000  # a spool skips this many numbers between the unplaced batches of two boots
 
 _KEY = struct.Struct("<x8sI")  # the same in every version, so that any batch can be confirmed
 _HEADER = struct.Struct("<B8sIBqIHBB")
+_TIME = struct.Struct("<Bq")  # the flags and the first time, which follow the key
+PEEK_BYTES = _KEY.size + 1
 _CRC = struct.Struct("<I")
 _READING = np.dtype([("offset_ms", "<u2"), ("bpm", "u1")])
 _SEE_FORMAT = "See docs/developers/wire-format.md."
+_UPGRADE = "Upgrade the cloud before its gateways."
 
 _GYRO, _HEART_RATE, _PACKED, _UNPLACED = 1, 2, 4, 8
 _ALL_FLAGS = _GYRO | _HEART_RATE | _PACKED | _UNPLACED
@@ -73,6 +78,22 @@ def peek_key(message: bytes) -> BatchKey | None:
     return BatchKey(*_KEY.unpack_from(message)) if len(message) >= _KEY.size else None
 
 
+def peek_is_heart_rate(message: bytes) -> bool:
+    """Like `peek_key`, it needs only the first PEEK_BYTES."""
+    return len(message) >= PEEK_BYTES and bool(message[_KEY.size] & _HEART_RATE)
+
+
+def retime(message: bytes, by_us: int, *, placed: bool) -> bytes:
+    """A sound batch at another time. All else keeps its bytes, so the step can be reversed."""
+    _check_envelope(message)
+    flags, first_us = _TIME.unpack_from(message, _KEY.size)
+    _check_times(first_us + by_us, 0)
+    moved = bytearray(message[: -_CRC.size])
+    flags = flags & ~_UNPLACED if placed else flags | _UNPLACED
+    _TIME.pack_into(moved, _KEY.size, flags, first_us + by_us)
+    return bytes(moved) + _CRC.pack(zlib.crc32(moved))
+
+
 def content_digest(message: bytes) -> bytes:
     """The same for two batches that differ only in their key, as after a spool is rebuilt."""
     return hashlib.blake2b(message[_KEY.size : -_CRC.size], digest_size=8).digest()
@@ -84,7 +105,9 @@ def decode_batch(message: bytes) -> Batch:
     _, spool_id, sequence, flags, first_us, span_us, count, range_g, name_bytes = (
         _HEADER.unpack_from(message)
     )
-    if flags & ~_ALL_FLAGS or (flags & _HEART_RATE and flags & (_GYRO | _PACKED)):
+    if flags & ~_ALL_FLAGS:
+        raise NewerFormatError(f"The batch has the unknown flags {flags:#04x}", _UPGRADE)
+    if flags & _HEART_RATE and flags & (_GYRO | _PACKED):
         raise WireError(f"The batch has the unknown flags {flags:#04x}", _SEE_FORMAT)
     _check_count(count)
     _check_times(first_us, span_us)
@@ -102,6 +125,11 @@ def decode_batch(message: bytes) -> Batch:
 
 
 def _check_envelope(message: bytes) -> None:
+    if len(message) >= _KEY.size and VERSION < message[0] <= LAST_VERSION:
+        raise NewerFormatError(
+            f"The batch is in format version {message[0]}, and this release reads {VERSION}",
+            _UPGRADE,
+        )
     if len(message) > MAX_BATCH_BYTES:
         raise WireError(
             f"The batch has {len(message)} bytes, over the limit of {MAX_BATCH_BYTES}",
@@ -110,10 +138,7 @@ def _check_envelope(message: bytes) -> None:
     if len(message) < _HEADER.size + _CRC.size:
         raise WireError(f"The batch has {len(message)} bytes, too few for a header", _SEE_FORMAT)
     if message[0] != VERSION:
-        raise WireError(
-            f"The batch is in format version {message[0]}, and this release reads {VERSION}",
-            "Upgrade the cloud before its gateways.",
-        )
+        raise WireError(f"No release has the format version {message[0]}", _SEE_FORMAT)
     if zlib.crc32(message[: -_CRC.size]) != _CRC.unpack(message[-_CRC.size :])[0]:
         raise WireError("The batch's checksum is wrong", "Check the gateway's SD card.")
 

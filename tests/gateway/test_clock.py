@@ -11,6 +11,8 @@ from bodyhub_gateway.sensors.driver import Format, Frame
 from bodyhub_gateway.sensors.stream import Stream, Totals
 from bodyhub_gateway.sensors.wearable import TICK_S
 from bodyhub_gateway.spool.recorder import GROUP_WAIT_S
+from bodyhub_shared import ntp
+from bodyhub_shared.messages import CloudTime
 from bodyhub_shared.samples import HeartRates
 from tests.support.bluez import FakeBlueZ
 from tests.support.gateway import (
@@ -83,10 +85,10 @@ async def test_a_boot_that_never_knew_the_time_is_marked_and_one_that_did_is_not
 def test_timesyncd_or_the_kernel_vouch_for_the_time(
     tmp_path, monkeypatch, timesyncd, kernel_state, expected
 ):
-    monkeypatch.setattr(clock, "_TIMESYNCD_FLAG", tmp_path if timesyncd else tmp_path / "absent")
+    monkeypatch.setattr(ntp, "_TIMESYNCD_FLAG", tmp_path if timesyncd else tmp_path / "absent")
     libc = SimpleNamespace(adjtimex=lambda request: kernel_state)
-    monkeypatch.setattr(clock.ctypes, "CDLL", lambda name: libc)
-    assert clock.system_is_synchronised() is expected
+    monkeypatch.setattr(ntp.ctypes, "CDLL", lambda name: libc)
+    assert ntp.system_is_synchronised() is expected
 
 
 def test_a_correction_backwards_is_slewed_so_that_no_time_comes_twice():
@@ -109,6 +111,46 @@ def test_a_step_is_followed_only_while_ntp_vouches_for_it():
     now.synchronised, now.boot_utc_us = True, MONDAY_US + 40_000_000
     now.clock.update()
     assert now.clock.offset_us == MONDAY_US + 40_000_000
+
+
+def ask(now, *, there_us=0, back_us=0, cloud_error_us=0):
+    asked_us = now.boot_us
+    now.boot_us += there_us + back_us
+    time_us = now.boot_utc_us + asked_us + there_us + cloud_error_us
+    now.clock.hear(CloudTime(asked_us=asked_us, time_us=time_us))
+    now.clock.update()
+
+
+def test_the_clouds_time_allows_for_the_round_trip_and_improves():
+    now = Time(synchronised=False)
+    ask(now, back_us=clock.MAX_ROUND_TRIP_US + 1)
+    assert now.clock.offset_us is None
+    ask(now, there_us=1_000_000, back_us=3_000_000)
+    assert now.clock.offset_us == MONDAY_US - 1_000_000
+    for delay_us in [10_000] + [4_000_000] * 150:  # the slow answers that follow spoil nothing
+        ask(now, there_us=10_000, back_us=delay_us)
+    assert now.clock.offset_us == MONDAY_US
+
+
+def test_a_stale_system_clock_does_not_pull_at_the_clouds_time():
+    now = Time(synchronised=False)
+    ask(now, cloud_error_us=(error_us := -3 * 86_400_000_000 + 120_000_000))
+    now.boot_us += 3_600_000_000
+    now.clock.update()
+    assert now.clock.offset_us == MONDAY_US + error_us
+
+
+def test_a_cloud_whose_clock_is_wrong_is_refused_or_overruled_by_ntp_and_reported():
+    now = Time(synchronised=False)
+    ask(now, cloud_error_us=-4 * 86_400_000_000)
+    assert (now.clock.offset_us, "is not used" in now.clock.problem) == (None, True)
+    ask(now, cloud_error_us=3_600_000_000)
+    assert (now.clock.offset_us, now.clock.problem) == (MONDAY_US + 3_600_000_000, None)
+    now.synchronised = True
+    for _ in range(2):
+        ask(now, cloud_error_us=3_600_000_000)
+        assert now.clock.offset_us == MONDAY_US
+    assert "off by +3600 s" in now.clock.problem
 
 
 def test_a_power_cut_costs_at_most_20_seconds():

@@ -61,7 +61,7 @@ def test_only_a_receipt_for_this_spool_removes_a_batch_and_numbers_never_repeat(
             keeper.use(lambda spool, receipt=receipt: spool.confirm(receipt))
     with opened(tmp_path) as keeper:
         assert (slots(keeper), keeper.depth().batches, keeper.depth().rejected) == ([2], 1, 1)
-        assert add(keeper, [5]) == (spool_id, range(6, 7))
+        assert add(keeper, [5]) == (spool_id, [6])
 
 
 def test_a_power_cut_in_mid_write_keeps_every_earlier_group_whole(tmp_path):

@@ -4,6 +4,8 @@ import asyncio
 import gc
 import getpass
 import signal
+from time import monotonic
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -11,9 +13,8 @@ import pytest
 from bodyhub_cloud.ops.ports import free_port
 from bodyhub_gateway.backoff import Backoff
 from bodyhub_gateway.clock import system_us
-from bodyhub_gateway.uplink import connection, sender, window
+from bodyhub_gateway.uplink import connection, deferred, sender, window
 from bodyhub_gateway.uplink.window import Window
-from bodyhub_shared.messages import Receipt
 from tests.support.gateway import Feed, entry, eventually, health_when, running, write_config
 from tests.support.receiver import Receiver
 from tests.support.servers import mosquitto
@@ -166,6 +167,39 @@ async def test_rejected_batches_are_counted_and_bad_receipts_ignored(config, clo
     assert (health.spool_batches, health.rejected_batches) == (1, 1)
 
 
+async def test_deferred_batches_rest_block_nothing_and_follow_once_one_is_taken(
+    config, cloud, monkeypatch
+):
+    monkeypatch.setattr(window, "MIN_TIMEOUT_S", 60)  # so that no repeat is due to a slow machine
+    monkeypatch.setattr(window, "MAX_TIMEOUT_S", 60)
+    turned = SimpleNamespace(s=0)
+    monkeypatch.setattr(sender, "time", SimpleNamespace(monotonic=lambda: monotonic() + turned.s))
+    cloud.verdict = lambda key: "deferred" if key.sequence <= 600 else "stored"
+    feed = Feed(backlog(700))
+
+    def is_at_rest(health):
+        return health.spool_batches == 600 and "cannot take 600" in str(health.problems)
+
+    async def a_minute_passes():
+        await health_when(gateway, is_at_rest)
+        turned.s += deferred.RETRY_S
+        feed.add(entry(count := len(set(cloud.arrivals))))
+        await eventually(lambda: count + 1 in cloud.arrivals)
+
+    async with running(config, feed) as gateway:
+        await eventually(lambda: len(cloud.batches) == 100)
+        health = await health_when(gateway, lambda health: health.spool_batches == 600)
+        assert (len(cloud.arrivals), health.rejected_batches) == (700, 0)
+        await a_minute_passes()
+        health = await health_when(gateway, is_at_rest)
+        assert len(cloud.arrivals) == 701 + 4
+        assert "A test's reason" in health.problems[0]
+        cloud.verdict = lambda key: "stored"
+        await a_minute_passes()
+        await delivered(gateway, cloud, 702)
+        assert (await gateway.health()).problems == ()
+
+
 async def test_a_heartbeat_and_a_goodbye_carry_the_gateways_state(config, cloud, monkeypatch):
     monkeypatch.setattr(sender, "HEARTBEAT_S", 0)
     cloud.verdict = lambda key: None
@@ -209,7 +243,7 @@ def test_the_window_grows_with_quick_receipts_and_is_bounded():
         for sequence in range(sent, sent := sent + room):
             flight.sent(sequence, 0)
         assert (flight.room(), flight.take_overdue(0.1)) == (0, [])
-        flight.confirmed(Receipt(spool="0" * 16, stored=((0, 2**32 - 1),)), delay_s)
+        flight.answered([(0, 2**32 - 1)], delay_s)
     assert sizes == [32, 64, 128, 256, 512, 512, 512, 256]
 
 

@@ -1,5 +1,7 @@
 """Ingest and the workers in the test's own process, on real stores, with no broker or queue."""
 
+import threading
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -13,6 +15,7 @@ from bodyhub_cloud.offline.feeding import Source, profile_recordings
 from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.pipeline.ingest.intake import Intake
+from bodyhub_cloud.pipeline.ingest.service import Ingest
 from bodyhub_cloud.pipeline.worker import Worker
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.work import pending
@@ -33,10 +36,10 @@ def simulated_runs(start_us, steps, placement=Placement.HIP, rate_hz=25):
     return cut_runs(simulate(plan, placement, rate_hz=rate_hz))
 
 
-def messages(contents, gateway_id="kit", sensor_id="hip", spool_id=bytes(8), placed=True):
+def messages(contents, gateway_id="kit", sensor_id="hip", spool_id=bytes(8), placed=True, first=0):
     batches = (
         Batch(BatchKey(spool_id, number), sensor_id, content, placed)
-        for number, content in enumerate(contents)
+        for number, content in enumerate(contents, first)
     )
     return [Message(gateway_id, Channel.BATCH, encode_batch(batch)) for batch in batches]
 
@@ -87,3 +90,16 @@ def assert_log_is_that_of_files(stores, patient_id, **runs):
     assert len(profile.epochs)
     for series in Series:
         assert_same_rows(stores.log.read(series, patient_id), getattr(profile, series.value))
+
+
+@contextmanager
+def ingesting(settings, database):
+    """The ingest service on a thread of this process."""
+    service, stopping = Ingest(settings, database), threading.Event()
+    thread = threading.Thread(target=service.run, args=(stopping,))
+    thread.start()
+    try:
+        yield service
+    finally:
+        stopping.set()
+        thread.join()

@@ -12,7 +12,7 @@ from bodyhub_shared.wire import decode_batch, peek_key
 
 
 class Receiver:
-    """`verdict(key)` answers "stored", "rejected", or None to lose the batch."""
+    """`verdict(key)` answers "stored", "rejected", "deferred", or None to lose the batch."""
 
     def __init__(self, port, *, keep=True):
         self.verdict = lambda key: "stored"
@@ -60,5 +60,5 @@ class Receiver:
         if verdict := self.verdict(key):
             if verdict == "stored" and self._keep:
                 self.batches[key] = decode_batch(message.payload)
-            ranges = {verdict: ((key.sequence, key.sequence),)}
+            ranges = {verdict: ((key.sequence, key.sequence),), "reason": "A test's reason."}
             self.send(gateway_id, encode_message(Receipt(spool=key.spool_id.hex(), **ranges)))

@@ -6,6 +6,7 @@ import pytest
 from msgspec.structs import replace
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
+from pydantic import SecretStr
 
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.core.errors import NotFoundError, StoreUnavailableError
@@ -17,7 +18,7 @@ from bodyhub_cloud.ops.deployment.certificates import Authority
 from bodyhub_cloud.recordings import write_plain
 from tests.support.confinement import Confinement, new_id, topic
 from tests.support.mqtt import Probe, RefusedError
-from tests.support.pipeline import simulated_runs
+from tests.support.pipeline import ingesting, simulated_runs
 from tests.support.production import Production
 from tests.support.servers import wait_until
 
@@ -59,6 +60,17 @@ class TestMosquitto(Confinement):
             wait_until(lambda: len(first.messages + second.messages) >= 40, "every message")
         assert sorted(data[0] for _, data in first.messages + second.messages) == list(range(40))
         assert len(first.messages) == len(second.messages)
+
+    def test_ingests_with_the_same_settings_do_not_evict_each_other(self, broker, caplog):
+        own = {"mqtt_user": "_ingest", "mqtt_password": SecretStr(broker.ingest_password)}
+        settings = broker.settings.model_copy(update=own | {"mqtt_share": True})
+        database = broker.stores.database
+        with ingesting(settings, database) as first, ingesting(settings, database) as second:
+            wait_until(lambda: (first.subscribed and second.subscribed) or caplog.text, "both")
+            assert {"_ingest", "_ingest-16"} == {
+                one._client.username for one in (first, second) if one.subscribed
+            }
+        assert not caplog.text
 
     def test_a_round_of_5000_gateways_waits_whole_for_a_busy_ingest(self, broker, ours, connect):
         count, received = 3 * 5000, []  # three sensors each

@@ -14,10 +14,12 @@ class Kind(StrEnum):
     PIPELINE_LATE = "pipeline_late"
     PIPELINE_FAILING = "pipeline_failing"
     DATA_DROPPED = "data_dropped"
+    BATCHES_DEFERRED = "batches_deferred"
     GATEWAY_SILENT = "gateway_silent"
     BACKLOG_GROWING = "backlog_growing"
     SENSOR_RATE_LOW = "sensor_rate_low"
     SENSOR_LOST = "sensor_lost"
+    DATA_UNPLACED = "data_unplaced"
     BATCHES_REJECTED = "batches_rejected"
     DISK_LOW = "disk_low"
     GATEWAY_PROBLEM = "gateway_problem"
@@ -68,6 +70,14 @@ _WORDS = {
     ),
     Kind.DATA_DROPPED: _Words(
         "Data dropped", "Restore the gateway's connection, free its disk or raise its spool limit."
+    ),
+    Kind.BATCHES_DEFERRED: _Words(
+        "Batches deferred",
+        "Gateways keep them meanwhile. Mend the cause, or take them in on the pipeline page.",
+    ),
+    Kind.DATA_UNPLACED: _Words(
+        "Data without a time",
+        "Find out when it was recorded, and place it from the pipeline page before it expires.",
     ),
     Kind.GATEWAY_SILENT: _Words(
         "Gateway silent", "Ask the household to check the gateway's power and their network."

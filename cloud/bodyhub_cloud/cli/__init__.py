@@ -32,6 +32,7 @@ _GROUPS = {
     },
     "For operators": {
         "gateway": ("records.gateway", "cloud", "enrol, list and revoke gateways"),
+        "intake": ("records.intake", "cloud", "see to deferred, quarantined and unplaced data"),
         "doctor": ("operations.doctor", "cloud", "check a deployment and say what to mend"),
         "reprocess": ("records.reprocess", "cloud", "analyse kept raw data again"),
     },

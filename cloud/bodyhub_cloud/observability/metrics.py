@@ -28,7 +28,7 @@ class _Ingest:
     messages = _counter(
         "ingest_messages",
         "Messages taken in",
-        outcome=("stored", "rejected", "throttled", "health"),
+        outcome=("stored", "rejected", "deferred", "throttled", "health"),
     )
     samples = _counter("ingest_samples", "Samples in the stored batches")
     commit_seconds = _histogram("ingest_commit_seconds", "Time to store a group of messages")

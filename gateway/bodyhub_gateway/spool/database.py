@@ -2,7 +2,7 @@
 
 import secrets
 import sqlite3
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from bodyhub_shared.errors import BodyhubError, WireError
 from bodyhub_shared.messages import Receipt
 from bodyhub_shared.samples import HeartRates, Run
 from bodyhub_shared.wire import (
+    BOOT_GAP,
     MAX_TIME_US,
     SPOOL_ID_BYTES,
     Batch,
@@ -83,6 +84,7 @@ class SpoolDatabase:
     def __init__(self, path: Path | None) -> None:
         """Open or create the spool at `path`; with None, a new one in memory."""
         self._db = sqlite3.connect(path or ":memory:", check_same_thread=False)
+        self._last_boot: str | None = None  # of the latest entry without a time
         try:
             self._prepare(path)
             self.id: bytes = self._one("SELECT id FROM state")
@@ -111,21 +113,22 @@ class SpoolDatabase:
 
     def append(
         self, entries: Sequence[Entry], bookmarks: Mapping[str, str], limit_bytes: int
-    ) -> range:
+    ) -> list[int]:
         """Store all or nothing, durably. Past the limit the oldest batches go, and are counted."""
-        first = self._one("SELECT last_sequence FROM state") + 1
+        last = self._one("SELECT last_sequence FROM state")
+        numbers = list(self._numbers(last, entries))
         rows = [
             (number, entry.boot, entry.content.first_us, self._encode(number, entry))
-            for number, entry in enumerate(entries, first)
+            for number, entry in zip(numbers, entries, strict=True)
         ]
         with self._db:
             self._shrink_to(limit_bytes - sum(len(row[-1]) for row in rows))
             self._db.executemany("INSERT INTO batches VALUES (?, ?, ?, ?)", rows)
             self._db.executemany("REPLACE INTO bookmarks VALUES (?, ?)", bookmarks.items())
-            self._add_to("last_sequence", len(rows))
+            self._add_to("last_sequence", max(numbers, default=last) - last)
             self._add_to("batches", len(rows))
             self._shrink_to(limit_bytes)
-        return range(first, first + len(rows))
+        return numbers
 
     def outgoing(self, after: int, count: int, boot: str) -> Page:
         """The next batches. Those of the current `boot` stay back while its time is unknown."""
@@ -188,6 +191,16 @@ class SpoolDatabase:
 
     def close(self) -> None:
         self._db.close()
+
+    def _numbers(self, last: int, entries: Sequence[Entry]) -> Iterator[int]:
+        """A gap lets the cloud tell two boots apart, should neither ever learn the time."""
+        newest = self._db.execute("SELECT boot FROM batches ORDER BY sequence DESC LIMIT 1")
+        (boot,) = newest.fetchone() or (None,)  # this boot's would still be here, as they wait
+        for entry in entries:
+            if last and entry.boot and entry.boot != (self._last_boot or boot):
+                last += BOOT_GAP
+            self._last_boot, last = entry.boot or self._last_boot, last + 1
+            yield last
 
     def _encode(self, sequence: int, entry: Entry) -> bytes:
         key = BatchKey(self.id, sequence)

@@ -74,7 +74,9 @@ class SpoolKeeper:
                 self._take_over(error, try_disk=not last_attempt)
         return action(self._spool)
 
-    def append(self, entries: Sequence[Entry], bookmarks: Mapping[str, str]) -> tuple[bytes, range]:
+    def append(
+        self, entries: Sequence[Entry], bookmarks: Mapping[str, str]
+    ) -> tuple[bytes, list[int]]:
         """Store entries; return their spool's id and their numbers."""
         self._bookmarks |= bookmarks
         return self.use(lambda spool: (spool.id, spool.append(entries, bookmarks, self._room())))

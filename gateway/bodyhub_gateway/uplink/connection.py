@@ -13,7 +13,9 @@ from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
+from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import tls_context
+from bodyhub_gateway.uplink.stale_date import EXPIRED, NOT_YET_VALID, allow_later_certificates
 from bodyhub_shared.enrolment import Enrolment
 from bodyhub_shared.errors import BodyhubError, WireError
 from bodyhub_shared.messages import Health, Receipt, decode_message, encode_message
@@ -23,7 +25,6 @@ KEEPALIVE_S = 30
 CONNECT_TIMEOUT_S = 30
 _GOODBYE_TIMEOUT_S = 3
 _MAX_WAITING_RECEIPTS = 1024
-_NOT_YET_VALID, _EXPIRED = 9, 10  # OpenSSL's verification codes
 _CHECK_NETWORK = "Check the gateway's network."
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,9 @@ class LinkError(BodyhubError):
 class Connection:
     """Used once. `changed` is set when a receipt arrives or the connection's state changes."""
 
-    def __init__(self, broker: Enrolment, will: Health, changed: asyncio.Event) -> None:
+    def __init__(
+        self, broker: Enrolment, will: Health, clock: HostClock, changed: asyncio.Event
+    ) -> None:
         self.receipts: deque[Receipt] = deque(maxlen=_MAX_WAITING_RECEIPTS)
         self._broker = broker
         self._changed = changed
@@ -53,7 +56,10 @@ class Connection:
         client.connect_timeout = CONNECT_TIMEOUT_S
         client.max_queued_messages_set(8)
         if broker.ca_pem is not None:
-            client.tls_set_context(tls_context(broker.ca_pem))
+            context = tls_context(broker.ca_pem)
+            if not clock.has_ntp:
+                allow_later_certificates(context, clock.earliest_us())
+            client.tls_set_context(context)
         client.on_connect = lambda _client, _data, _flags, code, _more: self._on_connect(code)
         client.on_subscribe = lambda _client, _data, _id, codes, _more: self._on_subscribe(codes)
         client.on_message = lambda _client, _data, message: self._on_message(message)
@@ -161,7 +167,7 @@ class Connection:
     def _explain(self, error: OSError) -> LinkError:
         where = f"{self._broker.host}:{self._broker.port}"
         if isinstance(error, ssl.SSLCertVerificationError):
-            dated = error.verify_code in (_NOT_YET_VALID, _EXPIRED)
+            dated = error.verify_code in (NOT_YET_VALID, EXPIRED)
             return LinkError(
                 f"The certificate of {where} is not trusted ({error.verify_message.rstrip('.')})",
                 "Check the gateway's date, and then the certificate's."

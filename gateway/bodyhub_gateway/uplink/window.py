@@ -1,6 +1,6 @@
 """Which batches await a receipt, how many may, and when they count as lost."""
 
-from bodyhub_shared.messages import Receipt
+from collections.abc import Iterable
 
 MIN_BATCHES = 4
 FIRST_BATCHES = 32
@@ -33,12 +33,16 @@ class Window:
     def sent(self, sequence: int, now_s: float) -> None:
         self._sent_at[sequence] = now_s
 
-    def confirmed(self, receipt: Receipt, now_s: float) -> None:
-        for first, last in receipt.stored + receipt.rejected:
+    def answered(self, ranges: Iterable[tuple[int, int]], now_s: float) -> list[int]:
+        """Stop waiting for these batches, and return the numbers of those that were awaited."""
+        found = []
+        for first, last in ranges:
             short = last - first < len(self._sent_at)
             for sequence in range(first, last + 1) if short else list(self._sent_at):
                 if first <= sequence <= last and sequence in self._sent_at:
                     self._adapt(now_s - self._sent_at.pop(sequence))
+                    found.append(sequence)
+        return found
 
     def wait_s(self, now_s: float) -> float | None:
         """How long until the next batch is overdue; None if none awaits a receipt."""

@@ -1,7 +1,7 @@
 import shutil
 import socket
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import SimpleNamespace
 
@@ -17,7 +17,8 @@ from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from tests.support.confinement import Confinement, topic
 from tests.support.mqtt import Probe
-from tests.support.servers import Process
+from tests.support.pipeline import ingesting
+from tests.support.servers import Process, wait_until
 
 PASSWORD = "the ingest's password"
 
@@ -107,3 +108,14 @@ def test_a_port_in_use_is_named(settings):
         port = taken.getsockname()[1]
         with pytest.raises(BodyhubError, match=f"cannot listen on 127.0.0.1:{port}"):
             embedded.serve(settings.model_copy(update={"mqtt_port": port}))
+
+
+def test_a_second_ingest_stands_by_and_takes_over(broker, caplog):
+    with Stores.open(broker.settings) as stores, ExitStack() as first_run:
+        first = first_run.enter_context(ingesting(broker.settings, stores.database))
+        wait_until(lambda: first.subscribed, "the first ingest")
+        with ingesting(broker.settings, stores.database) as second:
+            wait_until(lambda: "stands by" in caplog.text or second.subscribed, "the second")
+            assert (first.subscribed, second.subscribed) == (True, False)
+            first_run.close()
+            wait_until(lambda: second.subscribed, "the second to take over")

@@ -1,14 +1,13 @@
 import msgspec
 import pytest
-from sqlalchemy import func, select
+from sqlalchemy import delete, func, select, update
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import health, sensors
-from bodyhub_cloud.pipeline.ingest import inbox, intake
+from bodyhub_cloud.pipeline.ingest import inbox
 from bodyhub_cloud.pipeline.ingest.inbox import Inbox, Message
+from bodyhub_cloud.pipeline.ingest.intake import Intake
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.raw import quarantine
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_shared.messages import Health, SensorHealth, encode_message
 from bodyhub_shared.topics import Channel
@@ -40,37 +39,30 @@ def test_a_repeat_is_confirmed_again_and_stored_once(any_stores, runs):
 def test_what_cannot_be_read_is_quarantined_and_holds_up_nothing(any_stores, runs):
     good = messages(runs)
     good[2] = good[2]._replace(payload=good[2].payload[:-9])
-    future = messages(simulated_runs(now_us() + 2 * DAY_US, [(Activity.SITTING, 1)])[:1], "other")
     junk = [Message("kit", Channel.BATCH, b"?"), Message("kit", Channel.HEALTH, b"{" * 40)]
     for _ in range(2):
-        receipts = list(ingest(any_stores, good + junk + future).receipts())
+        receipts = list(ingest(any_stores, good + junk).receipts())
     assert [(name, one.stored, one.rejected) for name, one in receipts] == [
         ("kit", ((0, 1), (3, 5)), ()),
         ("kit", (), ((2, 2),)),
-        ("other", (), ((0, 0),)),
     ]
     with any_stores.database.read() as db:
         kept = {row.payload: row.reason for row in db.execute(select(tables.quarantine))}
-    assert len(kept) == 4
+    assert len(kept) == 3
     assert "checksum" in kept[good[2].payload]
-    assert "future" in kept[future[0].payload]
 
 
-def test_one_gateway_cannot_fill_the_quarantine_or_the_registry(stores, runs, monkeypatch):
-    monkeypatch.setattr(quarantine, "MAX_QUARANTINED_PER_GATEWAY", 5)
-    monkeypatch.setattr(intake, "MAX_SENSORS_PER_GATEWAY", 2)
-    ingest(stores, [Message("other", Channel.BATCH, b"early")])
-    outcome = ingest(stores, [messages(runs[:1], sensor_id=f"s{n}")[0] for n in range(20)])
-    assert (len(outcome.stored), len(outcome.rejected)) == (2, 18)
-    assert count(stores, tables.quarantine) == 6
-
-
-def test_a_batch_with_no_known_time_is_kept_and_filed_under_no_day(stores, runs):
-    patient_id = enrol(stores)
-    ingest(stores, messages(runs, placed=False))
-    settle(stores)
-    assert count(stores, tables.raw_batches) == 6
-    assert not len(stores.log.read(Series.EPOCHS, patient_id))
+def test_data_follows_its_sensor_when_a_rewound_database_reuses_the_id(any_stores, runs):
+    intake = Intake(any_stores.database, future_limit_s=86_400)
+    intake.commit(messages(runs[:1], "walker"))
+    with any_stores.database.write() as db:
+        db.execute(delete(tables.raw_batches))
+        db.execute(delete(tables.arrivals))
+        db.execute(update(tables.sensors).values(gateway_id="silent"))
+    silent, walker = enrol(any_stores, "silent"), enrol(any_stores, "walker")
+    intake.commit(messages(runs, "walker"))
+    settle(any_stores)
+    assert [len(any_stores.log.read(Series.EPOCHS, one)) for one in (silent, walker)] == [0, 12]
 
 
 def test_a_gateway_cannot_speak_for_anothers_sensor(stores, runs):

@@ -4,6 +4,7 @@ A rule fires past one limit and lets go only well inside it. In between, and whi
 unknown, it holds: it opens nothing and closes nothing.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from sqlalchemy import Connection, func, select
@@ -15,8 +16,9 @@ from bodyhub_cloud.alerts.register import Alert, Finding, Search, Subject
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.formats import plural, rough_duration, size
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.fleet import deferrals, kits
 from bodyhub_cloud.fleet.kits import Kit
+from bodyhub_cloud.pipeline.ingest import boots
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
@@ -45,7 +47,7 @@ def find(db: Connection, settings: AlertSettings, time_us: int) -> list[Finding]
     findings = [
         Finding(alert.kind, Subject(alert.gateway_id, alert.sensor))
         for alert in active
-        if alert.gateway_id in unheard
+        if alert.gateway_id in unheard and alert.kind != Kind.DATA_UNPLACED
     ]
     findings += _silence(watched, active, settings, time_us)
     for kit in watched:
@@ -53,6 +55,8 @@ def find(db: Connection, settings: AlertSettings, time_us: int) -> list[Finding]
             findings += _gateway(kit, health, settings)
     findings += _backlogs(db, heard, settings, time_us)
     findings += _losses(db, heard, time_us)
+    findings += _deferred(db, time_us)
+    findings += _unplaced(db)
     findings += _pipeline(db, settings, time_us)
     findings += _deliveries(db, time_us)
     return findings
@@ -176,6 +180,27 @@ def _losses(db: Connection, heard: dict[str, Health], time_us: int) -> Iterator[
     for name, count in kits.quarantine_counts(db, time_us - RECENT_US).items():
         detail = f"{plural(count, 'message')} put in quarantine within an hour."
         yield Finding(Kind.BATCHES_REJECTED, Subject(name), detail)
+
+
+def _deferred(db: Connection, time_us: int) -> Iterator[Finding]:
+    """When it befalls many gateways the cause is likely ours, and one alert says so."""
+    by_gateway, by_cause = defaultdict(list), {}
+    for one in deferrals.current(db, time_us):
+        if not one.taken_in:
+            by_gateway[one.gateway_id].append(one.reason)
+            by_cause[one.cause] = one.reason
+    together = len(by_gateway) >= FLEET_SILENT_MIN_GATEWAYS
+    if together:
+        detail = " ".join([f"From {len(by_gateway):,} gateways.", *by_cause.values()])
+        yield Finding(Kind.BATCHES_DEFERRED, detail=detail)
+    for name, reasons in by_gateway.items():
+        yield Finding(Kind.BATCHES_DEFERRED, Subject(name), None if together else " ".join(reasons))
+
+
+def _unplaced(db: Connection) -> Iterator[Finding]:
+    for name, count in boots.unplaced_counts(db).items():
+        detail = f"{plural(count, 'batch', 'batches')} cannot be filed under any day."
+        yield Finding(Kind.DATA_UNPLACED, Subject(name), detail)
 
 
 def _pipeline(db: Connection, settings: AlertSettings, time_us: int) -> Iterator[Finding]:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
@@ -73,6 +73,7 @@ class Settings(EnvironmentSettings):
 
     gateway_messages_per_s: PositiveFloat = 1000
     future_limit_s: PositiveFloat = 24 * 3600
+    clock: Literal["ntp", "trusted"] = "ntp"  # when gateways may take their time from here
 
     worker_processes: PositiveInt = 2
     tasks_in_flight: PositiveInt = 3

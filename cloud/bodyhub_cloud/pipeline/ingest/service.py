@@ -12,60 +12,81 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.lifecycle import stop_on_signal
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.observability import expose, metrics
 from bodyhub_cloud.pipeline.ingest.inbox import Inbox, Message
 from bodyhub_cloud.pipeline.ingest.intake import Intake, Outcome
+from bodyhub_cloud.pipeline.ingest.seats import free_identity
+from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import WireError
-from bodyhub_shared.messages import encode_message
+from bodyhub_shared.messages import CloudTime, Receipt, encode_message
+from bodyhub_shared.ntp import system_is_synchronised
 from bodyhub_shared.topics import Channel, parse_topic, topic
 
 _GATHER_S = 0.2  # how long messages gather before a commit
 _GROUP_LIMIT = 2000
 _RETRY_S = 1.0
+_NO_SPOOL = "0" * 16
+_STANDING_BY = (
+    "Another ingest is running, so this one stands by to take over. "
+    "With Mosquitto, BODYHUB_MQTT_SHARE lets up to 16 work at once."
+)
 _logger = logging.getLogger(__name__)
 
 
 def serve(settings: Settings) -> None:
     with Stores.open(settings) as stores:
-        intake = Intake(stores.database, future_limit_s=settings.future_limit_s)
-        ingest = Ingest(settings, intake)
+        ingest = Ingest(settings, stores.database)
         expose("ingest", lambda: ingest.subscribed, stores.database.check_schema)
         ingest.run(stop_on_signal())
 
 
 class Ingest:
-    def __init__(self, settings: Settings, intake: Intake) -> None:
+    def __init__(self, settings: Settings, database: Database) -> None:
         self.subscribed = False
         self._settings = settings
-        self._intake = intake
+        self._database = database
+        self._intake = Intake(database, future_limit_s=settings.future_limit_s)
         self._inbox = Inbox()
         self._last_problem: str | None = None
-        self._client = mqtt.Client(CallbackAPIVersion.VERSION2, client_id=settings.mqtt_user)
-        if settings.mqtt_password:
-            password = settings.mqtt_password.get_secret_value()
-            self._client.username_pw_set(settings.mqtt_user, password)
-        if settings.mqtt_ca_file:
-            self._client.tls_set(str(settings.mqtt_ca_file))
-        self._client.on_connect = self._on_connect
-        self._client.on_subscribe = self._on_subscribe
-        self._client.on_message = self._on_message
+        self._has_warned_of_clock = False
 
     def run(self, stopping: threading.Event) -> None:
         while not stopping.is_set():
             try:
-                self._client.connect(self._settings.mqtt_host, self._settings.mqtt_port, 30)
-            except OSError as error:
-                self._report(f"The broker cannot be reached: {error}")
-            else:
-                while not stopping.is_set() and self._gather():
-                    self._commit()
-                self.subscribed = False
+                with free_identity(self._database, self._settings) as user:
+                    if user is None:
+                        self._report(_STANDING_BY)
+                    else:
+                        self._serve(user, stopping)
+            except StoreUnavailableError as error:
+                self._report(str(error))
             stopping.wait(_RETRY_S)
-        self._client.disconnect()
+
+    def _serve(self, user: str, stopping: threading.Event) -> None:
+        """One connection, until it is lost."""
+        settings = self._settings
+        self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, client_id=user)
+        if settings.mqtt_password:
+            client.username_pw_set(user, settings.mqtt_password.get_secret_value())
+        if settings.mqtt_ca_file:
+            client.tls_set(str(settings.mqtt_ca_file))
+        client.on_connect = self._on_connect
+        client.on_subscribe = self._on_subscribe
+        client.on_message = self._on_message
+        try:
+            client.connect(settings.mqtt_host, settings.mqtt_port, 30)
+        except OSError as error:
+            self._report(f"The broker cannot be reached: {error}")
+            return
+        while not stopping.is_set() and self._gather():
+            self._commit()
+        self.subscribed = False
+        client.disconnect()
 
     def _gather(self) -> bool:
         """Read for a while. False when the connection is lost."""
@@ -89,9 +110,25 @@ class Ingest:
             self._report(str(error))
             return
         self._last_problem = None
-        for gateway_id, receipt in outcome.receipts():
+        for gateway_id, receipt in (*self._tell_time(outcome), *outcome.receipts()):
             self._client.publish(topic(gateway_id, Channel.RECEIPT), encode_message(receipt))
         _count(outcome)
+
+    def _tell_time(self, outcome: Outcome) -> list[tuple[str, Receipt]]:
+        """Answer the gateways that ask. No time is better than a wrong one, which files data."""
+        asked = {name: r.asked_us for name, r in outcome.reports.items() if r.asked_us is not None}
+        if asked and self._settings.clock == "ntp" and not system_is_synchronised():
+            if not self._has_warned_of_clock:
+                _logger.warning(
+                    "A gateway asks for the time, but NTP has not set this server's clock. "
+                    "Turn NTP on or, if the clock is right, set BODYHUB_CLOCK=trusted."
+                )
+            self._has_warned_of_clock = True
+            return []
+        return [
+            (name, Receipt(spool=_NO_SPOOL, clock=CloudTime(asked_us=asked_us, time_us=now_us())))
+            for name, asked_us in asked.items()
+        ]
 
     def _on_connect(
         self, client: mqtt.Client, _data: object, _flags: object, reason: ReasonCode, _more: object
@@ -130,5 +167,6 @@ class Ingest:
 def _count(outcome: Outcome) -> None:
     metrics.ingest.messages.labels("stored").inc(len(outcome.stored))
     metrics.ingest.messages.labels("rejected").inc(len(outcome.rejected))
+    metrics.ingest.messages.labels("deferred").inc(len(outcome.deferred))
     metrics.ingest.messages.labels("health").inc(len(outcome.reports))
     metrics.ingest.samples.inc(sum(len(batch.content) for _, batch in outcome.stored))

@@ -59,17 +59,10 @@ class Database:
 
     @contextmanager
     def _transaction(self, sqlite_begin: str) -> Iterator[Connection]:
-        try:
-            with self.engine.begin() as db:
-                if db.dialect.name == "sqlite":
-                    db.exec_driver_sql(sqlite_begin)
-                yield db
-        except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
-            reason = str(getattr(error, "orig", "no connection is free")).partition("\n")[0]
-            raise StoreUnavailableError(
-                f"The SQL database is not available: {reason}",
-                "Check that it runs, has free disk space, and that BODYHUB_DATABASE_URL names it.",
-            ) from error
+        with explained_outages(), self.engine.begin() as db:
+            if db.dialect.name == "sqlite":
+                db.exec_driver_sql(sqlite_begin)
+            yield db
 
     def migrate(self, revision: str = "head") -> None:
         """Create the tables, or bring an earlier release's up to date."""
@@ -94,6 +87,18 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+
+
+@contextmanager
+def explained_outages() -> Iterator[None]:
+    try:
+        yield
+    except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+        reason = str(getattr(error, "orig", "no connection is free")).partition("\n")[0]
+        raise StoreUnavailableError(
+            f"The SQL database is not available: {reason}",
+            "Check that it runs, has free disk space, and that BODYHUB_DATABASE_URL names it.",
+        ) from error
 
 
 def sqlite_url(path: Path) -> URL:

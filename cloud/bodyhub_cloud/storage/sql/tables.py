@@ -159,6 +159,36 @@ raw_batches = Table(
     Column("withheld", Boolean),  # true while its assignment is unconfirmed, and else null
 )
 
+Index(
+    "ix_raw_batches_unplaced",
+    raw_batches.c.sensor_id,
+    sqlite_where=~raw_batches.c.placed,
+    postgresql_where=~raw_batches.c.placed,
+)
+
+# A run of a spool's unplaced batches that was given a time by hand, and where it now lies.
+placings = Table(
+    "placings",
+    metadata,
+    Column("gateway_id", Text, primary_key=True),
+    Column("spool_id", LargeBinary, primary_key=True),
+    Column("first_sequence", BigInteger, primary_key=True),
+    required("last_sequence", BigInteger),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    required("shift_us", BigInteger),
+)
+
+deferrals = Table(
+    "deferrals",
+    metadata,
+    Column("gateway_id", Text, primary_key=True),
+    Column("cause", Text, primary_key=True),
+    required("reason", Text),
+    required("last_us", BigInteger),
+    Column("taken_in_us", BigInteger),
+)
+
 quarantine = Table(
     "quarantine",
     metadata,

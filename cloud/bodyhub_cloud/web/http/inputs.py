@@ -53,6 +53,9 @@ def _check_zone(value: str) -> str:
 TimeZone = Annotated[str, AfterValidator(_check_zone), Field(examples=["Europe/Lisbon"])]
 Date = Annotated[date, AfterValidator(_check_date)]
 Moment = Annotated[AwareDatetime, AfterValidator(_check_moment)]
+UtcMoment = Annotated[
+    datetime, AfterValidator(lambda value: _check_moment(value.replace(tzinfo=value.tzinfo or UTC)))
+]
 LocalMoment = Annotated[
     datetime,
     AfterValidator(_check_moment),
@@ -64,6 +67,7 @@ RowId = Annotated[int, Path(ge=0, lt=2**31)]
 FirstDate = Annotated[Date | None, Query(description="The first local date to include.")]
 LastDate = Annotated[Date | None, Query(description="The last local date to include.")]
 PageNumber = Annotated[int, Query(ge=1, le=10**6)]
+GatewayId = Annotated[str, Path(pattern=rf"^{ID_PATTERN}$")]
 OfGateway = Annotated[
     str | None, Query(pattern=rf"^{ID_PATTERN}$", description="Only this gateway's.")
 ]

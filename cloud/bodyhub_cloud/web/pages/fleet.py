@@ -15,10 +15,11 @@ from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.fleet import health
 from bodyhub_cloud.fleet.health import HISTORY_SLOT_US, Report
+from bodyhub_cloud.pipeline.ingest import boots
 from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
-from bodyhub_cloud.web.http.inputs import GatewayWords, OfGateway, PageNumber, RowId
+from bodyhub_cloud.web.http.inputs import GatewayId, GatewayWords, OfGateway, PageNumber, RowId
 from bodyhub_cloud.web.http.paging import turn_to
 from bodyhub_cloud.web.http.rendering import render
 from bodyhub_cloud.web.views import alert_list, kit_list, pipeline_state
@@ -84,6 +85,24 @@ def view_gateway(
     )
 
 
+@router.get("/fleet/{gateway_id}/boots")
+@allow(Scope.READ_FLEET)
+def view_unplaced_boots(ctx: Ctx, gateway_id: GatewayId, page: PageNumber = 1) -> Response:
+    with ctx.read() as db:
+        found = boots.find(db, gateway_id)
+        page, offset = turn_to(page, len(found), PAGE_SIZE)
+        shown = [pipeline_state.unplaced_boot(db, one) for one in found[offset:][:PAGE_SIZE]]
+    return _render(
+        ctx,
+        "boots",
+        gateway=gateway_id,
+        boots=shown,
+        kept_days=ctx.settings.raw_retention_days,
+        page=page,
+        total=len(found),
+    )
+
+
 @router.get("/pipeline")
 @allow(Scope.READ_FLEET)
 def view_pipeline(ctx: Ctx, span: Literal["hour", "day", "week"] = "hour") -> Response:
@@ -92,6 +111,7 @@ def view_pipeline(ctx: Ctx, span: Literal["hour", "day", "week"] = "hour") -> Re
         minutes = health.ingest_history(db, axis.start_us)
         pipeline = pipeline_state.describe(db)
         messages = pipeline_state.quarantined(db, None, limit=5)
+        placed = boots.gateways_with_placings(db)
     # The slot that is still filling is left out, as it would look like a drop.
     slots_us = range(axis.start_us, axis.now_us - axis.slot_us, axis.slot_us)
     samples: Counter[int] = Counter()
@@ -106,6 +126,7 @@ def view_pipeline(ctx: Ctx, span: Literal["hour", "day", "week"] = "hour") -> Re
         axis=axis,
         intake=plot(axis, rates, formats.number, 100),
         messages=messages,
+        undated=sorted({*placed, *pipeline.unplaced}),
     )
 
 

@@ -6,8 +6,10 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us, to_datetime
-from bodyhub_cloud.fleet import health, kits
+from bodyhub_cloud.fleet import deferrals, health, kits
+from bodyhub_cloud.fleet.deferrals import Cause
 from bodyhub_cloud.fleet.health import IngestMinute
+from bodyhub_cloud.pipeline.ingest import boots
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.samples import SECOND_US
@@ -22,11 +24,33 @@ class StageBacklog(BaseModel):
     failing: int = Field(description="Spans that have failed more than once.")
 
 
+class Deferral(BaseModel):
+    gateway_id: str
+    cause: Cause
+    reason: str
+    last_at: datetime
+    taken_in: bool = Field(description="An operator has told the cloud to keep such batches.")
+
+
+class UnplacedBoot(BaseModel):
+    """What a gateway recorded in one boot without knowing the time."""
+
+    id: str
+    batches: int
+    duration_s: float
+    days: int = Field(description="The most days of a log that it can touch in one place.")
+    start: datetime | None = Field(description="Where it was placed. Null while it is unplaced.")
+    after: datetime | None = Field(description="The end of the gateway's data before it.")
+    before: datetime | None = Field(description="The start of the gateway's data after it.")
+
+
 class Pipeline(BaseModel):
     batches_per_s: float = Field(description="Over about the last five minutes.")
     samples_per_s: float
     oldest_pending_age_s: float | None = Field(description="Null when nothing waits.")
     quarantined: int
+    unplaced: dict[str, int] = Field(description="Batches with no known time, by gateway.")
+    deferred: list[Deferral] = Field(description="Why gateways have to keep batches for now.")
     stages: list[StageBacklog]
 
 
@@ -56,7 +80,27 @@ def describe(db: Connection) -> Pipeline:
         samples_per_s=samples_per_s,
         oldest_pending_age_s=max(ages_s, default=None),
         quarantined=quarantine_count(db),
+        unplaced=boots.unplaced_counts(db),
+        deferred=[
+            Deferral(last_at=to_datetime(one.last_us), **one._asdict())
+            for one in deferrals.current(db, time_us)
+        ],
         stages=stages,
+    )
+
+
+def unplaced_boot(db: Connection, boot: boots.Boot) -> UnplacedBoot:
+    start_us, end_us = boot.span
+    times_us = (None if boot.shift_us is None else start_us, *boots.neighbours(db, boot))
+    start, after, before = (None if us is None else to_datetime(us) for us in times_us)
+    return UnplacedBoot(
+        id=boot.id,
+        batches=len(boot.batches),
+        duration_s=round((end_us - start_us) / SECOND_US, 1),
+        days=boot.days,
+        start=start,
+        after=after,
+        before=before,
     )
 
 

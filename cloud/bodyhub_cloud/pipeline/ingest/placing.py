@@ -1,0 +1,159 @@
+"""Gives a boot its time by hand, and takes that back.
+
+Batches are moved, never copied, so erasure and retention find each sample in one place.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from sqlalchemy import Connection, delete, insert, select, tuple_
+
+from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
+from bodyhub_cloud.core.formats import timestamp
+from bodyhub_cloud.fleet import sensors
+from bodyhub_cloud.pipeline.ingest import boots
+from bodyhub_cloud.pipeline.ingest.boots import Boot
+from bodyhub_cloud.storage.raw import batches, quarantine
+from bodyhub_cloud.storage.sql.database import take_lock, upsert
+from bodyhub_cloud.storage.sql.tables import placings, raw_batches
+from bodyhub_cloud.storage.work import pending
+from bodyhub_shared.errors import WireError
+from bodyhub_shared.wire import MAX_SPAN_US, content_digest, decode_batch, retime
+
+_MOVED_AT_ONCE = 500
+_raw, _placing = raw_batches.c, placings.c
+
+
+def get(db: Connection, gateway_id: str, boot_id: str) -> Boot:
+    for boot in boots.find(db, gateway_id):
+        if boot.id == boot_id:
+            return boot
+    raise NotFoundError(
+        "The gateway has no such boot, or its samples have expired", "List its boots again."
+    )
+
+
+def place(db: Connection, gateway_id: str, boot_id: str, start_us: int | None) -> None:
+    """Say when a boot's first sample was taken or, with None, that this is unknown after all."""
+    take_lock(db, "placing")
+    take_lock(db, "assignments")
+    take_lock(db, "erasure", shared=True)
+    boot = get(db, gateway_id, boot_id)
+    if boot.shift_us is not None:
+        boot = _take_back(db, gateway_id, boot, boot.shift_us)
+    elif start_us is None:
+        raise ConflictError("The boot is not placed", "There is nothing to take back.")
+    if start_us is None or not boot.batches:
+        return
+    shift_us = start_us - boot.span[0]
+    end_us = boot.span[1] + shift_us
+    _check_free(db, gateway_id, (start_us, end_us))
+    for rows in _take_out(db, gateway_id, boot):
+        moved = [_moved(row["sensor_id"], row["payload"], shift_us) for row in rows]
+        if batches.store(db, moved) < len(moved):
+            raise ConflictError(
+                "Part of that time has been erased, and takes no data",
+                "Check the time. If it is right, leave the boot unplaced, and it will expire.",
+            )
+    _forget(db, gateway_id, boot)  # a placing whose samples have expired may have had its key
+    db.execute(
+        insert(placings).values(
+            gateway_id=gateway_id,
+            spool_id=boot.key.spool_id,
+            first_sequence=boot.key.sequence,
+            last_sequence=boot.batches[-1].key.sequence,
+            start_us=start_us,
+            end_us=end_us,
+            shift_us=shift_us,
+        )
+    )
+
+
+def follow(db: Connection, gateway_id: str, item: batches.Incoming) -> batches.Incoming:
+    """An unplaced batch that comes late or again goes where its boot was placed, if it was."""
+    spool_id, sequence = item.batch.key
+    first_us = _placing.shift_us + item.batch.content.first_us
+    shift_us = db.scalar(
+        select(_placing.shift_us).where(
+            _placing.gateway_id == gateway_id,
+            _placing.spool_id == spool_id,
+            _placing.first_sequence <= sequence,
+            _placing.last_sequence >= sequence,
+            first_us.between(_placing.start_us, _placing.end_us),
+        )
+    )
+    return item if shift_us is None else _moved(item.sensor_id, item.payload, shift_us)
+
+
+def _moved(sensor_id: int, payload: bytes, shift_us: int) -> batches.Incoming:
+    payload = retime(payload, shift_us, placed=True)
+    return batches.Incoming(sensor_id, decode_batch(payload), payload)
+
+
+def _check_free(db: Connection, gateway_id: str, span: spans.Span) -> None:
+    if span[0] < 0 or span[1] > now_us():
+        raise InvalidError(
+            "The boot would start before 1970 or end in the future", "Check the time and its zone."
+        )
+    sensor_ids = sensors.sensors_of(db, [gateway_id]).values()
+    clash_us = db.scalar(
+        select(_raw.first_us)
+        .where(_raw.sensor_id.in_(sensor_ids), _raw.placed, _raw.last_us >= span[0])
+        .where(_raw.first_us >= span[0] - MAX_SPAN_US, _raw.first_us < span[1])
+        .order_by(_raw.first_us)
+        .limit(1)
+    )
+    if clash_us is not None:
+        raise ConflictError(
+            f"The gateway has other data at {timestamp(clash_us)}",
+            "Choose a start from which the whole boot fits into a time without data.",
+        )
+
+
+def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Boot:
+    """Not through `batches.store`: these samples have already passed every erasure."""
+    for rows in _take_out(db, gateway_id, boot):
+        for row in rows:
+            row["payload"] = retime(row["payload"], -shift_us, placed=False)
+            row["first_us"] -= shift_us
+            row["last_us"] -= shift_us
+            row.update(digest=content_digest(row["payload"]), placed=False, received_us=now_us())
+        db.execute(upsert(db, raw_batches).on_conflict_do_nothing(), rows)
+    _forget(db, gateway_id, boot)
+    for assignment in assignments.find_assignments(db, sensor_ids=boot.sensor_ids):
+        if worn := spans.overlap(assignment.span, boot.span):
+            pending.mark(db, assignment.patient_id, pending.Stage.CLEAR, worn)
+    first, last = boot.key, boot.batches[-1].key
+    unplaced = (one for found in boots.find(db, gateway_id) for one in found.batches)
+    return Boot(first, [header for header in unplaced if first <= header.key <= last])
+
+
+def _take_out(db: Connection, gateway_id: str, boot: Boot) -> Iterator[list[dict[str, Any]]]:
+    """Delete a boot's rows a few at a time, and give them. A damaged one goes to the quarantine."""
+    key = tuple_(_raw.sensor_id, _raw.first_us, _raw.digest)
+    for start in range(0, len(boot.batches), _MOVED_AT_ONCE):
+        part = boot.batches[start : start + _MOVED_AT_ONCE]
+        times_us = [one.first_us for one in part]
+        statement = delete(raw_batches).where(
+            _raw.sensor_id.in_({one.sensor_id for one in part}),  # these two reach the index
+            _raw.first_us.between(min(times_us), max(times_us)),
+            key.in_([(one.sensor_id, one.first_us, one.digest) for one in part]),
+        )
+        rows = []
+        for row in db.execute(statement.returning(raw_batches)).all():
+            try:
+                decode_batch(row.payload)
+                rows.append(row._asdict())
+            except WireError as error:
+                damaged = quarantine.Rejected(gateway_id, row.payload, str(error))
+                quarantine.put_in_quarantine(db, [damaged])
+        if rows:
+            yield rows
+
+
+def _forget(db: Connection, gateway_id: str, boot: Boot) -> None:
+    key = tuple_(_placing.gateway_id, _placing.spool_id, _placing.first_sequence)
+    db.execute(delete(placings).where(key.in_([(gateway_id, *boot.key)])))
