@@ -57,7 +57,7 @@ def _expire_sensor(stores: Stores, sensor_id: int, before_us: int) -> None:
     ) | exists().where(
         arrivals.sensor_id == sensor_id, arrivals.start_us < until_us, arrivals.end_us > after_us
     )
-    old = (raw.first_us < before_us) & (raw.received_us < before_us)
+    old = ((raw.first_us < before_us) | ~raw.placed) & (raw.received_us < before_us)
     still_needed = exists().where(
         raw.sensor_id == sensor_id,
         raw.first_us >= days.day_us - DAY_US,

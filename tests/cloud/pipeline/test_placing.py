@@ -16,6 +16,7 @@ from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us, to_date
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.pipeline.ingest import boots, placing, service
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.storage.log import Series
@@ -26,9 +27,11 @@ from bodyhub_gateway.spool.database import SpoolDatabase
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import HeartRates
 from bodyhub_shared.topics import Channel
+from tests.support.corrections import count, days_ago, doing, expire_samples
 from tests.support.gateway import Feed, entry, eventually, running, write_config
 from tests.support.pipeline import (
     assert_log_is_that_of_files,
+    enrol,
     ingest,
     ingesting,
     messages,
@@ -59,7 +62,7 @@ def found(stores):
 
 def place(stores, start_us, boot_id=FIRST):
     with stores.database.write() as db:
-        placing.place(db, "kit", boot_id, start_us)
+        placing.place(db, stores.log, "kit", boot_id, start_us)
     settle(stores)
 
 
@@ -204,3 +207,27 @@ def test_the_commands(stores, settings, walk, monkeypatch, capsys):
     ):
         assert main(["intake", *words.split()]) == status
         assert said in "".join(capsys.readouterr())
+
+
+def test_a_boot_cannot_be_placed_over_epochs_whose_samples_have_expired(stores, walk):
+    patient_id, old = enrol(stores), doing(days_ago(40), Activity.SITTING)
+    ingest(stores, messages(old, spool_id=b"previous"))
+    settle(stores)
+    expire_samples(stores)
+    ingest(stores, messages(walk, placed=False))
+    with pytest.raises(ConflictError, match="other data"):
+        place(stores, days_ago(40))
+    for start_us in (
+        days_ago(39),
+        days_ago(39) + 20_000_000,
+        None,
+    ):  # the second overlaps the first
+        place(stores, start_us)
+    assert_log_is_that_of_files(stores, patient_id, hip=old)
+    assert count(stores, tables.shelved_rows) == count(stores, tables.retractions) == 0
+
+
+def test_a_batch_dated_years_ahead_expires_by_its_arrival(stores, settings, walk):
+    ingest(stores, messages(at(now_us() + 900 * DAY_US, walk), placed=False))
+    list(retention.expire(stores, settings, now_us() + 40 * DAY_US))
+    assert raw(stores) == set()

@@ -10,7 +10,6 @@ from bodyhub_cloud.fleet import deferrals, kits
 from bodyhub_cloud.pipeline.ingest import boots, placing
 from bodyhub_cloud.pipeline.ingest.intake import Intake
 from bodyhub_cloud.storage.raw import quarantine
-from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US
@@ -49,12 +48,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     args.settings = Settings.load()
     with Stores.for_command(args.settings) as stores:
-        args.action(stores.database, args)
+        args.action(stores, args)
     return 0
 
 
-def _list(database: Database, _args: argparse.Namespace) -> None:
-    with database.read() as db:
+def _list(stores: Stores, _args: argparse.Namespace) -> None:
+    with stores.database.read() as db:
         lines = [
             f"{one.gateway_id}: {'taken in' if one.taken_in else 'deferred'} ({one.cause}). "
             + one.reason
@@ -73,30 +72,30 @@ def _list(database: Database, _args: argparse.Namespace) -> None:
     print("\n".join(lines) or "Nothing is deferred, quarantined or unplaced.")
 
 
-def _replay(database: Database, args: argparse.Namespace) -> None:
-    intake = Intake(database, future_limit_s=args.settings.future_limit_s)
+def _replay(stores: Stores, args: argparse.Namespace) -> None:
+    intake = Intake(stores.database, future_limit_s=args.settings.future_limit_s)
     stored, left = intake.replay(args.gateway)
     print(f"Stored {plural(stored, 'batch', 'batches')}. Still in quarantine: {left:,}.")
 
 
-def _discard(database: Database, args: argparse.Namespace) -> None:
-    with database.write() as db:
+def _discard(stores: Stores, args: argparse.Namespace) -> None:
+    with stores.database.write() as db:
         messages = plural(quarantine.discard(db, args.gateway), "message")
         _require_yes(args, f"This would delete {messages}, of which there is no other copy")
     print(f"Deleted {messages}.")
 
 
-def _take_in(database: Database, args: argparse.Namespace) -> None:
-    with database.write() as db:
+def _take_in(stores: Stores, args: argparse.Namespace) -> None:
+    with stores.database.write() as db:
         deferrals.take_in(db, args.gateway, deferrals.Cause(args.cause))
     print("For a day, such batches are kept and confirmed. `bodyhub intake list` shows where.")
 
 
-def _place(database: Database, args: argparse.Namespace) -> None:
+def _place(stores: Stores, args: argparse.Namespace) -> None:
     start = args.start and args.start.replace(tzinfo=args.start.tzinfo or UTC)
-    with database.write() as db:
+    with stores.database.write() as db:
         boot = placing.get(db, args.gateway, args.boot)
-        placing.place(db, args.gateway, args.boot, start and to_us(start))
+        placing.place(db, stores.log, args.gateway, args.boot, start and to_us(start))
         days = boot.days * (2 if start and boot.shift_us is not None else 1)
         _require_yes(args, f"This would change up to {days} days of the wearer's log")
     print(f"Placed at {timestamp(start)}." if start else "Taken back. Its samples are kept.")

@@ -6,19 +6,23 @@ Batches are moved, never copied, so erasure and retention find each sample in on
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from sqlalchemy import Connection, delete, insert, select, tuple_
 
+from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.formats import timestamp
 from bodyhub_cloud.fleet import sensors
 from bodyhub_cloud.pipeline.ingest import boots
 from bodyhub_cloud.pipeline.ingest.boots import Boot
+from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, quarantine
+from bodyhub_cloud.storage.sql import shelf
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
-from bodyhub_cloud.storage.sql.tables import placings, raw_batches
+from bodyhub_cloud.storage.sql.tables import placings, raw_batches, retractions
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.errors import WireError
 from bodyhub_shared.wire import MAX_SPAN_US, content_digest, decode_batch, retime
@@ -36,11 +40,13 @@ def get(db: Connection, gateway_id: str, boot_id: str) -> Boot:
     )
 
 
-def place(db: Connection, gateway_id: str, boot_id: str, start_us: int | None) -> None:
+def place(
+    db: Connection, log: ActivityLog, gateway_id: str, boot_id: str, start_us: int | None
+) -> None:
     """Say when a boot's first sample was taken or, with None, that this is unknown after all."""
     take_lock(db, "placing")
     take_lock(db, "assignments")
-    take_lock(db, "erasure", shared=True)
+    take_lock(db, "filing", shared=True)
     boot = get(db, gateway_id, boot_id)
     if boot.shift_us is not None:
         boot = _take_back(db, gateway_id, boot, boot.shift_us)
@@ -51,6 +57,7 @@ def place(db: Connection, gateway_id: str, boot_id: str, start_us: int | None) -
     shift_us = start_us - boot.span[0]
     end_us = boot.span[1] + shift_us
     _check_free(db, gateway_id, (start_us, end_us))
+    _check_not_expired(db, log, boot, (start_us, end_us))
     for rows in _take_out(db, gateway_id, boot):
         moved = [_moved(row["sensor_id"], row["payload"], shift_us) for row in rows]
         if batches.store(db, moved) < len(moved):
@@ -107,10 +114,32 @@ def _check_free(db: Connection, gateway_id: str, span: spans.Span) -> None:
         .limit(1)
     )
     if clash_us is not None:
-        raise ConflictError(
-            f"The gateway has other data at {timestamp(clash_us)}",
-            "Choose a start from which the whole boot fits into a time without data.",
-        )
+        raise _clash(clash_us)
+
+
+def _check_not_expired(db: Connection, log: ActivityLog, boot: Boot, span: spans.Span) -> None:
+    """Minutes of these sensors with no samples behind them are the only copy, and are kept."""
+    found = []
+    leaving = db.execute(
+        select(retractions).where(retractions.c.sensor_id.in_(boot.sensor_ids))
+    ).all()
+    for use in assignments.find_assignments(db, sensor_ids=boot.sensor_ids):
+        if shared := spans.overlap(use.span, span):
+            found.append(log.read(Series.MINUTES, use.patient_id, *shared))
+    minutes = np.concatenate([shelf.load(db, "", Series.MINUTES, boot.sensor_ids, span), *found])
+    for named, chosen in sources.groups(minutes):
+        for at_us in (
+            minutes["time_us"][chosen].tolist() if not named or boot.sensor_ids & set(named) else ()
+        ):
+            if not any(row.start_us - MINUTE_US < at_us < row.end_us for row in leaving):
+                raise _clash(at_us)
+
+
+def _clash(time_us: int) -> ConflictError:
+    return ConflictError(
+        f"The gateway has other data at {timestamp(time_us)}",
+        "Choose a start from which the whole boot fits into a time without data.",
+    )
 
 
 def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Boot:
@@ -125,7 +154,11 @@ def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Bo
     _forget(db, gateway_id, boot)
     for assignment in assignments.find_assignments(db, sensor_ids=boot.sensor_ids):
         if worn := spans.overlap(assignment.span, boot.span):
-            pending.mark(db, assignment.patient_id, pending.Stage.CLEAR, worn)
+            where = {"sensor_id": assignment.sensor_id, "start_us": worn[0], "end_us": worn[1]}
+            db.execute(insert(retractions).values(patient_id=assignment.patient_id, **where))
+            pending.mark(db, assignment.patient_id, pending.Stage.CLEAR, worn, assignment.sensor_id)
+    for sensor_id in boot.sensor_ids:
+        shelf.erase(db, sensor_id, spans.widen(boot.span, unit_us=MINUTE_US))
     first, last = boot.key, boot.batches[-1].key
     unplaced = (one for found in boots.find(db, gateway_id) for one in found.batches)
     return Boot(first, [header for header in unplaced if first <= header.key <= last])

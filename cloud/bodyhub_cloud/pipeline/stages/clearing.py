@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from sqlalchemy import Connection
+from sqlalchemy import Connection, delete, select
 
 from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.analysis.arrays import stretches
@@ -16,6 +16,7 @@ from bodyhub_cloud.pipeline.stages.claims import Claims
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import minute_cache, shelf, summaries
+from bodyhub_cloud.storage.sql.tables import retractions
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage, Work
@@ -30,6 +31,7 @@ def clear(stores: Stores, work: Work) -> list[Work]:
         for series in Series:
             log.delete(series, patient_id)
         return []
+    _carry_out_retractions(stores, patient_id)
     span = spans.widen(work.span, unit_us=MINUTE_US)
     if span[1] - span[0] > DAY_US:
         days = _days_with_rows(log, patient_id, span)
@@ -45,6 +47,17 @@ def clear(stores: Stores, work: Work) -> list[Work]:
     return []
 
 
+def _carry_out_retractions(stores: Stores, patient_id: str) -> None:
+    """Those samples have moved and not expired, so their epochs go without being shelved."""
+    with stores.database.read() as db:
+        found = db.execute(select(retractions).filter_by(patient_id=patient_id)).all()
+    for row in found:
+        for day in spans.split(spans.widen((row.start_us, row.end_us), unit_us=MINUTE_US), DAY_US):
+            _clear_day(stores, patient_id, day, (row.sensor_id, (row.start_us, row.end_us)))
+        with stores.database.write() as db:
+            db.execute(delete(retractions).filter_by(id=row.id))
+
+
 def _days_with_rows(log: ActivityLog, patient_id: str, span: spans.Span) -> Iterator[spans.Span]:
     start_us, end_us = span
     while start_us < end_us:
@@ -58,7 +71,12 @@ def _days_with_rows(log: ActivityLog, patient_id: str, span: spans.Span) -> Iter
         yield first_us, start_us
 
 
-def _clear_day(stores: Stores, patient_id: str, span: spans.Span) -> None:
+def _clear_day(
+    stores: Stores,
+    patient_id: str,
+    span: spans.Span,
+    retracted: tuple[int, spans.Span] | None = None,
+) -> None:
     log = stores.log
     with stores.database.read() as db:
         claims = Claims.load(db, patient_id, span)
@@ -67,8 +85,12 @@ def _clear_day(stores: Stores, patient_id: str, span: spans.Span) -> None:
     # An epoch across a handover is worked out again from this patient's side, if that can be done.
     mixed = ~claims.own(epochs, wholly=True) & ~claims.irreplaceable(epochs)
     foreign, minute_us = ~claims.own(epochs), epochs["time_us"] // MINUTE_US * MINUTE_US
+    if retracted:
+        mixed |= _resting_on(epochs, EPOCH_US, *retracted)
     foreign_minutes = ~claims.own(minutes, MINUTE_US)
     stale_minutes = foreign_minutes | np.isin(minutes["time_us"], minute_us[foreign | mixed])
+    if retracted:
+        stale_minutes |= _resting_on(minutes, MINUTE_US, *retracted)
     touched_us = np.union1d(minute_us[foreign | mixed], minutes["time_us"][stale_minutes])
     if not len(touched_us):
         return
@@ -92,6 +114,13 @@ def _clear_day(stores: Stores, patient_id: str, span: spans.Span) -> None:
     # Minutes first: one that outlives its epochs is taken for the only copy.
     _delete(log, Series.MINUTES, patient_id, minutes, stale_minutes)
     _delete(log, Series.EPOCHS, patient_id, epochs, foreign | mixed)
+
+
+def _resting_on(rows: Rows, length_us: int, sensor_id: int, span: spans.Span) -> Mask:
+    found = (rows["time_us"] > span[0] - length_us) & (rows["time_us"] < span[1])
+    for named, chosen in sources.groups(rows):
+        found[chosen] &= sensor_id in named
+    return np.asarray(found)
 
 
 def _shelve(db: Connection, patient_id: str, series: Series, rows: Rows) -> None:

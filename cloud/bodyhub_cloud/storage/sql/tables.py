@@ -179,6 +179,18 @@ placings = Table(
     required("shift_us", BigInteger),
 )
 
+# Samples that were taken back from where they had been placed, until their epochs have gone too.
+retractions = Table(
+    "retractions",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    patient_column(),
+    required("sensor_id", Integer),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    sqlite_autoincrement=True,
+)
+
 deferrals = Table(
     "deferrals",
     metadata,

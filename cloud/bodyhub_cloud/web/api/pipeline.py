@@ -119,7 +119,7 @@ def list_unplaced_boots(ctx: Ctx, window: Paging, gateway_id: GatewayId) -> Page
 def place_boot(ctx: Ctx, gateway_id: GatewayId, body: Placing) -> None:
     """Give a boot its time, or correct that. It is filed under whoever had the kit then."""
     with ctx.write() as db:
-        placing.place(db, gateway_id, body.boot, to_us(body.start))
+        placing.place(db, ctx.stores.log, gateway_id, body.boot, to_us(body.start))
 
 
 @router.post("/gateways/{gateway_id}/boots/take-back", status_code=204)
@@ -127,4 +127,4 @@ def place_boot(ctx: Ctx, gateway_id: GatewayId, body: Placing) -> None:
 def take_back_boot(ctx: Ctx, gateway_id: GatewayId, body: OneBoot) -> None:
     """Make a placed boot unplaced again. Its results leave the log, and its samples are kept."""
     with ctx.write() as db:
-        placing.place(db, gateway_id, body.boot, None)
+        placing.place(db, ctx.stores.log, gateway_id, body.boot, None)

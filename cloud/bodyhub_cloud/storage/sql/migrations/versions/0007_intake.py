@@ -37,3 +37,17 @@ def upgrade() -> None:
         sqlite_where=sa.text("placed = 0"),
         postgresql_where=sa.text("NOT placed"),
     )
+
+    op.create_table(
+        "retractions",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("patient_id", sa.Text(), nullable=False),
+        sa.Column("sensor_id", sa.Integer(), nullable=False),
+        sa.Column("start_us", sa.BigInteger(), nullable=False),
+        sa.Column("end_us", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name="pk_retractions"),
+        sa.ForeignKeyConstraint(
+            ["patient_id"], ["patients.id"], name="fk_retractions_patient_id", ondelete="CASCADE"
+        ),
+        sqlite_autoincrement=True,
+    )
