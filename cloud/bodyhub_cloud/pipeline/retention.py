@@ -1,16 +1,20 @@
 """Removes what has been kept long enough."""
 
+import logging
 from collections.abc import Iterator
 
 from sqlalchemy import delete, exists, select
 
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
-from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.fleet import health
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import minute_cache, shelf, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
+
+_logger = logging.getLogger(__name__)
 
 
 def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
@@ -20,6 +24,9 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
     recording is kept for the full time after its import. It stays while it waits for analysis,
     or for its assignment to be confirmed.
     """
+    if _runs_ahead(stores, now_us):
+        _logger.warning("Retention is put off: this server's clock is days ahead of the gateways'.")
+        return
     today_us = now_us // DAY_US * DAY_US
     raw_before_us = today_us - settings.raw_retention_days * DAY_US
     health_before_us = today_us - settings.health_retention_days * DAY_US
@@ -42,6 +49,14 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         yield
         _expire_sensor(stores, sensor_id, raw_before_us)
     stores.log.expire()
+
+
+def _runs_ahead(stores: Stores, now_us: int) -> bool:
+    """Whether every gateway that has just told its time says that it is over a day earlier."""
+    with stores.database.read() as db:
+        recent = [one for one in health.latest(db).values() if one.seen_us > now_us - HOUR_US]
+    told_us = [one.health.time_us for one in recent if one.health.online and one.health.time_us]
+    return bool(told_us) and max(told_us) < now_us - DAY_US
 
 
 def _expire_sensor(stores: Stores, sensor_id: int, before_us: int) -> None:

@@ -12,10 +12,12 @@ from bodyhub_cloud.clinic import erasure, patients
 from bodyhub_cloud.clinic.assignments import assign, remove_assignment, set_period, set_placement
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.fleet import health
 from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.work import pending
+from bodyhub_shared.messages import Health
 from bodyhub_shared.placements import Placement
 from tests.support.corrections import (
     assert_log_is,
@@ -289,3 +291,13 @@ def test_a_batch_dated_ahead_does_not_pin_the_last_data(stores):
     change(stores, lambda db: db.execute(pinned))
     send(stores, doing(days_ago(1)))
     assert last_data_us() == days_ago(1) + 2 * MINUTE_US
+
+
+def test_a_server_clock_that_jumps_ahead_expires_nothing(stores):
+    walk, ahead_us = doing(days_ago(1)), now_us() + 400 * DAY_US
+    send(stores, walk)
+    for told_us, kept in ((now_us(), len(walk)), (ahead_us, 0)):
+        report = Health(online=True, software="", uptime_s=1, clock="synchronised", time_us=told_us)
+        change(stores, health.record, {"kit": report}, ahead_us)
+        list(retention.expire(stores, Settings(), ahead_us))
+        assert count(stores, tables.raw_batches) == kept

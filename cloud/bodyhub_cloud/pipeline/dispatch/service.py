@@ -49,7 +49,7 @@ def serve(settings: Settings) -> None:
 
 
 def _expire(stores: Stores, settings: Settings, stopping: threading.Event) -> None:
-    wait_s = 60
+    wait_s = 180  # by when the gateways have told their time
     while not stopping.wait(wait_s):
         try:
             for _ in retention.expire(stores, settings, now_us()):
