@@ -41,7 +41,7 @@ def notify(data, handlers_for, agreed):
     now = SimpleNamespace(us=10_000_000)
     clock = HostClock("boot", lambda: False, lambda: now.us)
     sink = SimpleNamespace(add=lambda entry: encode_batch(Batch(KEY, "hip", entry.content)))
-    stream = Stream(CONFIG, clock, sink, Totals())
+    stream = Stream(CONFIG, clock, sink.add, Totals())
     stream.begin(agreed)
     handlers = handlers_for(stream)
     while len(data) >= 2:

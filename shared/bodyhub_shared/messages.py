@@ -18,6 +18,7 @@ MAX_MESSAGE_BYTES = 16 * 1024
 MAX_RECEIPT_RANGES = 256
 MAX_SENSORS = 16
 MAX_TEXT_CHARACTERS = 300
+MAX_UNITS = 4
 
 _Id = Annotated[str, Meta(pattern=rf"^{ID_PATTERN}\Z")]
 _Text = Annotated[str, Meta(max_length=MAX_TEXT_CHARACTERS, pattern=r"^[^\x00]*\Z")]
@@ -46,6 +47,13 @@ class Receipt(Struct, frozen=True, kw_only=True):
     clock: CloudTime | None = None
 
 
+class Unit(Struct, frozen=True, kw_only=True):
+    """One physical sensor, and the time of the first sample that it gave under a sensor's id."""
+
+    hardware_id: Annotated[str, Meta(pattern=r"^[!-~]{1,64}\Z")]
+    since_us: _Count
+
+
 class SensorHealth(Struct, frozen=True, kw_only=True):
     """One sensor's state. Counters run from the gateway's start; None means unknown."""
 
@@ -64,6 +72,8 @@ class SensorHealth(Struct, frozen=True, kw_only=True):
     bad_frames: _Count = 0
     clock_jumps: _Count = 0
     problem: _Text | None = None
+    # Oldest first. Earlier ones are repeated, since the cloud may not have heard of them.
+    units: Annotated[tuple[Unit, ...], Meta(max_length=MAX_UNITS)] = ()
 
 
 class Health(Struct, frozen=True, kw_only=True):

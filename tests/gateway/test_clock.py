@@ -156,7 +156,7 @@ def test_a_cloud_whose_clock_is_wrong_is_refused_or_overruled_by_ntp_and_reporte
 def test_a_power_cut_costs_at_most_20_seconds():
     """The slowest case: no clock, a gyroscope that never comes, and a sensor that falls silent."""
     now, sink, waited_us = Time(), ListSink(), 0
-    stream = Stream(configure("hip", Polar(now)), now.clock, sink, Totals())
+    stream = Stream(configure("hip", Polar(now)), now.clock, sink.add, Totals())
     stream.begin(Format(50, 8, gyro_rate_hz=50))
     for step in range(1000):
         now.boot_us += 100_000

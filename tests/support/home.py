@@ -48,6 +48,9 @@ class ListSink:
     def add(self, entry, bookmark=None):
         self.entries.append(entry)
 
+    async def bookmark(self, sensor_id):
+        return None
+
     def contents(self, sensor_id, kind=Run):
         mine = (entry.content for entry in self.entries if entry.sensor_id == sensor_id)
         return [content for content in mine if isinstance(content, kind)]

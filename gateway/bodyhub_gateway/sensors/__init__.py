@@ -26,6 +26,9 @@ class Sink(Protocol):
     async def bookmark(self, sensor_id: str) -> str | None:
         """The last bookmark that was stored for a sensor."""
 
+    async def boot_offset_us(self, boot: str) -> int | None:
+        """What turns the times of a boot into UTC, if that was ever learnt."""
+
     async def room(self) -> None:
         """Wait until there is room for more. This is for sensors that are able to wait."""
 

@@ -1,6 +1,7 @@
 """Turns the frames of one link into entries for the spool."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig, parse_axes
-from bodyhub_gateway.sensors import Entry, Sink
+from bodyhub_gateway.sensors import Entry
 from bodyhub_gateway.sensors.driver import Format, Frame, Values
 from bodyhub_gateway.sensors.gyro import GyroJoiner
 from bodyhub_gateway.sensors.heart_rate import decode_measurement
@@ -35,14 +36,18 @@ class Stream:
     """`add` and `add_heart_rate` only queue, so notifications are quick. `tick` does the work."""
 
     def __init__(
-        self, config: WearableConfig, clock: HostClock, sink: Sink, totals: Totals
+        self,
+        config: WearableConfig,
+        clock: HostClock,
+        store: Callable[[Entry], None],
+        totals: Totals,
     ) -> None:
         self.last_data_us = clock.boot_us()
         self.has_data = False
         self.has_gyroscope = False
         self._sensor_id = config.id
         self._clock = clock
-        self._sink = sink
+        self._store = store
         self._totals = totals
         self._columns, signs = parse_axes(config.axes)
         self._signs = np.array(signs, np.float32)
@@ -128,7 +133,7 @@ class Stream:
     def _write(self, runs: list[Run]) -> None:
         for run in runs:
             self._totals.samples += len(run)
-            self._sink.add(Entry(self._sensor_id, run, self._boot))
+            self._store(Entry(self._sensor_id, run, self._boot))
         if runs:
             self._write_pulses()
 
@@ -142,7 +147,7 @@ class Stream:
             offset_us, boot = self._offset()
             boot_us, bpm = np.array(self._pulses, np.int64).T
             rates = HeartRates(boot_us + offset_us, bpm.astype(np.uint8))
-            self._sink.add(Entry(self._sensor_id, rates, boot))
+            self._store(Entry(self._sensor_id, rates, boot))
             self._pulses = []
 
     def _offset(self) -> tuple[int, str | None]:

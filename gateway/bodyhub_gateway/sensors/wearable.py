@@ -12,10 +12,11 @@ from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.health import clip
-from bodyhub_gateway.sensors import Sink, heart_rate
+from bodyhub_gateway.sensors import Entry, Sink, heart_rate
 from bodyhub_gateway.sensors.driver import Driver
 from bodyhub_gateway.sensors.makes import DRIVERS
 from bodyhub_gateway.sensors.stream import Stream, Totals
+from bodyhub_gateway.sensors.units import UnitHistory
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.messages import SensorHealth
 from bodyhub_shared.samples import SECOND_US
@@ -43,6 +44,7 @@ class Wearable:
         self._clock = clock
         self._backoff = Backoff(*RETRY_S)
         self._totals = Totals()
+        self._history = UnitHistory(config.id, config.address, clock)
         self._state: Literal["streaming", "connecting", "searching"] = "searching"
         self._streams = 0
         self._failure: str | None = None
@@ -54,6 +56,7 @@ class Wearable:
         self._measured_rate_hz: float | None = None
 
     async def run(self, sink: Sink) -> None:
+        await self._history.resume(sink)
         while True:
             try:
                 async with self._radio.connect(
@@ -90,11 +93,15 @@ class Wearable:
             bad_frames=totals.bad_frames + totals.repeats,
             clock_jumps=totals.clock_jumps,
             problem=problem and clip(problem),
+            units=self._history.units(),
         )
 
     async def _record(self, link: Link, sink: Sink) -> None:
+        def store(entry: Entry) -> None:
+            sink.add(entry, self._history.note(entry))
+
         self._rssi_dbm = max(-200, min(link.rssi_dbm, 50))
-        stream = Stream(self._config, self._clock, sink, self._totals)
+        stream = Stream(self._config, self._clock, store, self._totals)
         driver = DRIVERS[self._config.make](link, self._config, stream.add)
         try:
             agreed = await driver.start()

@@ -51,6 +51,9 @@ class Recorder:
     async def bookmark(self, sensor_id: str) -> str | None:
         return await self.call(lambda keeper: keeper.bookmark(sensor_id))
 
+    async def boot_offset_us(self, boot: str) -> int | None:
+        return await self._use(lambda spool: spool.boot_offset_us(boot))
+
     async def room(self) -> None:
         await (self.flush() if len(self._entries) >= GROUP_BATCHES else asyncio.sleep(0))
 
@@ -83,7 +86,7 @@ class Recorder:
         clock = self._clock
         clock.update()
         if clock.offset_us is None:  # an earlier run in this boot may have known it
-            clock.offset_us = await self._use(lambda spool: spool.boot_offset_us(clock.boot))
+            clock.offset_us = await self.boot_offset_us(clock.boot)
         if not self.placed and (offset_us := clock.offset_us) is not None:
             await self.call(lambda keeper: keeper.place(clock.boot, offset_us))
             self.placed = True
