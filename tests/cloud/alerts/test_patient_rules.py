@@ -1,11 +1,11 @@
 """Simulated days, rolled up by the real analysis, and the alerts that they raise."""
 
 from datetime import date, timedelta
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from sqlalchemy import func, select, update
 
@@ -18,6 +18,7 @@ from bodyhub_cloud.analysis.log_rows import MINUTE, between, blank
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.analysis.recognition import Recogniser
+from bodyhub_cloud.analysis.vocabulary import Site
 from bodyhub_cloud.clinic import erasure, patients
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
@@ -32,10 +33,17 @@ ZONE = "Pacific/Auckland"
 FIRST_DAY = date(2026, 3, 23)  # a Monday; the clocks go back on 5 April
 FACTS = PatientFacts(time_zone=ZONE)
 recogniser = cache(Recogniser.load)
+HIP, NEW_HIP = (b"hip-1", Site.HIP), (b"hip-2", Site.HIP)
+THIGH, THIGH_AND_HIP = (b"thigh-1", Site.THIGH), (b"thigh-1", Site.HIP)
+THIGH_AND_BACK = (b"thigh_back-1", Site.LOWER_BACK)
+OPEN, CLOSED = [(Kind.LOW_ACTIVITY, "open")], [(Kind.LOW_ACTIVITY, "closed")]
 
 
-def simulate_day(day, walk=60, cycle=0, worn=(7, 22), missing=()):
-    """Sitting between the hours `worn`, but for a walk at 10:00 and a ride at 15:00."""
+def simulate_day(day, walk=60, cycle=0, worn=(7, 22), missing=(), setup=HIP, hours=None):
+    """Sitting between the hours `worn`, but for a walk at 10:00 and a ride at 15:00.
+
+    It is measured with `setup`, except in the `hours` that name another.
+    """
     start_us, end_us = day_bounds_us(day, ZONE)
     rows = blank(MINUTE, (end_us - start_us) // MINUTE_US)
     minute = np.arange(len(rows))
@@ -48,6 +56,9 @@ def simulate_day(day, walk=60, cycle=0, worn=(7, 22), missing=()):
     rows["moderate_s"] = 60 * (walking | cycling)
     rows["sitting_s"] = rows["sedentary_s"] = rows["wear_s"] - rows["moderate_s"]
     rows["steps"] = np.where(on, 100 * walking, np.nan)
+    rows["model"][on], rows["site"][on] = setup
+    for hour, other in (hours or {}).items():
+        rows["model"][minute // 60 == hour], rows["site"][minute // 60 == hour] = other
     return rows[~np.isin(minute // 60, missing)]
 
 
@@ -135,6 +146,7 @@ BASELINE_DAYS = [
 ]
 
 
+@example([(600, 79)])  # within the hour, the gap takes more than its share of the walk
 @given(st.lists(st.tuples(st.integers(480, 720), st.integers(1, 200)), max_size=4))
 def test_no_loss_of_data_makes_an_ordinary_day_low(gaps):
     day = FIRST_DAY + timedelta(7)
@@ -143,10 +155,10 @@ def test_no_loss_of_data_makes_an_ordinary_day_low(gaps):
         kept[start : start + length] = False
     minutes = np.concatenate([*BASELINE_MINUTES, simulate_day(day, walk=90)[kept]])
     days = np.concatenate([*BASELINE_DAYS, profile_day(minutes, day, FACTS)])
-    patient = patients.Patient(id="p", name="Simulated", created_us=0)
+    patient = patients.Patient(id="p", name="Simulated", created_us=0, time_zone=ZONE)
     limits = Thresholds(low_activity_days=1, low_activity_percent=90)
-    if suspicion := low_activity.suspect(days, day + timedelta(1), patient, limits):
-        assert not low_activity.confirm(suspicion, ZONE, lambda *span: between(minutes, *span))
+    read = partial(between, minutes)
+    assert not low_activity.find_decline(days, day + timedelta(1), patient, limits, read)
 
 
 def test_swapping_the_walk_for_a_ride_is_not_inactivity(settled):
@@ -162,6 +174,62 @@ def test_the_baseline_starts_again_at_surgery(settled):
     with settled.stores.database.write() as db:
         patients.change(db, settled.id, surgery_date=settled.today)
     assert settled.live(3, walk=10) == []
+
+
+@pytest.mark.parametrize(("old", "new"), [(HIP, NEW_HIP), (THIGH_AND_HIP, THIGH)])
+def test_another_model_or_placement_gets_a_baseline_of_its_own(wearer, old, new):
+    wearer.live(10, setup=old)
+    assert wearer.live(3, walk=25, setup=new) == []
+    assert wearer.live(4, walk=25, setup=new) == []
+    assert wearer.live(3, walk=10, setup=new) == OPEN
+    assert wearer.alerts()[0].detail.endswith("against a usual 2,500 and 25.")
+
+
+def test_a_placement_that_reads_higher_does_not_hide_a_decline(wearer):
+    wearer.live(10, walk=25, setup=THIGH)
+    wearer.live(7, setup=THIGH_AND_HIP)
+    assert wearer.live(3, walk=20, setup=THIGH_AND_HIP) == OPEN
+
+
+def test_a_second_sensor_that_drops_out_neither_raises_nor_hides_a_decline(wearer):
+    wearer.live(7, setup=THIGH_AND_BACK)
+    assert wearer.live(3, walk=25, setup=THIGH) == []
+    assert wearer.live(2, walk=10, setup=THIGH_AND_BACK) == []
+    assert wearer.live(1, walk=4, setup=THIGH) == []  # passed over, for lack of a baseline
+    assert wearer.live(1, walk=10, setup=THIGH_AND_BACK) == OPEN
+
+
+def test_setups_that_take_turns_are_each_held_to_their_own_baseline(wearer):
+    for _ in range(7):
+        wearer.live(1, setup=THIGH_AND_BACK)
+        wearer.live(1, walk=24, setup=THIGH)
+    assert wearer.live(3, walk=24, setup=THIGH) == []
+    wearer.live(2, walk=24, setup=THIGH_AND_BACK)
+    assert wearer.live(1, walk=10, setup=THIGH) == OPEN
+    wearer.live(1, setup=THIGH_AND_BACK)
+    assert wearer.live(1, walk=24, setup=THIGH) == CLOSED
+
+
+def test_a_walk_that_only_another_setup_saw_raises_nothing(wearer):
+    wearer.live(7, setup=THIGH_AND_BACK)
+    assert wearer.live(3, walk=25, setup=THIGH_AND_BACK, hours={10: THIGH}) == []
+
+
+@pytest.mark.parametrize(("new", "walk"), [(HIP, 10), (THIGH_AND_HIP, 60)])
+def test_an_open_alert_outlasts_a_change_until_there_is_a_new_baseline(wearer, new, walk):
+    wearer.live(7, setup=THIGH)
+    assert wearer.live(3, walk=10, setup=THIGH) == OPEN
+    assert wearer.live(6, walk=walk, setup=new) == OPEN
+    assert wearer.live(1, walk=walk, setup=new) == CLOSED
+
+
+def test_an_alert_that_kept_no_setup_takes_the_model_of_the_day_that_opened_it(settled):
+    settled.live(3, walk=10)
+    with settled.stores.database.write() as db:
+        kept = '{"steps":6000.0,"active_minutes":60.0,"version":1}'
+        db.execute(update(alert_tables.alerts).values(baseline=kept))
+    assert settled.live(2, setup=THIGH) == OPEN
+    assert settled.live(2) == CLOSED
 
 
 def test_thresholds_are_the_patients_own(settled):

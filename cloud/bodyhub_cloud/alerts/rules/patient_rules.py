@@ -7,14 +7,12 @@ from datetime import date, timedelta
 from functools import partial
 from typing import NamedTuple
 
-import msgspec
 from sqlalchemy import Connection
 
 from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.register import Alert, Finding, Subject
 from bodyhub_cloud.alerts.rules import low_activity
-from bodyhub_cloud.alerts.rules.low_activity import Baseline
 from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.recognition import Recogniser
@@ -83,8 +81,8 @@ class PatientRules:
     def __init__(self, activity_log: ActivityLog, recogniser: Recogniser) -> None:
         self._recogniser = recogniser
         self._log = activity_log
-        # Confirming reads weeks of minutes, so a verdict is kept until the days behind it change.
-        self._verdicts: dict[str, tuple[int, bool]] = {}
+        # Judging may read weeks of minutes, so a verdict is kept until the days behind it change.
+        self._verdicts: dict[str, tuple[int, Finding | None]] = {}
 
     def find(self, case: Case) -> Iterator[Finding]:
         if case.kit_since_us is None and not len(case.last_days(_DISCHARGED_DAYS)):
@@ -121,29 +119,26 @@ class PatientRules:
             yield case.finding(Kind.GOAL_MISSED, " ".join(missed))
 
     def _low_activity(self, case: Case) -> Iterator[Finding]:
-        patient = case.patient
-        if alert := case.active.get(Kind.LOW_ACTIVITY):
-            baseline = msgspec.json.decode(str(alert.baseline), type=Baseline)
-            if not low_activity.has_recovered(case.days, case.today, baseline, case.limits):
-                yield case.finding(Kind.LOW_ACTIVITY)
-                return
-        last_verdict = self._verdicts.pop(patient.id, None)
-        suspicion = low_activity.suspect(case.days, case.today, patient, case.limits)
-        if suspicion is None:
-            return
-        if last_verdict is None or last_verdict[0] != suspicion.fingerprint:
-            read = partial(self._log.read, Series.MINUTES, patient.id)
+        patient, alert = case.patient, case.active.get(Kind.LOW_ACTIVITY)
+        whole_days = between(case.days, 0, date_key_us(case.today))
+        basis = hash((whole_days.tobytes(), case.today, case.limits, patient, alert and alert.id))
+        known = self._verdicts.get(patient.id)
+        if known is None or known[0] != basis:
             try:
-                is_low = low_activity.confirm(suspicion, patient.time_zone, read)
+                known = self._verdicts[patient.id] = basis, self._judge_activity(case, alert)
             except StoreUnavailableError as error:
                 log.warning("%s", error)
-                yield case.finding(Kind.LOW_ACTIVITY)
-                return
-            last_verdict = (suspicion.fingerprint, is_low)
-        self._verdicts[patient.id] = last_verdict
-        if last_verdict[1]:
-            kept = msgspec.json.encode(suspicion.baseline).decode()
-            yield case.finding(Kind.LOW_ACTIVITY, low_activity.describe(suspicion), kept)
+                known = basis, case.finding(Kind.LOW_ACTIVITY)
+        if known[1]:
+            yield known[1]
+
+    def _judge_activity(self, case: Case, alert: Alert | None) -> Finding | None:
+        patient, days, today, limits = case.patient, case.days, case.today, case.limits
+        read = partial(self._log.read, Series.MINUTES, patient.id)
+        if alert and not low_activity.is_over(alert, days, today, patient.time_zone, limits, read):
+            return case.finding(Kind.LOW_ACTIVITY)
+        decline = low_activity.find_decline(days, today, patient, limits, read)
+        return case.finding(Kind.LOW_ACTIVITY, *decline) if decline else None
 
 
 def _not_worn(case: Case) -> Iterator[Finding]:
