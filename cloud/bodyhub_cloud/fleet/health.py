@@ -7,6 +7,7 @@ import msgspec
 from sqlalchemy import Connection, select
 
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.fleet import units
 from bodyhub_cloud.storage.sql.database import overwrite, upsert
 from bodyhub_cloud.storage.sql.tables import gateway_history, gateway_status, ingest_minutes
 from bodyhub_shared.messages import Health, encode_message
@@ -54,6 +55,7 @@ def record(db: Connection, reports: Mapping[str, Health], seen_us: int | None = 
         upsert(db, gateway_history).on_conflict_do_nothing(),
         [{**row, "slot_us": slot_us} for row in rows],
     )
+    units.record(db, reports, seen_us)
 
 
 def latest(db: Connection, gateway_ids: Collection[str] | None = None) -> dict[str, Report]:

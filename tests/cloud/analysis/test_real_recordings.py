@@ -1,13 +1,24 @@
-"""Steps, counts and mounting, on the public recordings."""
+"""Steps, counts, mounting and correction, on the public recordings."""
+
+import io
+import zipfile
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from benchmarks import classify, profile_accuracy
 from benchmarks.profile_accuracy import ANKLE, BACK, HIP, THIGH, held_out, profile
+from bodyhub_cloud.analysis.log_rows import between
+from bodyhub_cloud.analysis.signal.sphere import Correction, fit_sphere
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.wear.correcting import find_corrections
 from bodyhub_cloud.analysis.wear.mounting import Mounting
+from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g, summarise_minutes
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US
 from bodyhub_cloud.training.datasets import load_public
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.samples import Samples
 from tests.support.motion import in_turn, still, turned
 
 
@@ -99,6 +110,39 @@ def test_standing_does_not_become_lying_when_x_and_y_swap_midway(hip_session, pa
     assert (right == Activity.STANDING).sum() > 20
     assert ((right == Activity.STANDING) & (wrong == Activity.LYING)).sum() <= 1
     assert (right == wrong).mean() > 0.9
+
+
+@pytest.fixture(scope="module")
+def eleven_days(public_data):
+    """The minutes of one chest patch. Its 1.56 Hz are repeated, to fill the 10 s windows."""
+    with zipfile.ZipFile(public_data / "references.zip") as archive:
+        recording = np.load(io.BytesIO(archive.read("zio/macs.npz")))
+    acc_g = (recording["chest"] / np.float32(1000)).repeat(4, axis=0)
+    time_us = np.rint(np.arange(len(acc_g)) * 1e6 / (4 * recording["rate_hz"])).astype(np.int64)
+    return summarise_minutes(Samples(time_us, acc_g), Placement.CHEST)
+
+
+def test_an_unchanged_sensor_keeps_its_correction_wherever_midnight_falls(eleven_days):
+    kept = 0
+    for day_us in range(0, 11 * DAY_US, HOUR_US):
+        if fit := fit_sphere(still_points_g(between(eleven_days, day_us - 3 * DAY_US, day_us))):
+            assert find_corrections(eleven_days, day_us) == [(day_us, fit)]
+            kept += fit != Correction()
+    assert kept > 180
+
+
+def test_an_unreported_swap_changes_a_live_day_once(eleven_days):
+    day_us, swap_us = 9 * DAY_US, 9 * DAY_US + 12 * HOUR_US
+    minutes = eleven_days.copy()
+    means = between(minutes, swap_us, 11 * DAY_US)["window_mean"]
+    means += np.int16([-410, 260, -130]) * means.any(axis=2, keepdims=True)  # a true unit
+    ends_us = range(day_us, day_us + DAY_US + 1, HOUR_US // 6)
+    reviews = [find_corrections(between(minutes, 0, end_us), day_us) for end_us in ends_us]
+    assert sum(one != other for one, other in pairwise(reviews)) == 1
+    inherited, (dropped_us, own) = reviews[-1]
+    assert ([inherited], own) == (find_corrections(eleven_days, day_us), Correction())
+    assert abs(dropped_us - swap_us) < HOUR_US
+    assert find_corrections(minutes, 10 * DAY_US) == [(10 * DAY_US, Correction())]
 
 
 def test_the_speed_benchmark_runs(monkeypatch, capsys):

@@ -11,10 +11,13 @@ from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_shared.enrolment import decode_enrolment
+from bodyhub_shared.messages import Unit
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from tests.support.browser import assert_accessible, new_page
+from tests.support.fleet import issue_kit, report, sensor_health
 from tests.support.inboxes import webhook_receiver
+from tests.support.motion import at
 from tests.support.servers import wait_until
 from tests.support.stack import Stack
 from tests.support.web import open_site, running
@@ -101,3 +104,22 @@ def test_from_enrolment_through_a_silent_gateway_to_a_closed_alert(browser, tmp_
         assert told[:2] == ["Opened: Gateway silent (kit-1)", "Closed: Gateway silent (kit-1)"]
         assert page.faults == []
         page.context.close()
+
+
+def test_a_gateways_page_shows_the_unit_and_when_it_changed(browser, site):
+    history = (
+        Unit(hardware_id="<b>old</b>", since_us=at("2026-03-02T09:00Z")),
+        Unit(hardware_id="A0:9E:1A:12:34:56", since_us=at("2026-03-09T14:30Z")),
+    )
+    with site.stores.database.write() as db:
+        issue_kit(db, "kit-1", 0)
+    sensors = sensor_health(units=history), sensor_health(id="thigh")
+    report(site.stores, "kit-1", now_us(), sensors=sensors)
+    with running(site.settings) as address:
+        page = new_page(browser, address, site.session("operator"))
+        page.goto("/fleet/kit-1")
+        expect(page.get_by_text("swapped in")).to_contain_text("A0:9E:1A:12:34:56")
+        expect(page.get_by_text("swapped in")).to_contain_text("14:30")
+        expect(page.get_by_text("first seen")).to_contain_text("Before: <b>old</b>")
+        expect(page.get_by_text("Not reported", exact=True)).to_be_visible()
+        assert_accessible(page)

@@ -26,6 +26,9 @@ class Correction(NamedTuple):
     offset_g: Vector = (0.0, 0.0, 0.0)
     gain: Vector = (1.0, 1.0, 1.0)
 
+    def apply(self, points_g: Floats) -> Floats:
+        return np.asarray((points_g + self.offset_g) * self.gain)
+
 
 def covers_sphere(points_g: Floats) -> bool:
     """Whether still windows' means, (n, 3), show enough postures to fit a correction."""
@@ -38,7 +41,7 @@ def fit_sphere(points_g: Floats) -> Correction | None:
     """The correction that still windows' means call for, or None if they cannot tell."""
     if not covers_sphere(points_g):
         return None
-    points_g = points_g[_first_of_each_posture(points_g)]
+    points_g = points_g[first_of_each_posture(points_g)]
     if len(points_g) < MIN_WINDOWS:
         return None
     offset_g, gain = (values.round(3) + 0.0 for values in _least_squares(points_g))
@@ -51,7 +54,7 @@ def fit_sphere(points_g: Floats) -> Correction | None:
     return Correction(tuple(offset_g.tolist()), tuple(gain.tolist()))
 
 
-def _first_of_each_posture(points_g: Floats) -> Mask:
+def first_of_each_posture(points_g: Floats) -> Mask:
     """Keep a few windows of each orientation: a long night neither outweighs nor moves the fit."""
     cells = np.rint(points_g / _CELL_G).astype(np.int16) + np.int16(16)
     key = (cells[:, 0] << 10) | (cells[:, 1] << 5) | cells[:, 2]
@@ -73,13 +76,17 @@ def _least_squares(points_g: Floats) -> tuple[Floats, Floats]:
         root = np.sqrt(weights)
         step = np.linalg.lstsq(slopes * root[:, None], (1 - length_g) * root, rcond=0.02)[0]
         offset_g, gain = offset_g + step[:3], gain + step[3:]
-        distance_g = np.abs(np.linalg.norm((points_g + offset_g) * gain, axis=1) - 1)
-        weights = 1 / np.maximum(distance_g, 0.01)
+        weights = 1 / np.maximum(distances_g((points_g + offset_g) * gain), 0.01)
         if np.abs(step).max() < 1e-5:
             break
     return offset_g, gain
 
 
+def distances_g(points_g: Floats) -> Floats:
+    """How far each point is from 1 g."""
+    return np.asarray(np.abs(np.sqrt(np.einsum("nc,nc->n", points_g, points_g)) - 1))
+
+
 def rest_error_g(points_g: Floats) -> float:
     """The mean distance from 1 g."""
-    return float(np.abs(np.linalg.norm(points_g, axis=1) - 1).mean())
+    return float(distances_g(points_g).mean())

@@ -1,7 +1,7 @@
 """A sensor's day as periods: worn or not, how it is mounted, and how it is corrected."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -10,17 +10,18 @@ import numpy as np
 from bodyhub_cloud.analysis.arrays import group_starts
 from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
 from bodyhub_cloud.analysis.recognition import CONTEXT_US
-from bodyhub_cloud.analysis.signal.sphere import Correction, Vector, fit_sphere
+from bodyhub_cloud.analysis.signal.sphere import Correction, Vector
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
+from bodyhub_cloud.analysis.wear import correcting
 from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
 from bodyhub_cloud.analysis.wear.non_wear import find_non_wear
-from bodyhub_cloud.analysis.wear.remounting import find_fits
-from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
-from bodyhub_cloud.core.clock import DAY_US, HOUR_US
+from bodyhub_cloud.analysis.wear.remounting import Fit, find_fits
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.spans import Span, overlap
 from bodyhub_shared.placements import Placement
 
-LOOK_BACK_US = 3 * DAY_US  # for the correction, whose postures are rare
 WEAR_LOOK_BACK_US = DAY_US  # for non-wear and mounting
+LOOK_BACK_US = max(WEAR_LOOK_BACK_US, correcting.LOOK_BACK_US)
 LOOK_AHEAD_US = 12 * HOUR_US
 MARGIN_US = max(-(-CONTEXT_US // EPOCH_US), 4) * EPOCH_US  # counts look back three epochs
 
@@ -46,23 +47,39 @@ class WearPeriod:
         return self.mounting not in (Mounting.UNKNOWN, Mounting.UPRIGHT)
 
 
-def derive_periods(minutes: Rows, placement: Placement, day_us: int) -> tuple[WearPeriod, ...]:
-    """Periods that cover the UTC day starting at `day_us`, from SENSOR_MINUTE rows in order."""
-    end_us = day_us + DAY_US
-    correction = _correction(minutes, day_us)
-    minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, end_us + LOOK_AHEAD_US)
-    if not len(minutes):
-        return (WearPeriod(day_us, end_us, True, Mounting.UNKNOWN, *correction),)
-    off = find_non_wear(minutes, placement)
-    wearing = _wear_changes(minutes, off)
-    fits = find_fits(minutes, off, placement)
-    inner = {time_us for time_us, _ in (*wearing, *fits) if day_us < time_us < end_us}
-    periods = []
-    for start_us, stop_us in pairwise((day_us, *sorted(inner), end_us)):
+def derive_periods(
+    minutes: Rows, placement: Placement, day_us: int, swaps_us: Sequence[int] = ()
+) -> tuple[WearPeriod, ...]:
+    """Periods that cover the UTC day starting at `day_us`, from SENSOR_MINUTE rows in order.
+
+    At each of `swaps_us`, in order, another unit took the sensor's place. Each unit is judged by
+    its own minutes alone, and one in which a swap falls is nobody's.
+    """
+    periods: list[WearPeriod] = []
+    for since_us, until_us in pairwise((-FOREVER_US, *swaps_us, FOREVER_US)):
+        edges = since_us // EPOCH_US * EPOCH_US, until_us // EPOCH_US * EPOCH_US
+        if span := overlap(edges, (day_us, day_us + DAY_US)):
+            own = between(minutes, since_us, until_us - MINUTE_US + 1)
+            periods += _unit_periods(own, placement, day_us, span)
+    return tuple(periods)
+
+
+def _unit_periods(
+    minutes: Rows, placement: Placement, day_us: int, span: Span
+) -> Iterator[WearPeriod]:
+    corrections = correcting.find_corrections(minutes, day_us)
+    minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
+    wearing, fits = [(day_us, True)], [(day_us, Fit(Mounting.UNKNOWN, None))]
+    if len(minutes):
+        off = find_non_wear(minutes, placement)
+        wearing, fits = _wear_changes(minutes, off), find_fits(minutes, off, placement)
+    changes_us = {time_us for time_us, _ in (*wearing, *fits, *corrections)}
+    inner = sorted(time_us for time_us in changes_us if span[0] < time_us < span[1])
+    for start_us, end_us in pairwise((span[0], *inner, span[1])):
         worn = wearing[_in_force(wearing, start_us)][1]
         mounting, stance = fits[_in_force(fits, start_us)][1]
-        periods.append(WearPeriod(start_us, stop_us, worn, mounting, *correction, stance))
-    return tuple(periods)
+        correction = corrections[_in_force(corrections, start_us)][1]
+        yield WearPeriod(start_us, end_us, worn, mounting, *correction, stance)
 
 
 def carry_forward(previous: Sequence[WearPeriod], day_us: int) -> tuple[WearPeriod, ...]:
@@ -100,12 +117,3 @@ def _wear_changes(minutes: Rows, off: Mask) -> list[tuple[int, bool]]:
     """Each state and the time from which it holds. A gap belongs to the state before it."""
     starts = group_starts(off.astype(np.uint8))
     return list(zip(minutes["time_us"][starts].tolist(), (~off[starts]).tolist(), strict=True))
-
-
-def _correction(minutes: Rows, day_us: int) -> Correction:
-    """Fit on the days before if they suffice, so that the day's own data changes nothing."""
-    before = still_points_g(between(minutes, day_us - LOOK_BACK_US, day_us))
-    if correction := fit_sphere(before):
-        return correction
-    own = still_points_g(between(minutes, day_us, day_us + DAY_US))
-    return fit_sphere(np.concatenate((before, own))) or Correction()

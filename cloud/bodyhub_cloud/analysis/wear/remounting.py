@@ -20,7 +20,7 @@ from bodyhub_cloud.analysis.wear.mounting import (
     facing_votes,
     to_body_frame,
 )
-from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_US, WINDOWS
+from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_US, window_starts_us
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_shared.placements import Placement
 
@@ -166,7 +166,7 @@ def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks) -> int:
         return int(time_us[old.last + 1 + breaks[-1]])
     rows = minutes[old.last : new.first + 1]
     means = rows["window_mean"].reshape(-1, 3).astype(np.float32)
-    starts_us = (rows["time_us"][:, None] + np.arange(WINDOWS) * WINDOW_US).ravel()
+    starts_us = window_starts_us(rows)
     present = means.any(axis=1)
     means, starts_us = means[present], starts_us[present]
     if not len(means):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.arrays import group_starts, time_bins
-from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
+from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
 from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
@@ -77,9 +77,22 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
 
 def still_points_g(minutes: Rows) -> Floats:
     """The means of the windows that can serve the correction, (n, 3), in time order."""
-    steady = np.unpackbits(minutes["steady"][:, None], axis=1, count=WINDOWS, bitorder="little")
-    counts = minutes["window_mean"].reshape(-1, 3).compress(steady.ravel(), axis=0)
+    counts = minutes["window_mean"].reshape(-1, 3).compress(_steady(minutes), axis=0)
     return np.asarray(counts / WINDOW_COUNTS_PER_G)
+
+
+def still_times_us(minutes: Rows) -> Ints:
+    """When each of those windows starts."""
+    return window_starts_us(minutes).compress(_steady(minutes))
+
+
+def window_starts_us(minutes: Rows) -> Ints:
+    return np.ravel(minutes["time_us"][:, None] + np.arange(WINDOWS) * WINDOW_US)
+
+
+def _steady(minutes: Rows) -> NDArray[np.uint8]:
+    bits = np.unpackbits(minutes["steady"][:, None], axis=1, count=WINDOWS, bitorder="little")
+    return bits.ravel()
 
 
 def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Floats, Floats, Floats]:

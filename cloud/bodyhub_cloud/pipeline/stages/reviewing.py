@@ -19,6 +19,7 @@ from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
+from bodyhub_cloud.fleet import units
 from bodyhub_cloud.pipeline.stages import loading
 from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_cloud.storage.sql.database import Database
@@ -38,8 +39,10 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
     found = _Findings()
     with database.read() as db:
         assignments = {one.id: one for one in find_assignments(db, patient_ids=changed)}
+        histories = units.histories(db, {one.sensor_id for one in assignments.values()})
         for assignment in assignments.values():
-            _review(db, assignment, changed[assignment.patient_id], found)
+            swaps_us = units.swaps_us(histories[assignment.sensor_id])
+            _review(db, assignment, swaps_us, changed[assignment.patient_id], found)
         stored = sensor_days.load_periods(db, found.periods)
     differing = {key: new for key, new in found.periods.items() if new != stored.get(key)}
     # One transaction: periods must never change without their span becoming pending.
@@ -56,7 +59,11 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
 
 
 def _review(
-    db: Connection, assignment: Assignment, changed: Sequence[spans.Span], found: _Findings
+    db: Connection,
+    assignment: Assignment,
+    swaps_us: Sequence[int],
+    changed: Sequence[spans.Span],
+    found: _Findings,
 ) -> None:
     whole = spans.merge(spans.widen(span, MARGIN_US, MINUTE_US) for span in changed)
     own = [span for span in whole if spans.overlap(span, assignment.span)]
@@ -78,7 +85,7 @@ def _review(
     minutes = between(minutes, *spans.widen(assignment.span, unit_us=MINUTE_US))
     for day_us in by_day:
         if any(start_us <= day_us < end_us for start_us, end_us in affected):
-            periods = derive_periods(minutes, assignment.placement, day_us)
+            periods = derive_periods(minutes, assignment.placement, day_us, swaps_us)
             found.periods[DayKey(assignment.id, day_us)] = periods
 
 

@@ -263,6 +263,15 @@ minute_cache = Table(
     required("minutes", LargeBinary),
 )
 
+# Which physical unit was behind a sensor, from the time of its first sample until the next one's.
+sensor_units = Table(
+    "sensor_units",
+    metadata,
+    Column("sensor_id", Integer, ForeignKey("sensors.id"), primary_key=True),
+    Column("since_us", BigInteger, primary_key=True),
+    required("hardware_id", Text),
+)
+
 gateway_status = Table(
     "gateway_status",
     metadata,

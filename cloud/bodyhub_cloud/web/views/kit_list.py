@@ -11,12 +11,21 @@ from sqlalchemy import Connection
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.alerts.register import Search
-from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.fleet import kits, sensor_quality
+from bodyhub_cloud.core.clock import now_us, to_datetime
+from bodyhub_cloud.fleet import kits, sensor_quality, units
 from bodyhub_cloud.fleet.health import Report
 from bodyhub_cloud.fleet.kits import Kit, State
 from bodyhub_cloud.fleet.sensor_quality import Quality
-from bodyhub_cloud.web.views.shapes import Alert, Gateway, GatewayReport, Sensor, SensorDay, moment
+from bodyhub_cloud.fleet.sensors import sensors_of
+from bodyhub_cloud.web.views.shapes import (
+    Alert,
+    Gateway,
+    GatewayReport,
+    Sensor,
+    SensorDay,
+    SensorUnit,
+    moment,
+)
 from bodyhub_shared.samples import SECOND_US
 
 
@@ -84,16 +93,23 @@ def describe(db: Connection, entry: Entry) -> Gateway:
     kit, enrolment = entry.kit, entry.kit.enrolment
     report = GatewayReport.of(kit.report) if kit.report else None
     reported = {sensor.id: sensor for sensor in report.sensors} if report else {}
+    ids = sensors_of(db, [kit.id])
+    histories = units.histories(db, ids.values())
     sensors = []
     for name in sorted({*reported, *kit.uses}):
         use = kit.uses.get(name)
         quality = sensor_quality.latest(db, use, now_us()) if use else None
+        history = histories[ids[kit.id, name]] if (kit.id, name) in ids else []
         sensor = Sensor(
             id=name,
             assigned_to=use.placement if use else None,
             completeness=quality.completeness if quality else None,
             mounting=_mounting(quality),
             report=reported.get(name),
+            units=[
+                SensorUnit(hardware_id=unit.hardware_id, since=to_datetime(unit.since_us))
+                for unit in reversed(history)
+            ],
         )
         sensors.append(sensor)
     return Gateway(

@@ -96,12 +96,18 @@ class GatewayReport(BaseModel):
         return cls.model_validate(values | {"seen_at": moment(seen_us)}, from_attributes=True)
 
 
+class SensorUnit(BaseModel):
+    hardware_id: str = Field(description="A wearable's Bluetooth address.")
+    since: datetime = Field(description="Its first sample that the gateway knows of.")
+
+
 class Sensor(BaseModel):
     id: str
     assigned_to: Placement | None = Field(description="Where it is to be worn; null if spare.")
     completeness: float | None = Field(description="The share of the last 24 h that has data.")
     mounting: str | None = Field(description="`upright`, or how it is turned; null if unknown.")
     report: SensorReport | None
+    units: list[SensorUnit] = Field(description="The hardware behind this id, the present first.")
 
 
 class SensorDay(BaseModel):
