@@ -1,5 +1,6 @@
 """Playwright on the system's Chromium, with axe-core."""
 
+import re
 from contextlib import contextmanager
 
 import pytest
@@ -65,6 +66,28 @@ def assert_accessible(page):
         if violation["impact"] in ("serious", "critical")
     ]
     assert not serious, f"{page.url}: {serious}"
+
+
+def press(page, name, role="button"):
+    page.get_by_role(role, name=name, exact=True).click()
+
+
+def save(page, button, told):
+    with page.expect_event("load"):
+        press(page, button)
+    expect(page.locator("#toast")).to_have_text(told)
+
+
+def fill(page, values):
+    for label, value in values.items():
+        page.get_by_label(re.compile(rf"^\s*{re.escape(label)}")).locator("visible=true").fill(
+            value
+        )
+
+
+def check_page(page):
+    assert_accessible(page)
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), page.url
 
 
 # Not for the whole session: asyncio tests cannot run beside the event loop that Playwright keeps.

@@ -50,12 +50,14 @@ def expire_samples(stores, *sensor_ids):
     list(retention.expire(stores, Settings(), now_us()))
 
 
-def import_runs(stores, patient_id, path, runs=None, placement=Placement.HIP, **options):
+def import_runs(
+    stores, patient_id, path, runs=None, placement=Placement.HIP, approve=None, **options
+):
     if runs is not None:
         write_plain(runs, path)
     with stores.database.write() as db:
         entry = ledger.start(db, patient_id, placement, path.name)
-    entry = import_file(stores, Settings(), entry, path, ReadOptions(**options))
+    entry = import_file(stores, Settings(), entry, path, ReadOptions(**options), approve=approve)
     settle(stores)
     return entry
 

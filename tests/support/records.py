@@ -1,6 +1,6 @@
 """A patient who has one of everything, so that every route has something to find."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
@@ -13,8 +13,23 @@ from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import gateways
 from bodyhub_shared.placements import Placement
 from tests.support import diary, fleet
+from tests.support.corrections import days_ago, doing, expire_samples
+from tests.support.pipeline import ingest, messages, settle
 
 AWKWARD_NAME = '=1+1 <img src=x> "Zoë" O\'Neil & {{ 7*7 }} 李娜 نور'
+
+
+def kit_wearer(site, days, gateway_id="kit", **details):
+    """A patient whose kit sent a short walk so many days ago, of which old samples have expired."""
+    patient = site.enrol(**{"weight": Weight(date(2020, 1, 1), 170)} | details)
+    with site.stores.database.write() as db:
+        gateways.add(db, gateway_id, "", "no password")
+        assignments.assign(db, patient.id, gateway_id, "hip", Placement.HIP, days_ago(100))
+    for day in days:
+        ingest(site.stores, messages(doing(days_ago(day), minutes=1), gateway_id))
+    settle(site.stores)
+    expire_samples(site.stores)
+    return patient
 
 
 def furnish(site, name=AWKWARD_NAME, gateway_id="kit-1", **details):
@@ -42,6 +57,7 @@ def furnish(site, name=AWKWARD_NAME, gateway_id="kit-1", **details):
         "note_id": note.id,
         "alert_id": alert.id,
         "import_id": 1,
+        "undone_id": 1,
         "day": str(weighed.day),
         "team_id": site.team.id,
         "token_id": token.id,

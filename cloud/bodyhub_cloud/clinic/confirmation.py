@@ -5,15 +5,23 @@ assignment, ends it or undoes it.
 """
 
 from collections.abc import Collection
+from datetime import date
 
 from sqlalchemy import Connection, func, select, update
 
 from bodyhub_cloud.core.clock import FOREVER_US, now_us
 from bodyhub_cloud.core.formats import plural
+from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql.database import take_lock
-from bodyhub_cloud.storage.sql.tables import assignments, ingest_minutes, sensors
+from bodyhub_cloud.storage.sql.tables import (
+    assignments,
+    ingest_minutes,
+    patient_summaries,
+    patients,
+    sensors,
+)
 
 _column = assignments.c
 
@@ -50,6 +58,28 @@ def confirm(db: Connection, assignment_ids: Collection[int]) -> None:
 
 def count(db: Connection) -> int:
     return db.scalar(select(func.count(_column.unconfirmed_us))) or 0
+
+
+def withheld_from(db: Connection, patient_ids: Collection[str] | None = None) -> dict[str, date]:
+    """For each patient who awaits confirmation, the local date from which their log may lack it."""
+    query = (
+        select(
+            patients.c.id,
+            patients.c.time_zone,
+            patient_summaries.c.last_data_us,
+            func.min(_column.start_us),
+            func.min(_column.unconfirmed_us),
+        )
+        .select_from(assignments.join(patients).join(patient_summaries))
+        .where(_column.unconfirmed_us.is_not(None))
+        .group_by(patients.c.id, patients.c.time_zone, patient_summaries.c.last_data_us)
+    )
+    if patient_ids is not None:
+        query = query.where(patients.c.id.in_(patient_ids))
+    return {
+        patient_id: local_date(max(start_us, min(last_data_us or 0, restored_us)), zone)
+        for patient_id, zone, last_data_us, start_us, restored_us in db.execute(query)
+    }
 
 
 def notice(unconfirmed: int) -> str:

@@ -1,19 +1,23 @@
 """How many stored days a change bears on, known before it is committed."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from bodyhub_cloud.analysis import sources
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.formats import plural
 from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import shelf
+from bodyhub_cloud.storage.sql.tables import unnamed_sources
 from bodyhub_cloud.storage.work.pending import Mark, Stage
 
 
@@ -22,7 +26,7 @@ class Impact(NamedTuple):
 
     hidden_days: int = 0  # lose some or all of their data, which can be brought back
     changed_days: int = 0  # are worked out again
-    kept_days: int = 0  # would be, but their samples have expired
+    kept_days: int = 0  # would be, but their samples or epochs have expired
     erased_days: int = 0
 
     def __str__(self) -> str:
@@ -39,6 +43,11 @@ class Impact(NamedTuple):
         return " ".join(parts) or "This changes no stored day."
 
 
+class _Day(NamedTuple):
+    span: spans.Span
+    sources: list[int]  # empty unless all are known
+
+
 def assess(db: Connection, log: ActivityLog, marks: Iterable[Mark]) -> Impact:
     """`marks` are what `pending.watching` saw in this transaction, which is still open."""
     by_patient = defaultdict(list)
@@ -49,25 +58,68 @@ def assess(db: Connection, log: ActivityLog, marks: Iterable[Mark]) -> Impact:
 
 
 def _of_patient(db: Connection, log: ActivityLog, patient_id: str, marks: list[Mark]) -> Impact:
-    days = log.read(Series.DAYS, patient_id)
+    rows = log.read(Series.DAYS, patient_id)
     if not (found := patients.find(db, [patient_id])):
-        return Impact(erased_days=len(days))
+        return Impact(erased_days=len(rows))
+    days = [
+        _Day(day_bounds_us(date_of_key(key_us), found[0].time_zone), sources.parse(text))
+        for key_us, text in rows[["time_us", "sources"]].tolist()
+    ]
     uses = assignments.find_assignments(db, patient_ids=[patient_id])
-    hidden, changed, kept = set(), set(), set()
+    hidden, changed, kept = set[spans.Span](), set[spans.Span](), set[spans.Span]()
     for mark in marks:
-        available = _available(db, uses, mark) if mark.stage == Stage.ANALYSE else []
-        for key_us, text in days[["time_us", "sources"]].tolist():
-            day = day_bounds_us(date_of_key(key_us), found[0].time_zone)
-            if not spans.overlap(day, mark.span):
-                continue
-            named = mark.sensor_id in sources.parse(text) or not (mark.sensor_id and text)
-            if mark.stage == Stage.CLEAR:
-                hidden |= {key_us} if named else set()
-            elif mark.stage != Stage.ANALYSE or any(spans.overlap(day, s) for s in available):
-                changed.add(key_us)
-            elif named and mark.anew:
-                kept.add(key_us)
+        if not (touched := [day for day in days if spans.overlap(day.span, mark.span)]):
+            continue
+        if mark.stage == Stage.CLEAR:
+            hidden.update(_resting_on(db, log, mark, touched))
+            continue
+        available = (
+            _available(db, uses, mark) if mark.stage == Stage.ANALYSE else _rolled(log, mark)
+        )
+        changed.update(d.span for d in touched if any(spans.overlap(d.span, s) for s in available))
+        if mark.anew:
+            kept.update(_resting_on(db, log, mark, [d for d in touched if d.span not in changed]))
     return Impact(len(hidden), len(changed - hidden), len(kept - changed - hidden))
+
+
+def _resting_on(
+    db: Connection, log: ActivityLog, mark: Mark, days: list[_Day]
+) -> Iterator[spans.Span]:
+    """Those of the days that have something of the marked source within the marked span.
+
+    The first release named no sources, so a day of its counts for each that can have given it.
+    """
+    query = select(unnamed_sources.c.start_us, unnamed_sources.c.end_us).filter_by(
+        patient_id=mark.patient_id, sensor_id=mark.sensor_id
+    )
+    unnamed = [(start_us, end_us) for start_us, end_us in db.execute(query)]
+    for day in days:
+        part = max(day.span[0], mark.span[0]), min(day.span[1], mark.span[1])
+        presumed = any(spans.overlap(part, span) for span in unnamed)
+        if mark.sensor_id is None:
+            yield day.span
+        elif part == day.span and (day.sources or presumed):
+            if mark.sensor_id in day.sources or not day.sources:
+                yield day.span
+        else:
+            rows = _rows_within(log, mark.patient_id, part, finest=part != day.span)
+            if mark.sensor_id in sources.named(rows) or (presumed and b"" in rows["sources"]):
+                yield day.span
+
+
+def _rows_within(log: ActivityLog, patient_id: str, span: spans.Span, *, finest: bool) -> Rows:
+    """A row across an end of the span stays where it is, so it is left out."""
+    if finest and len(rows := log.read(Series.EPOCHS, patient_id, span[0], span[1] - EPOCH_US + 1)):
+        return rows
+    return log.read(Series.MINUTES, patient_id, span[0], span[1] - MINUTE_US + 1)
+
+
+def _rolled(log: ActivityLog, mark: Mark) -> list[spans.Span]:
+    """What a roll-up reaches. New energy needs epochs, of which the oldest expire first."""
+    if not mark.anew:
+        return [mark.span]
+    first = log.first(Series.EPOCHS, mark.patient_id, *mark.span)
+    return [(time_us, mark.span[1]) for time_us in first["time_us"].tolist()]
 
 
 def _available(db: Connection, uses: list[assignments.Assignment], mark: Mark) -> list[spans.Span]:

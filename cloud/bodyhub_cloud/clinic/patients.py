@@ -14,16 +14,17 @@ from sqlalchemy import Connection, delete, insert, select, update
 from bodyhub_cloud.analysis.energy.calibrations import choose_calibration
 from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, PatientFacts, Sex, Weight
 from bodyhub_cloud.clinic import calibrations
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
-from bodyhub_cloud.core.local_days import date_key_us
+from bodyhub_cloud.core.local_days import day_bounds_us
 from bodyhub_cloud.core.text import MAX_NAME_LENGTH, is_plain_text
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.sql.database import overwrite
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 
-_ANALYSED = ("time_zone", "height_cm", "sex", "birth_year", "valid_day_wear_minutes")
+_OF_WHOLE_DAYS = ("time_zone", "valid_day_wear_minutes")  # these need no epochs
+_ANALYSED = (*_OF_WHOLE_DAYS, "height_cm", "sex", "birth_year")
 _patients, _weights = tables.patients.c, tables.weights.c
 
 
@@ -81,7 +82,8 @@ def change(db: Connection, patient_id: str, **changes: Any) -> Patient:
     _check(db, new)
     db.execute(update(tables.patients).where(_patients.id == patient_id).values(asdict(new)))
     if any(getattr(old, name) != getattr(new, name) for name in (*_ANALYSED, "calibration")):
-        pending.mark(db, patient_id, Stage.ROLL_UP)
+        regrouped = any(getattr(old, name) != getattr(new, name) for name in _OF_WHOLE_DAYS)
+        pending.mark(db, patient_id, Stage.ROLL_UP, anew=not regrouped)
     if old.calibration != new.calibration:
         # It may use a metric that the old one did not.
         pending.mark(db, patient_id, Stage.ANALYSE, anew=True)
@@ -133,8 +135,11 @@ def facts(db: Connection, patient_ids: Collection[str]) -> dict[str, PatientFact
 
 
 def _reprice(db: Connection, patient_id: str, day: date) -> None:
-    start_us = date_key_us(day) - DAY_US  # no zone's day starts a whole day before UTC's
-    pending.mark(db, patient_id, Stage.ROLL_UP, (start_us, FOREVER_US))
+    """From this day until the next weight."""
+    zone = get(db, patient_id).time_zone
+    later = [weight.day for weight in weights(db, [patient_id])[patient_id] if weight.day > day]
+    span = day_bounds_us(day, zone)[0], day_bounds_us(later[0], zone)[0] if later else FOREVER_US
+    pending.mark(db, patient_id, Stage.ROLL_UP, span, anew=True)
 
 
 def _check(db: Connection, patient: Patient) -> None:

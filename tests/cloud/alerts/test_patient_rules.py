@@ -19,7 +19,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Site
-from bodyhub_cloud.clinic import erasure, patients
+from bodyhub_cloud.clinic import confirmation, erasure, patients
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us
@@ -252,6 +252,21 @@ def test_days_without_data_are_called_so_and_late_data_closes_the_alert(settled)
     assert settled.live(4, missing=range(24)) == [(Kind.NO_DATA, "open")]
     settled.store(settled.today - timedelta(1))
     assert settled.check() == [(Kind.NO_DATA, "closed")]
+
+
+def test_nothing_is_judged_while_a_kit_awaits_confirmation(wearer):
+    prescribe(wearer, 150)
+    assert wearer.live(4, walk=10) == []
+    with wearer.stores.database.write() as db:
+        confirmation.doubt(db, wearer.midnight_us())
+    assert wearer.live(4, missing=range(24)) == []
+    with wearer.stores.database.write() as db:
+        confirmation.confirm(db, [1])
+    opened = wearer.check()
+    assert {kind for kind, _ in opened} == {Kind.NO_DATA, Kind.GOAL_MISSED}
+    with wearer.stores.database.write() as db:
+        confirmation.doubt(db, wearer.midnight_us())
+    assert wearer.check() == opened
 
 
 def test_days_before_the_kit_was_issued_do_not_count(wearer):

@@ -7,40 +7,19 @@ from playwright.sync_api import expect
 from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.register import Finding, Subject
+from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.fleet import gateways
 from tests.support import diary, fleet
-from tests.support.browser import assert_accessible
+from tests.support.browser import assert_accessible, check_page, fill, press, save
 from tests.support.records import AWKWARD_NAME, furnish
 
 PASSWORD = "correct horse battery"
 TABLET = {"viewport": {"width": 768, "height": 1024}, "has_touch": True}
-
-
-def press(page, name, role="button"):
-    page.get_by_role(role, name=name, exact=True).click()
-
-
-def save(page, button, told):
-    with page.expect_event("load"):
-        press(page, button)
-    expect(page.locator("#toast")).to_have_text(told)
-
-
-def fill(page, values):
-    for label, value in values.items():
-        page.get_by_label(re.compile(rf"^\s*{re.escape(label)}")).locator("visible=true").fill(
-            value
-        )
-
-
-def check_page(page):
-    assert_accessible(page)
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), page.url
 
 
 def open_tab(page, name):
@@ -160,10 +139,14 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
         for activity in goals.EXERCISES:
             session = {"activity": activity, "session_minutes": 300}
             goals.prescribe(db, patient.id, "sessions", 7, diary.date_ago(40), "a", **session)
+        confirmation.doubt(db, now_us())
     everything = [(activity, 90) for activity in Activity]
     models = site.app.state.recogniser.models.values()
     wordiest = max(models, key=lambda model: len("".join(model.card.caveats)))
     diary.write(site.stores, patient, dict.fromkeys(range(1, 57, 4), everything), wordiest.id)
+    with site.stores.database.write() as db:  # which the stored energy then does not rest on
+        patients.change(db, patient.id, calibration="general")
+        patients.set_weight(db, patient.id, Weight(diary.date_ago(20), 99))
     page = open_page("clinician")
     page.clock.install()
     page.goto("/patients")
@@ -172,6 +155,7 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
     expect(page.locator(".report footer")).to_contain_text(
         wordiest.card.caveats[0], ignore_case=True
     )
+    expect(page.locator(".report")).to_contain_text("earlier calibration")
     assert (sheets(page, "A4"), sheets(page, "Letter")) == (1, 1)
 
     page.goto(f"/patients/{patient.id}")
@@ -210,7 +194,9 @@ def test_an_administrator_adds_a_clinician_makes_a_token_and_erases_a_patient(si
     page.goto(f"/patients/{ids['patient_id']}/record")
     press(page, "Erase patient…")
     fill(page, {"Type erase": "erase"})
-    save(page, "Erase for good", "Patient erased")
+    press(page, "Erase for good")
+    expect(page.locator("#ask")).to_contain_text("This erases 2 stored days for good")
+    save(page, "Go on", "Patient erased")
     for address in (f"/patients/{ids['patient_id']}", "/audit", "/methods", "/api"):
         page.goto(address)
         check_page(page)

@@ -125,6 +125,6 @@ def test_a_clinician_uploads_a_file_settles_its_dates_and_undoes_it(site, open_p
     expect(page.locator("#imports .notice.warn")).to_contain_text("The file is cut off")
     assert_accessible(page)
 
-    page.on("dialog", lambda dialog: dialog.accept())
     page.get_by_role("button", name="Undo").click()
-    expect(page.locator("#imports .card")).to_have_count(1)
+    page.get_by_role("button", name="Go on").click()
+    expect(page.get_by_role("button", name="Bring back")).to_be_visible()

@@ -16,7 +16,7 @@ from bodyhub_cloud.alerts.rules import low_activity
 from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.clinic import assignments, confirmation, patients
 from bodyhub_cloud.clinic.care import adherence, goals
 from bodyhub_cloud.clinic.care.adherence import Verdict
 from bodyhub_cloud.clinic.care.goals import Goal
@@ -41,6 +41,7 @@ class Case(NamedTuple):
     goals: list[Goal]
     kit_since_us: int | None  # None: has no sensor now
     active: dict[Kind, Alert]
+    unconfirmed: bool  # their new data is withheld since a restore
 
     def finding(
         self, kind: Kind, detail: str | None = None, baseline: str | None = None
@@ -58,6 +59,7 @@ def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> li
     recent = summaries.load(db, patient_ids)
     active = register.open_for_patients(db, patient_ids)
     prescribed = goals.load(db, patient_ids)
+    withheld = confirmation.withheld_from(db, patient_ids)
     issued = defaultdict(list)
     for use in assignments.find_assignments(db, patient_ids=patient_ids):
         if use.start_us <= time_us < use.end_us and use.gateway_id != IMPORT_GATEWAY:
@@ -71,6 +73,7 @@ def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> li
             prescribed[patient.id],
             min(issued[patient.id], default=None),
             {alert.kind: alert for alert in active[patient.id]},
+            patient.id in withheld,
         )
         for patient in patients.find(db, patient_ids)
         if patient.id in recent
@@ -85,6 +88,9 @@ class PatientRules:
         self._verdicts: dict[str, tuple[int, Finding | None]] = {}
 
     def find(self, case: Case) -> Iterator[Finding]:
+        if case.unconfirmed:  # nothing opens or closes on a log that is known to be short
+            yield from map(case.finding, case.active)
+            return
         if case.kit_since_us is None and not len(case.last_days(_DISCHARGED_DAYS)):
             return
         if case.limits.low_activity:

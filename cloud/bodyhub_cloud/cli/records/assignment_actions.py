@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from bodyhub_cloud.cli.records.consent import add_consent_arguments
-from bodyhub_cloud.clinic import assignments, confirmation, patients
+from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime, to_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
@@ -93,7 +93,7 @@ def _correct(db: Connection, args: argparse.Namespace) -> str:
 
 def _unassign(db: Connection, args: argparse.Namespace) -> str:
     use = _numbered(db, args)
-    assignments.remove_assignment(db, use.id)
+    undone.undo(db, use)
     until = "" if use.is_open else f" --until {to_datetime(use.end_us).isoformat()}"
     return (
         f"Undone. To bring it back: bodyhub patient assign {use.patient_id} {use.gateway_id} "

@@ -15,7 +15,7 @@ from bodyhub_cloud.clinic.impact import Impact
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.pipeline.imports import ledger
-from bodyhub_cloud.pipeline.imports.importing import DeclinedError, import_file
+from bodyhub_cloud.pipeline.imports.importing import DeclinedError, bring_back, import_file
 from bodyhub_cloud.pipeline.imports.ledger import Import, State
 from bodyhub_cloud.recordings import (
     ReadOptions,
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _undo_or_bring_back(db: Connection, args: argparse.Namespace) -> str:
     if args.undo is None:
-        ledger.bring_back(db, args.patient, args.bring_back)
+        bring_back(db, args.patient, args.bring_back)
         return f"Import {args.bring_back} is back. The workers add it to the log."
     ledger.undo(db, args.patient, args.undo)
     return f"Import {args.undo} is undone. The workers take it out of the log."

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import date, timedelta
 from enum import StrEnum
 from typing import NamedTuple
@@ -11,7 +12,12 @@ import numpy as np
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile.methods import Explanation
-from bodyhub_cloud.analysis.profile.trends import VALID_DAYS_PER_WEEK, mvpa_minutes, unit_bounds
+from bodyhub_cloud.analysis.profile.trends import (
+    VALID_DAYS_PER_WEEK,
+    Summary,
+    mvpa_minutes,
+    unit_bounds,
+)
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.core.local_days import date_key_us
@@ -47,9 +53,17 @@ class Adherence(NamedTuple):
     achieved: float | None  # as measured, in the target's unit
     share: float | None  # of the target, allowing for missing days; None unless it can be judged
     verdict: Verdict
+    withheld: bool = False  # unknown, since data of the week awaits a kit's confirmation
 
 
-def assess(goal: Goal, days: Rows, first: date, today: date, recogniser: Recogniser) -> Adherence:
+def assess(
+    goal: Goal,
+    days: Rows,
+    first: date,
+    today: date,
+    recogniser: Recogniser,
+    withheld_from: date | None = None,
+) -> Adherence:
     """Judge the seven days from `first`, given the patient's DAY rows in date order."""
     last = first + timedelta(6)
     week = between(days, *date_span(first, last))
@@ -68,31 +82,53 @@ def assess(goal: Goal, days: Rows, first: date, today: date, recogniser: Recogni
         verdict = Verdict.MISSED
     else:
         verdict = Verdict.UNKNOWN if goal.kind is Kind.SESSIONS else Verdict.LIKELY_MET
+    withheld = verdict in (Verdict.MISSED, Verdict.UNKNOWN) and last >= (withheld_from or date.max)
+    if withheld:
+        verdict = Verdict.UNKNOWN
     share = {
         Verdict.MET: achieved / goal.target,
         Verdict.LIKELY_MET: allowing / goal.target,
         Verdict.MISSED: allowing / goal.target,
     }.get(verdict)
     known = None if math.isnan(achieved) else achieved
-    return Adherence(goal, first, last, len(valid), known, share, verdict)
+    return Adherence(goal, first, last, len(valid), known, share, verdict, withheld)
+
+
+def allowing_for_withheld(summary: Summary, withheld_from: date | None) -> Summary:
+    """Like a goal, the guideline is not missed on days whose data awaits a kit's confirmation."""
+    doubted = summary.guideline == "not_met" and summary.last >= (withheld_from or date.max)
+    return replace(summary, guideline="unknown") if doubted else summary
 
 
 def lately(
-    goals: Iterable[Goal], days: Rows, today: date, recogniser: Recogniser
+    goals: Iterable[Goal],
+    days: Rows,
+    today: date,
+    recogniser: Recogniser,
+    withheld_from: date | None = None,
 ) -> list[Adherence]:
     """Today's goals over the last seven whole days."""
     first = today - timedelta(7)
-    return [assess(goal, days, first, today, recogniser) for goal in goals if goal.holds_on(today)]
+    return [
+        assess(goal, days, first, today, recogniser, withheld_from)
+        for goal in goals
+        if goal.holds_on(today)
+    ]
 
 
 def by_week(
-    goal: Goal, days: Rows, today: date, recogniser: Recogniser, count: int
+    goal: Goal,
+    days: Rows,
+    today: date,
+    recogniser: Recogniser,
+    count: int,
+    withheld_from: date | None = None,
 ) -> list[Adherence]:
     """A goal's latest Monday-to-Sunday weeks, oldest first."""
     latest = unit_bounds(min(goal.end or today, today), "week")[0]
     mondays = [latest - timedelta(weeks=back) for back in reversed(range(count))]
     return [
-        assess(goal, days, monday, today, recogniser)
+        assess(goal, days, monday, today, recogniser, withheld_from)
         for monday in mondays
         if min(monday + timedelta(6), today) >= goal.start
     ]

@@ -5,7 +5,7 @@ from datetime import date, datetime
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, create_model
+from pydantic import BaseModel, Field, create_model
 
 from bodyhub_cloud.analysis.log_rows import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
 from bodyhub_cloud.core.formats import iso_utc
@@ -14,6 +14,10 @@ from bodyhub_cloud.storage.log import Series, columns
 _FLAGS = ("valid",)
 _UNKNOWN_UNLESS_WORN = {*INTENSITY_COLUMNS.values(), *SESSION_COLUMNS.values()}  # of a day
 _NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": "", "sources": ""}
+_MEANINGS = {
+    "sources": "The `source` of each assignment and import that it rests on, as `3+12`.",
+    "mass_kg": "What the energy was worked out for, which a later correction may not have reached.",
+}
 
 
 def field_names(series: Series) -> list[str]:
@@ -36,7 +40,8 @@ def record_model(series: Series, name: str, description: str) -> type[BaseModel]
     kinds = [date if series is Series.DAYS else datetime]
     kinds += [_kind(series, column) for column in columns.value_names(series.dtype)]
     fields: dict[str, Any] = {
-        field: (kind, ...) for field, kind in zip(field_names(series), kinds, strict=True)
+        field: (kind, Field(description=_MEANINGS.get(field)))
+        for field, kind in zip(field_names(series), kinds, strict=True)
     }
     return create_model(name, __doc__=description, **fields)
 

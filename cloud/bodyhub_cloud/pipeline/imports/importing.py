@@ -48,6 +48,10 @@ class DeclinedError(Exception):
     """Raised by an import's `approve`, to leave no trace of it."""
 
 
+class HeldError(Exception):
+    """Raised by an import's `approve`, with the reason, to leave it waiting for `release`."""
+
+
 def import_file(
     stores: Stores,
     settings: Settings,
@@ -87,9 +91,30 @@ def import_file(
         raise
 
 
+def release(db: Connection, log: ActivityLog, patient_id: str, import_id: int) -> Import:
+    """Let an import that waits into the log."""
+    take_lock(db, "assignments")
+    entry = ledger.get(db, patient_id, import_id)
+    ledger.resume(db, entry)
+    return _file(db, log, entry)
+
+
+def bring_back(db: Connection, patient_id: str, import_id: int) -> Import:
+    """Another reading of the same recording is undone in turn, so that it never counts twice."""
+    back = ledger.bring_back(db, patient_id, import_id)
+    for other in ledger.find(db, patient_id):
+        differs = (other.placement, other.first_us) != (back.placement, back.first_us)
+        pairs = [pair for pair in ((back, other), (other, back)) if pair[0].file_digest]
+        if other.state is State.DONE and differs and any(overlaps.replaces(*p) for p in pairs):
+            ledger.undo(db, patient_id, other.id)
+    return back
+
+
 def _give_up(db: Connection, entry: Import, error: BaseException) -> None:
     if isinstance(error, DeclinedError):
         ledger.forget(db, entry)
+    elif isinstance(error, HeldError):
+        ledger.report(db, entry.id, state=State.WAITING, problem=str(error))
     elif entry.state is not State.DONE:
         problem = str(error) if isinstance(error, BodyhubError) else ledger.INTERRUPTED
         batches.remove_all(db, entry.source)

@@ -25,6 +25,7 @@ _column = imports.c
 
 class State(StrEnum):
     READING = "reading"
+    WAITING = "waiting"  # read, but kept out of the log until a person approves
     DONE = "done"
     FAILED = "failed"
 
@@ -81,6 +82,15 @@ def report(db: Connection, import_id: int, **changes: Any) -> None:
     """Change fields of an import that is still being read."""
     running = (_column.id == import_id) & (_column.state == State.READING)
     db.execute(update(imports).where(running).values(updated_us=now_us(), **changes))
+
+
+def resume(db: Connection, entry: Import) -> None:
+    if entry.state is not State.WAITING:
+        raise ConflictError("That import is not waiting for approval", "List the imports again.")
+    if batches.count_shared(db, entry.source, [entry.source]) < entry.runs:
+        raise ConflictError("Its samples expired while it waited", "Upload the file again.")
+    again = {"state": State.READING, "problem": None, "updated_us": now_us()}
+    db.execute(update(imports).where(_column.id == entry.id).values(again))
 
 
 def get(db: Connection, patient_id: str, import_id: int, *, undone: bool = False) -> Import:

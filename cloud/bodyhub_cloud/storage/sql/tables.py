@@ -111,6 +111,19 @@ assignments = Table(
     sqlite_autoincrement=True,
 )
 
+undone_assignments = Table(
+    "undone_assignments",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    required("sensor_id", Integer, ForeignKey("sensors.id")),
+    patient_column(index=True),
+    required("placement", Text),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    required("undone_us", BigInteger),
+    sqlite_autoincrement=True,
+)
+
 # The assignments as they stood when rows of the log began to name their sources. It never changes.
 unnamed_sources = Table(
     "unnamed_sources",

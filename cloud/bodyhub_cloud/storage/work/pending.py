@@ -63,7 +63,7 @@ class Mark(NamedTuple):
     stage: Stage
     span: spans.Span
     sensor_id: int | None  # the source that changed, if only one did
-    anew: bool  # the same samples are to be analysed in another way
+    anew: bool  # the same samples or epochs are to be worked out in another way
 
 
 class Backlog(NamedTuple):

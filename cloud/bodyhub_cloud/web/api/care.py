@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.clinic.care import adherence, goals, notes
 from bodyhub_cloud.core.clock import now_us, to_datetime
@@ -89,12 +89,13 @@ def read_adherence(
     with ctx.read() as db:
         today = local_date(now_us(), patients.get(db, patient_id).time_zone)
         prescribed = goals.load(db, [patient_id])[patient_id]
+        withheld_from = confirmation.withheld_from(db, [patient_id]).get(patient_id)
     days = ctx.stores.log.read(Series.DAYS, patient_id)
     return window.page(
         [
             AdherenceOut.model_validate(week)
             for goal in prescribed
-            for week in adherence.by_week(goal, days, today, ctx.recogniser, weeks)
+            for week in adherence.by_week(goal, days, today, ctx.recogniser, weeks, withheld_from)
         ]
     )
 

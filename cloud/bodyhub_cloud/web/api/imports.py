@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from bodyhub_cloud import recordings
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import to_datetime
-from bodyhub_cloud.pipeline.imports import ledger
+from bodyhub_cloud.pipeline.imports import importing, ledger
 from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
 from bodyhub_cloud.web.http import uploads
 from bodyhub_cloud.web.http.access import allow, api_router
@@ -41,6 +41,7 @@ class Upload(Input):
     start: Line | None = Field(None, description="When a file with no date began, in ISO 8601.")
     rate_hz: float | None = None
     columns: Line | None = Field(None, description="TIME,X,Y,Z by name or by number.")
+    hold: bool = Field(False, description="If it bears on stored days, wait for approval.")
 
     def read_options(self) -> recordings.ReadOptions:
         return recordings.ReadOptions(
@@ -56,6 +57,9 @@ class Upload(Input):
 
 class Import(BaseModel):
     id: int
+    source: int | None = Field(
+        description="Its number in the log's `sources`, once it has samples."
+    )
     file_name: str
     placement: Placement
     state: ledger.State
@@ -67,7 +71,8 @@ class Import(BaseModel):
     samples: int
     added: bool = Field(description="Whether any of it was not yet stored.")
     warnings: list[str]
-    problem: str | None = Field(description="Why it failed, and the remedy.")
+    problem: str | None = Field(description="Why it failed, and the remedy; or why it waits.")
+    undone: datetime | None = Field(description="When it was undone or replaced.")
 
 
 @router.post("/patients/{patient_id}/imports", status_code=202, openapi_extra=_FILE_BODY)
@@ -76,16 +81,23 @@ async def upload_recording(ctx: Ctx, patient_id: str, upload: Annotated[Upload, 
     """Send a recording of up to 4 GiB as the body, then follow its import until it has ended."""
     options = upload.read_options()
     return _shown(
-        await uploads.accept(ctx, patient_id, upload.placement, upload.file_name, options)
+        await uploads.accept(
+            ctx, patient_id, upload.placement, upload.file_name, options, upload.hold
+        )
     )
 
 
 @router.get("/patients/{patient_id}/imports")
 @allow(Scope.READ_PATIENTS)
-def list_imports(ctx: Ctx, patient_id: str, window: Paging) -> Page[Import]:
+def list_imports(
+    ctx: Ctx,
+    patient_id: str,
+    window: Paging,
+    undone: Annotated[bool, Query(description="List the undone and replaced instead.")] = False,
+) -> Page[Import]:
     """Newest first."""
     with ctx.read() as db:
-        return window.page([_shown(entry) for entry in ledger.find(db, patient_id)])
+        return window.page([_shown(entry) for entry in ledger.find(db, patient_id, undone=undone)])
 
 
 @router.get("/patients/{patient_id}/imports/{import_id}")
@@ -96,16 +108,33 @@ def read_import(ctx: Ctx, patient_id: str, import_id: RowId) -> Import:
 
 
 @router.delete("/patients/{patient_id}/imports/{import_id}", status_code=204)
-@allow(Scope.WRITE_PATIENTS)
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
 def undo_import(ctx: Ctx, patient_id: str, import_id: RowId) -> None:
-    """Take what an import added out of the log, as when the file was another patient's."""
+    """Take an import out of the log until it is brought back, or discard one that waits."""
     with ctx.write() as db:
         ledger.undo(db, patient_id, import_id)
+
+
+@router.post("/patients/{patient_id}/imports/{import_id}/approve")
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
+def approve_import(ctx: Ctx, patient_id: str, import_id: RowId) -> Import:
+    """Let an upload that was sent with `hold`, and is `waiting`, into the log."""
+    with ctx.write() as db:
+        return _shown(importing.release(db, ctx.stores.log, patient_id, import_id))
+
+
+@router.post("/patients/{patient_id}/imports/{import_id}/bring-back")
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
+def bring_back_import(ctx: Ctx, patient_id: str, import_id: RowId) -> Import:
+    """Put an undone or replaced import back. One that replaced it is undone in turn."""
+    with ctx.write() as db:
+        return _shown(importing.bring_back(db, patient_id, import_id))
 
 
 def _shown(entry: ledger.Import) -> Import:
     return Import(
         id=entry.id,
+        source=entry.sensor_id,
         file_name=entry.file_name,
         placement=entry.placement,
         state=entry.state,
@@ -118,4 +147,5 @@ def _shown(entry: ledger.Import) -> Import:
         added=entry.new_runs > 0,
         warnings=entry.warnings,
         problem=entry.problem,
+        undone=moment(entry.undone_us),
     )

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.patient import HEIGHT_CM, MASS_KG, Weight
-from bodyhub_cloud.clinic import erasure, patients
+from bodyhub_cloud.clinic import confirmation, erasure, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Role, Scope
 from bodyhub_cloud.clinic.patients import Patient
@@ -77,11 +77,21 @@ class PatientOut(BaseModel):
     simulated: bool
     team_id: int | None
     enrolled: datetime
+    withheld_from: date | None = Field(
+        description="Since a restore, data from this date on awaits a kit's confirmation."
+    )
 
     @classmethod
-    def of(cls, patient: Patient, team: teams.Team | None) -> "PatientOut":
+    def of(
+        cls, patient: Patient, team: teams.Team | None, withheld_from: date | None
+    ) -> "PatientOut":
         enrolled = to_datetime(patient.created_us)
-        return cls(**asdict(patient), team_id=team.id if team else None, enrolled=enrolled)
+        return cls(
+            **asdict(patient),
+            team_id=team.id if team else None,
+            enrolled=enrolled,
+            withheld_from=withheld_from,
+        )
 
 
 class Reason(BaseModel):
@@ -152,7 +162,7 @@ def read_patient(ctx: Ctx, patient_id: str) -> PatientOut:
 
 
 @router.patch("/patients/{patient_id}")
-@allow(Scope.WRITE_PATIENTS)
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
 def change_patient(ctx: Ctx, patient_id: str, body: PatientChange) -> PatientOut:
     """Change a patient's details. Those that the analysis uses then apply to their whole log."""
     changes = body.model_dump(exclude_unset=True)
@@ -166,7 +176,7 @@ def change_patient(ctx: Ctx, patient_id: str, body: PatientChange) -> PatientOut
 
 
 @router.delete("/patients/{patient_id}", status_code=204)
-@allow(Scope.ERASE_PATIENTS)
+@allow(Scope.ERASE_PATIENTS, dry_run=True)
 def erase_patient(ctx: Ctx, patient_id: str) -> None:
     """Erase a patient from every store, for good. Batches that arrive later are discarded."""
     with ctx.write() as db:
@@ -187,9 +197,9 @@ def list_weights(ctx: Ctx, patient_id: str, window: Paging) -> Page[WeightOut]:
 
 
 @router.put("/patients/{patient_id}/weights/{day}")
-@allow(Scope.WRITE_PATIENTS)
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
 def record_weight(ctx: Ctx, patient_id: str, day: Date, body: WeightIn) -> WeightOut:
-    """Record or correct a day's weight. Energy is worked out again from that day on."""
+    """Record or correct a day's weight. Energy is worked out again until the next weight."""
     with ctx.write() as db:
         _not_ahead(day, patients.get(db, patient_id).time_zone)
         patients.set_weight(db, patient_id, Weight(day, body.mass_kg))
@@ -197,14 +207,17 @@ def record_weight(ctx: Ctx, patient_id: str, day: Date, body: WeightIn) -> Weigh
 
 
 @router.delete("/patients/{patient_id}/weights/{day}", status_code=204)
-@allow(Scope.WRITE_PATIENTS)
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
 def remove_weight(ctx: Ctx, patient_id: str, day: Date) -> None:
     with ctx.write() as db:
         patients.remove_weight(db, patient_id, day)
 
 
 def _describe(db: Connection, patient: Patient) -> PatientOut:
-    return PatientOut.of(patient, teams.teams_of(db, [patient.id]).get(patient.id))
+    team = teams.teams_of(db, [patient.id]).get(patient.id)
+    return PatientOut.of(
+        patient, team, confirmation.withheld_from(db, [patient.id]).get(patient.id)
+    )
 
 
 def _place(ctx: Context, db: Connection, patient_id: str, team_id: int | None) -> None:
@@ -228,7 +241,7 @@ def _not_ahead(day: date | None, zone: str) -> date:
 def _listed(overview: caseload.Overview) -> ListedPatient:
     entry = overview.entry
     return ListedPatient(
-        **dict(PatientOut.of(overview.patient, overview.team)),
+        **dict(PatientOut.of(overview.patient, overview.team, entry.withheld_from)),
         last_data=to_datetime(entry.last_data_us) if entry.last_data_us else None,
         attention=[
             Reason(

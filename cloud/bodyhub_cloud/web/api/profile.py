@@ -9,15 +9,16 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 
 from bodyhub_cloud.analysis.profile import trends
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.care.adherence import allowing_for_withheld
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.web.http.access import Anyone, allow, api_router
-from bodyhub_cloud.web.http.context import Ctx
+from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, date_range
 from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.views import bouts, explanations
@@ -100,7 +101,7 @@ def read_summary(
         yesterday = local_date(now_us(), patients.get(db, patient_id).time_zone) - timedelta(1)
     first, last = date_range(start, end, yesterday, 7)
     days = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(first, last))
-    return SummaryOut.of(trends.summarise(days, first, last))
+    return _shown(ctx, patient_id, [trends.summarise(days, first, last)])[0]
 
 
 @router.get("/patients/{patient_id}/summaries")
@@ -117,7 +118,13 @@ def list_summaries(
     first = start and trends.unit_bounds(start, unit)[0]
     last = end and trends.unit_bounds(end, unit)[1]
     days = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(first, last))
-    return window.page([SummaryOut.of(each) for each in trends.summarise_by(days, unit)])
+    return window.page(_shown(ctx, patient_id, trends.summarise_by(days, unit)))
+
+
+def _shown(ctx: Context, patient_id: str, summaries: list[trends.Summary]) -> list[SummaryOut]:
+    with ctx.read() as db:
+        withheld_from = confirmation.withheld_from(db, [patient_id]).get(patient_id)
+    return [SummaryOut.of(allowing_for_withheld(each, withheld_from)) for each in summaries]
 
 
 @router.get("/patients/{patient_id}/bouts")

@@ -9,10 +9,12 @@
 Before the route runs or its body is parsed, the gate checks the credentials, the scope and the CSRF
 token. If the path has {patient_id} it also checks the care team. It writes the audit log for every
 change and for every reading of such a path, under the function's name.
+
+A route that can change stored days says `dry_run=True`, and makes its change in one `ctx.write()`.
 """
 
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, TypeVar
 
@@ -24,7 +26,7 @@ from starlette.types import Message
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts import audit, teams
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.web.http import identity
+from bodyhub_cloud.web.http import dry_runs, identity
 from bodyhub_cloud.web.http.context import SAFE_METHODS, Context
 from bodyhub_cloud.web.http.errors import (
     ForbiddenError,
@@ -51,15 +53,16 @@ class Anyone(Enum):
 class Rule:
     needs: Scope | Anyone
     max_body_bytes: int
+    dry_run: bool
 
 
 def allow(
-    needs: Scope | Anyone, *, max_body_bytes: int = MAX_BODY_BYTES
+    needs: Scope | Anyone, *, max_body_bytes: int = MAX_BODY_BYTES, dry_run: bool = False
 ) -> Callable[[_Endpoint], _Endpoint]:
     """State a route's rule. It goes between the router's decorator and the function."""
 
     def mark(endpoint: _Endpoint) -> _Endpoint:
-        endpoint.__dict__["rule"] = Rule(needs, max_body_bytes)
+        endpoint.__dict__["rule"] = Rule(needs, max_body_bytes, dry_run)
         return endpoint
 
     return mark
@@ -96,7 +99,11 @@ class GuardedRoute(APIRoute):
             if rule.needs is Anyone.AT_ALL:
                 return await handler(request)
             context = await run_in_threadpool(_admit, request, rule, self.name)
-            return await (_change(context, handler) if changes else handler(request))
+            if not changes:
+                return await handler(request)
+            if dry_runs.is_asked(request, offered=rule.dry_run):
+                return await _dry_run(replace(context, dry_run=True), handler)
+            return await _change(context, handler)
 
         return guarded
 
@@ -132,6 +139,19 @@ def _admit_to_patient(context: Context, patient_id: str, *, in_scope: bool) -> N
         context.audit_reading([patient_id], refused=refused)
     if in_scope and not allowed:
         raise no_such_patient()  # another team's patient looks the same as none
+
+
+async def _dry_run(context: Context, handler: _Handler) -> Response:
+    """It tells something of the patient, so it is audited as a reading."""
+    request = context.request
+    request.state.context = context
+    if not context.caller.token_id:
+        await identity.check_csrf_token(request)
+    await run_in_threadpool(context.audit_reading, [request.path_params["patient_id"]])
+    try:
+        return await handler(request)
+    except dry_runs.Ended as ended:
+        return Response(ended.answer.model_dump_json(), dry_runs.STATUS, None, "application/json")
 
 
 async def _change(context: Context, handler: _Handler) -> Response:

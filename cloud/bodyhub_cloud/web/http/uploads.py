@@ -35,7 +35,12 @@ _slots = threading.BoundedSemaphore(MAX_AT_ONCE)
 
 
 async def accept(
-    ctx: Context, patient_id: str, placement: Placement, file_name: str, options: ReadOptions
+    ctx: Context,
+    patient_id: str,
+    placement: Placement,
+    file_name: str,
+    options: ReadOptions,
+    hold: bool,
 ) -> Import:
     """Receive the request's body and start importing it."""
     with ExitStack() as held:
@@ -48,7 +53,7 @@ async def accept(
         file = held.enter_context(tempfile.TemporaryFile(dir=_folder(ctx.settings)))
         await _receive(ctx.request, file, _folder(ctx.settings))
         return await run_in_threadpool(
-            _start, ctx, (patient_id, placement, file_name), options, file, held.pop_all()
+            _start, ctx, (patient_id, placement, file_name), options, hold, file, held.pop_all()
         )
 
 
@@ -84,6 +89,7 @@ def _start(
     ctx: Context,
     what: tuple[str, Placement, str],
     options: ReadOptions,
+    hold: bool,
     file: IO[bytes],
     held: ExitStack,
 ) -> Import:
@@ -91,7 +97,7 @@ def _start(
         with ctx.write() as db:
             entry = ledger.start(db, *what)
             ctx.audit_target(db, patient_id=entry.patient_id, subject=str(entry.id))
-        child = process.start(ctx.settings, entry, options, file, _folder(ctx.settings))
+        child = process.start(ctx.settings, entry, options, file, _folder(ctx.settings), hold)
         threading.Thread(
             target=_see_out, args=(child, ctx.stores, entry, held.pop_all()), daemon=True
         ).start()

@@ -4,6 +4,7 @@ from datetime import date, timedelta
 from enum import IntEnum, StrEnum
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 from fastapi import Query, Response
 
 from bodyhub_cloud.analysis.log_rows import Rows, between
@@ -11,6 +12,7 @@ from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.care import adherence, notes
 from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.local_days import date_of_key
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.web.charts import actogram, timeline
@@ -82,13 +84,13 @@ def view_overview(ctx: Ctx, patient_id: str) -> Response:
         ctx,
         case,
         "patient/overview.html",
-        **_summaries(days, last, 7),
+        **_summaries(case, days, last, 7),
         trends=Trends(
             case.patient, by_day(days, last - timedelta(OVERVIEW_DAYS - 1), last), case.goals
         ),
         day=period,
         timeline=timeline.draw(minutes, day, zone, now_us()),
-        progress=adherence.lately(case.goals, days, case.today, ctx.recogniser),
+        progress=adherence.lately(case.goals, days, case.today, ctx.recogniser, case.withheld_from),
         month=trends.summarise(days, last - timedelta(29), last),
         notes=written[:1],
     )
@@ -104,7 +106,8 @@ def view_day(
 ) -> Response:
     case = load_case(ctx, patient_id)
     day, zone = day or case.latest_day, case.patient.time_zone
-    minutes, period = live_day.read(ctx, case, day, _read_days(ctx, case, day, day))
+    stored = _read_days(ctx, case, day, day)
+    minutes, period = live_day.read(ctx, case, day, stored)
     own = between(minutes, *local_span(day, day, zone))
     return render_case(
         ctx,
@@ -112,6 +115,7 @@ def view_day(
         "patient/day.html",
         rows=own,
         day=period,
+        energy_note=case.energy_note(stored, day, day),
         part=part,
         parts=list(Part),
         steps=Steps.around(day, 1, case.today),
@@ -165,7 +169,7 @@ def view_trends(
         case,
         "patient/trends.html",
         rows=between(days, *date_span(first, last)),
-        **_summaries(days, last, span.days),
+        **_summaries(case, days, last, span.days),
         trends=Trends(case.patient, periods, case.goals),
         span=span,
         spans=list(Span),
@@ -188,14 +192,18 @@ def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Respons
         case,
         "patient/report.html",
         rows=between(days, *date_span(first, last)),
-        **_summaries(days, last, length),
+        **_summaries(case, days, last, length),
         trends=Trends(case.patient, by_day(days, first, last), case.goals),
         adherence=[
-            [adherence.assess(goal, days, start, case.today, ctx.recogniser) for start in starts]
+            [
+                adherence.assess(goal, days, start, case.today, ctx.recogniser, case.withheld_from)
+                for start in starts
+            ]
             for goal in case.goals
             if goal.holds_on(last)
         ],
         calibration=calibration,
+        epochs_expired=_epochs_expired(ctx, case, between(days, *date_span(first, last))),
         steps=Steps.around(last, length, case.yesterday),
     )
 
@@ -209,10 +217,25 @@ def _read_days(ctx: Context, case: Case, first: date, last: date) -> Rows:
     return ctx.stores.log.read(Series.DAYS, case.patient.id, *date_span(first, last))
 
 
-def _summaries(days: Rows, last: date, length: int) -> dict[str, Any]:
+def _epochs_expired(ctx: Context, case: Case, days: Rows) -> bool:
+    """Whether any of these days is beyond the reach of a new calibration. The oldest goes first."""
+    if not len(priced := days[~np.isnan(days["kcal"])]):
+        return False
+    day = date_of_key(priced["time_us"][0])
+    span = local_span(day, day, case.patient.time_zone)
+    return not len(ctx.stores.log.first(Series.EPOCHS, case.patient.id, *span))
+
+
+def _summaries(case: Case, days: Rows, last: date, length: int) -> dict[str, Any]:
     now, before = (
         trends.summarise(days, end - timedelta(length - 1), end)
         for end in (last, last - timedelta(length))
     )
     comparable = min(now.valid_days, before.valid_days) >= trends.VALID_DAYS_PER_WEEK
-    return {"summary": now, "before": before if comparable else None, "length": length}
+    return {
+        "summary": adherence.allowing_for_withheld(now, case.withheld_from),
+        "before": before if comparable else None,
+        "length": length,
+        "energy_note": case.energy_note(days, now.first, now.last),
+        "energy_comparable": not case.energy_note(days, before.first, before.last),
+    }

@@ -20,12 +20,13 @@ router = page_router()
 @allow(Scope.READ_PATIENTS)
 def view_imports(ctx: Ctx, patient_id: str) -> Response:
     with ctx.read() as db:
-        entries = ledger.find(db, patient_id)[:SHOWN]
+        entries, undone = (ledger.find(db, patient_id, undone=u)[:SHOWN] for u in (False, True))
     return render_case(
         ctx,
         load_case(ctx, patient_id),
         "patient/imports.html",
         entries=entries,
+        undone=undone,
         placements=[(placement.value, words(placement.value)) for placement in Placement],
         max_bytes=uploads.MAX_UPLOAD_BYTES,
         max_at_once=uploads.MAX_AT_ONCE,

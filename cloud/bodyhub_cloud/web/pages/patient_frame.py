@@ -7,20 +7,21 @@ from typing import Any
 from fastapi import Response
 
 from bodyhub_cloud.alerts import register
-from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.patient import PatientFacts, Weight
+from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import teams, users
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import local_date
+from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.http.rendering import render
-from bodyhub_cloud.web.views import explanations
+from bodyhub_cloud.web.views import energy_basis, explanations
 from bodyhub_cloud.web.views.kit_states import held_by
 
 _LIVE_US = 10 * MINUTE_US
@@ -33,11 +34,19 @@ class Case:
     today: date
     last_data_us: int | None
     recent_days: Rows
-    weights: list[Weight]
+    facts: PatientFacts
     goals: list[goals.Goal]
     alerts: list[register.Alert]  # the open ones
     kit: list[Assignment]
     staff: dict[str, str]  # names by user name
+    withheld_from: date | None  # a kit awaits confirmation since a restore
+
+    @property
+    def weights(self) -> tuple[Weight, ...]:
+        return self.facts.weights
+
+    def energy_note(self, days: Rows, first: date, last: date) -> str | None:
+        return energy_basis.note(between(days, *date_span(first, last)), self.facts)
 
     @property
     def yesterday(self) -> date:
@@ -80,11 +89,12 @@ def load_case(ctx: Context, patient_id: str) -> Case:
             today=local_date(now_us(), patient.time_zone),
             last_data_us=summary.last_data_us,
             recent_days=summary.days,
-            weights=patients.weights(db, [patient_id])[patient_id],
+            facts=patients.facts(db, [patient_id])[patient_id],
             goals=goals.load(db, [patient_id])[patient_id],
             alerts=register.open_for_patients(db, [patient_id])[patient_id],
             kit=held_by(db, patient_id),
             staff={user.username: user.name for user in users.find(db)},
+            withheld_from=confirmation.withheld_from(db, [patient_id]).get(patient_id),
         )
 
 

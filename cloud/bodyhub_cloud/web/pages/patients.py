@@ -7,6 +7,7 @@ from fastapi import Query, Response
 from pydantic import BeforeValidator
 
 from bodyhub_cloud.alerts import register, thresholds
+from bodyhub_cloud.clinic import undone
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.care import adherence, goals, notes
@@ -73,10 +74,8 @@ def view_goals_and_notes(ctx: Ctx, patient_id: str) -> Response:
     with ctx.read() as db:
         written = notes.of_patient(db, patient_id)
     days = ctx.stores.log.read(Series.DAYS, patient_id)
-    judged = [
-        (goal, adherence.by_week(goal, days, case.today, ctx.recogniser, ADHERENCE_WEEKS))
-        for goal in case.goals
-    ]
+    weeks = (case.today, ctx.recogniser, ADHERENCE_WEEKS, case.withheld_from)
+    judged = [(goal, adherence.by_week(goal, days, *weeks)) for goal in case.goals]
     past = [pair for pair in judged if pair[0].end and pair[0].end < case.today]
     return render_case(
         ctx,
@@ -92,14 +91,18 @@ def view_goals_and_notes(ctx: Ctx, patient_id: str) -> Response:
 
 @router.get("/patients/{patient_id}/kit")
 @allow(Scope.READ_PATIENTS)
-def view_kit(ctx: Ctx, patient_id: str, choose: str = "") -> Response:
+def view_kit(ctx: Ctx, patient_id: str, choose: str = "", past: bool = False) -> Response:
     case = load_case(ctx, patient_id)
     with ctx.read() as db:
         held = kit_states.held_kits(db, patient_id)
-        spare = kit_states.spare_kits(db) if ctx.caller.may(Scope.WRITE_PATIENTS) else []
+        may_write = ctx.caller.may(Scope.WRITE_PATIENTS)
+        spare = kit_states.spare_kits(db) if may_write else []
+        every_kit = kit_states.every_kit(db) if may_write and past else {}
+        taken_back = undone.find(db, patient_id)
         history = kit_states.from_kits(db, patient_id)
     offered = {kit.gateway_id: kit.sensors for kit in spare}
     offered |= {kit.gateway_id: kit.free_sensors for kit in held}
+    offered = every_kit if past else offered
     return render_case(
         ctx,
         case,
@@ -109,6 +112,9 @@ def view_kit(ctx: Ctx, patient_id: str, choose: str = "") -> Response:
         chosen=choose if choose in offered else None,
         sensors=offered.get(choose, {}),
         history=history[::-1],
+        undone=taken_back,
+        past=past,
+        every_kit=sorted(every_kit),
         placements=list(Placement),
         forever_us=FOREVER_US,
     )

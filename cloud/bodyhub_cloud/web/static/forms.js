@@ -55,16 +55,48 @@ function reveal(form, answer) {
   return new Promise((resolve) => dialog.addEventListener("close", resolve, { once: true }));
 }
 
+function ask(question, text) {
+  const dialog = document.getElementById("ask");
+  dialog.querySelector("h2").textContent = question;
+  dialog.querySelector("p").textContent = text;
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) =>
+    dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true }),
+  );
+}
+
+// `dryRun` is the answer to one. Taking something away is asked about even if no day is affected.
+async function agrees(form, dryRun) {
+  const { ask: question, method, told } = form.dataset;
+  if (!dryRun.ok) return ask(question, "The stored days that this affects cannot be counted just now.");
+  const { text, ...days } = await dryRun.json();
+  const matters = method === "DELETE" || Object.values(days).some(Boolean);
+  return !matters || told?.startsWith(text) || ask(question, text);
+}
+
+const holds = (form, condition) => {
+  const [name, value] = condition.split("=");
+  return form.elements[name].value === value;
+};
+
 async function send(form) {
   const body = toBody(form);
   const action = form.getAttribute("action");
   const address = fill(action, body); // a field that the address names is not sent again
   for (const [, name] of action.matchAll(/\{(\w+)\}/g)) delete body[name];
-  const response = await fetch(address, {
+  const request = {
     method: form.dataset.method,
     headers: { "Content-Type": "application/json", "X-CSRF-Token": csrfToken },
     body: form.dataset.method === "DELETE" ? null : JSON.stringify(body),
-  });
+  };
+  const asks = form.dataset.ask && !(form.dataset.unasked && holds(form, form.dataset.unasked));
+  let response = await fetch(asks ? `${address}?dry_run=true` : address, request);
+  // Counting needs the activity log, but a change need not wait for it to be back.
+  if (asks && (response.ok || response.status === 503)) {
+    if (!(await agrees(form, response))) return;
+    response = await fetch(address, request);
+  }
   if (response.status === 401) {
     const remedy = "Copy what you typed, then reload the page and log in.";
     return showProblem(form, { cause: "Your session has ended", remedy });
@@ -108,8 +140,7 @@ document.addEventListener("click", ({ target }) => {
 // A fieldset with data-when="name=value" counts only while that field has that value.
 function showRelevant() {
   for (const fieldset of document.querySelectorAll("fieldset[data-when]")) {
-    const [name, value] = fieldset.dataset.when.split("=");
-    fieldset.hidden = fieldset.disabled = fieldset.form.elements[name].value !== value;
+    fieldset.hidden = fieldset.disabled = !holds(fieldset.form, fieldset.dataset.when);
   }
 }
 document.addEventListener("change", showRelevant);

@@ -12,7 +12,7 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.register import Alert
 from bodyhub_cloud.analysis.profile import trends
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.users import User
 from bodyhub_cloud.clinic.care import adherence, goals
@@ -39,10 +39,11 @@ class Entry(NamedTuple):
     last_data_us: int | None
     alerts: list[Alert]  # the open ones, gravest first
     awaits_kit: bool  # has never had one
+    withheld_from: date | None  # a kit awaits confirmation since a restore
 
     @property
     def needs_attention(self) -> bool:
-        return any(alert.acknowledged_us is None for alert in self.alerts)
+        return bool(self.withheld_from) or any(a.acknowledged_us is None for a in self.alerts)
 
 
 class Overview(NamedTuple):
@@ -73,9 +74,11 @@ def find(
     )
     if team_id is not None:
         query = query.join(team_patients).where(team_patients.c.team_id == team_id)
-    open_alerts = register.open_for_patients(db)
+    open_alerts, withheld = register.open_for_patients(db), confirmation.withheld_from(db)
     entries = [
-        Entry(id_, name, reference, last_us, open_alerts[id_], not (kit or last_us))
+        Entry(
+            id_, name, reference, last_us, open_alerts[id_], not (kit or last_us), withheld.get(id_)
+        )
         for id_, name, reference, last_us, kit in db.execute(query)
     ]
     if words := _fold(search).split():
@@ -104,7 +107,9 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
             today = local_date(now_us(), patient.time_zone)
             trend = by_day(days, today - timedelta(TREND_DAYS), today - timedelta(1))
             week = trends.summarise(days, today - timedelta(7), today - timedelta(1))
-            progress = adherence.lately(prescribed[entry.id], days, today, recogniser)
+            progress = adherence.lately(
+                prescribed[entry.id], days, today, recogniser, entry.withheld_from
+            )
             team = team_of.get(entry.id)
             overviews.append(Overview(entry, patient, team, today, trend, week, progress))
     return overviews
@@ -113,8 +118,8 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
 def _urgency(entry: Entry) -> tuple[int, ...]:
     if new := [alert for alert in entry.alerts if alert.acknowledged_us is None]:
         return 0, new[0].kind.rank, -len(new)
-    if entry.awaits_kit:
-        return (1,)
+    if entry.withheld_from or entry.awaits_kit:
+        return 1, entry.awaits_kit
     return (2, entry.alerts[0].kind.rank) if entry.alerts else (3,)
 
 

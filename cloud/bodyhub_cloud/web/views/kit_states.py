@@ -10,7 +10,7 @@ from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.fleet import kits
-from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, sensors_of
 from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_shared.messages import SensorHealth
 from bodyhub_shared.placements import Placement
@@ -38,6 +38,7 @@ class HeldSensor(BaseModel):
 class HeldKit(BaseModel):
     gateway_id: str
     revoked: bool
+    unconfirmed: bool = Field(description="Since a restore, so its new data is withheld.")
     online: bool
     last_heard: datetime | None
     sensors: list[HeldSensor]
@@ -59,6 +60,14 @@ def spare_kits(db: Connection) -> list[SpareKit]:
     ]
 
 
+def every_kit(db: Connection) -> dict[str, dict[str, Placement | None]]:
+    """For a past period: each kit, whoever has it now, with every sensor that it has had."""
+    found = {kit.id: _reported_sensors(kit) for kit in kits.kits(db, now_us())}
+    for gateway_id, name in sorted(sensors_of(db, found.keys())):
+        found[gateway_id].setdefault(name, None)
+    return found
+
+
 def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
     uses, time_us = held_by(db, patient_id), now_us()
     periods = sensor_days.latest_periods(db, [use.id for use in uses])
@@ -71,6 +80,7 @@ def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
             HeldKit(
                 gateway_id=kit.id,
                 revoked=kit.revoked,
+                unconfirmed=any(use.unconfirmed_us for use in own),
                 online=online,
                 last_heard=to_datetime(kit.report.seen_us) if kit.report else None,
                 sensors=[

@@ -5,6 +5,7 @@ from datetime import datetime
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
+from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us, to_datetime
 from bodyhub_cloud.fleet import deferrals, health, kits
 from bodyhub_cloud.fleet.deferrals import Cause
@@ -52,6 +53,7 @@ class Pipeline(BaseModel):
     unplaced: dict[str, int] = Field(description="Batches with no known time, by gateway.")
     deferred: list[Deferral] = Field(description="Why gateways have to keep batches for now.")
     stages: list[StageBacklog]
+    unconfirmed_assignments: int = Field(description="Since a restore. Their data is withheld.")
 
 
 class QuarantinedMessage(BaseModel):
@@ -86,6 +88,7 @@ def describe(db: Connection) -> Pipeline:
             for one in deferrals.current(db, time_us)
         ],
         stages=stages,
+        unconfirmed_assignments=confirmation.count(db),
     )
 
 

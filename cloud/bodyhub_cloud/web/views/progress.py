@@ -27,3 +27,4 @@ class AdherenceOut(BaseModel, from_attributes=True):
     achieved: float | None = Field(description="As measured, in the target's unit.")
     share: float | None = Field(description="Of the target, allowing for missing days.")
     verdict: adherence.Verdict
+    withheld: bool = Field(description="Unknown, since its data awaits a kit's confirmation.")
