@@ -109,4 +109,5 @@ def site(settings, monkeypatch):
     (app,) = _apps
     with Stores.open(settings) as stores, start_blocking_portal() as portal:
         app.state.settings, app.state.stores = settings, stores
+        app.state.web_settings = WebSettings()
         yield Site(app, portal)
