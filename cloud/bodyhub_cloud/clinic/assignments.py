@@ -125,6 +125,20 @@ def set_period(db: Connection, assignment_id: int, start_us: int, end_us: int) -
     return get_assignment(db, assignment_id)
 
 
+def give_back(db: Connection, use: Assignment, end_us: int | None) -> None:
+    """End an assignment at a time or, with None, now."""
+    if end_us is None and use.unconfirmed_us and use.start_us <= now_us():
+        raise ConflictError(
+            "The kit may have changed hands before the restore, so its later data may be another's",
+            "Say when the patient last wore it, or first confirm that they still have it.",
+        )
+    end_us = now_us() if end_us is None else end_us
+    if use.start_us > now_us() and end_us <= use.start_us:
+        remove_assignment(db, use.id)  # it was only booked
+    else:
+        set_period(db, use.id, use.start_us, end_us)
+
+
 def set_placement(db: Connection, assignment_id: int, placement: Placement) -> Assignment:
     """Correct where a sensor was worn. Epochs whose samples have expired stay as they are."""
     old = get_assignment(db, assignment_id)

@@ -58,6 +58,7 @@ def test_new_data_is_filed_under_nobody_until_a_person_says_whose_it_is(
         listed = bodyhub(new, "patient", "confirm")
         assert (former in listed, faithful in listed, successor in listed) == (True, True, False)
 
+        assert "last wore it" in bodyhub(new, "patient", "return", former)
         change(restored, set_period, use_of(restored, "kit").id, days_ago(90), days_ago(50))
         change(restored, assign, successor, "kit", "hip", Placement.HIP, days_ago(50))
         assert "Confirmed 1" in bodyhub(new, "patient", "confirm", "--all")

@@ -68,7 +68,7 @@ def _return(db: Connection, args: argparse.Namespace) -> str:
     if args.gateway and not held:
         raise NotFoundError("The patient does not have that kit", _see_list(args))
     for use in held:
-        assignments.set_period(db, use.id, use.start_us, now_us() if args.at is None else args.at)
+        assignments.give_back(db, use, args.at)
     return f"Returned {len(held)} sensor(s)."
 
 

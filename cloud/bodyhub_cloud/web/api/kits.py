@@ -156,15 +156,12 @@ def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
 def return_kit(ctx: Ctx, patient_id: str, gateway_id: str, body: ReturnIn) -> None:
     """End the patient's time with a kit. Late data from before the end still reaches them."""
     with ctx.write() as db:
-        end_us = _to_us(body.end, patients.get(db, patient_id).time_zone, now_us())
+        end_us = _to_us(body.end, patients.get(db, patient_id).time_zone, 0) if body.end else None
         held = [use for use in held_by(db, patient_id) if use.gateway_id == gateway_id]
         if not held:
             raise NotFoundError("The patient does not have that kit", "List their assignments.")
         for use in held:
-            if use.start_us > now_us() and end_us <= use.start_us:
-                assignments.remove_assignment(db, use.id)  # it was only booked
-            else:
-                assignments.set_period(db, use.id, use.start_us, end_us)
+            assignments.give_back(db, use, end_us)
 
 
 @router.post("/patients/{patient_id}/kits/{gateway_id}/confirm", status_code=204)
