@@ -65,8 +65,8 @@ def by_precedence(uses: Iterable[Assignment]) -> list[Assignment]:
     Kits come first, and of those the one given out last, since the other may be with someone else
     by now. Then files as they were imported, but a full download before an interim one.
     """
-    uses = sorted(uses, key=lambda use: use.id)
-    first_id = {use.start_us: use.id for use in reversed(uses) if use.is_file}
+    uses = sorted(uses, key=lambda use: (use.sensor_id, use.id))  # an undo keeps a file's source
+    first_id = {use.start_us: use.sensor_id for use in reversed(uses) if use.is_file}
     return sorted(
         uses,
         key=lambda use: (
@@ -120,6 +120,11 @@ def set_period(db: Connection, assignment_id: int, start_us: int, end_us: int) -
         pending.mark(db, old.patient_id, Stage.CLEAR, lost, old.sensor_id)
     for gained in spans.without(new, old.span):
         pending.mark(db, old.patient_id, Stage.ANALYSE, gained, old.sensor_id)
+    for rival in find_assignments(db, patient_ids=[old.patient_id]):
+        passed = min(start_us, old.start_us) <= rival.start_us <= max(start_us, old.start_us)
+        shared = None if rival.is_file or rival.id == old.id else spans.overlap(rival.span, new)
+        if shared and passed and start_us != old.start_us:  # the two change precedence
+            pending.mark(db, old.patient_id, Stage.ANALYSE, shared, old.sensor_id)
     if end_us < old.end_us and end_us <= now_us():
         confirmation.confirm(db, [assignment_id])
     return get_assignment(db, assignment_id)

@@ -15,6 +15,7 @@ from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.sql.tables import imports, sensors
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 
 SILENCE_US = 10 * MINUTE_US  # an import that reports nothing for this long has died
@@ -137,6 +138,7 @@ def undo(db: Connection, patient_id: str, import_id: int) -> None:
         assignments.remove_assignment(db, use.id)
     if uses:
         db.execute(update(imports).where(_column.id == import_id).values(undone_us=now_us()))
+        _rank_anew(db, entry)
     else:
         forget(db, entry)
 
@@ -146,6 +148,7 @@ def bring_back(db: Connection, patient_id: str, import_id: int) -> Import:
     entry = get(db, patient_id, import_id, undone=True)
     db.execute(update(imports).where(_column.id == import_id).values(undone_us=None))
     file(db, entry)
+    _rank_anew(db, entry)
     return replace(entry, undone_us=None)
 
 
@@ -154,6 +157,13 @@ def forget(db: Connection, entry: Import) -> None:
     batches.remove_all(db, entry.source)
     db.execute(delete(sensors).where(sensors.c.id == entry.source))
     db.execute(delete(imports).where(_column.id == entry.id))
+
+
+def _rank_anew(db: Connection, entry: Import) -> None:
+    """Later files with the same start take this one's turn in precedence, while it stands."""
+    for other in find(db, entry.patient_id):
+        if other.first_us == entry.first_us and other.id > entry.id and other.state is State.DONE:
+            pending.mark(db, entry.patient_id, pending.Stage.ANALYSE, other.span, other.source)
 
 
 def _from_row(row: Row[Any]) -> Import:

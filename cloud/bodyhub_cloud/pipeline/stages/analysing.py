@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from bodyhub_cloud.analysis.epochs import Job, analyse
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -21,13 +21,13 @@ from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.pipeline.stages import keeping, loading
 from bodyhub_cloud.pipeline.stages.keeping import Settlement
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.sql import minute_cache, sensor_days, shelf, summaries
+from bodyhub_cloud.storage.sql import minute_cache, sensor_days, shelf, summaries, tables
 from bodyhub_cloud.storage.sql.sensor_days import DayKey, Periods
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage, Work
 from bodyhub_shared.samples import Samples
 
-# The samples of a span this recent cannot have expired, so its epochs are simply overwritten.
+# The samples of a span this recent cannot have expired.
 _RECENT_US = 6 * HOUR_US
 _Damage = tuple[Assignment, spans.Span, dict[bytes, str]]
 
@@ -39,6 +39,7 @@ class _Target:
     patient_id: str
     span: spans.Span
     sensors: list[tuple[Assignment, SensorData]] = field(default_factory=list)
+    is_plain: bool = False  # its epochs can simply be overwritten
 
     def jobs(self, facts: PatientFacts) -> list[Job]:
         """All sensors together; then, if they are of several kits or files, each of those alone.
@@ -71,16 +72,19 @@ def analyse_spans(stores: Stores, recogniser: Recogniser, works: Sequence[Work])
         ]
         targets = _targets(work for work in works if not work.is_wide and work.patient_id in facts)
         new_periods, damaged = _load(db, targets, uses)
+        _find_plain(db, targets)
 
     jobs = [target.jobs(facts[target.patient_id]) for target in targets]
     results = iter(analyse([job for own in jobs for job in own], recogniser))
     settled = []
     for target, own in zip(targets, jobs, strict=True):
         fresh, *alone = islice(results, len(own))
-        if alone or target.span[0] < now_us() - _RECENT_US:
-            outcome = keeping.settle(stores, target.patient_id, target.span, fresh, alone)
-        else:
+        if target.is_plain and not alone:
             outcome = Settlement(fresh[:0], {Series.EPOCHS: fresh}, {})
+        else:
+            outcome = keeping.settle(stores, target.patient_id, target.span, fresh, alone)
+        if outcome.must_clear:
+            follow_ups.append(Work(target.patient_id, Stage.CLEAR, *target.span, now_us()))
         settled.append((target.patient_id, outcome))
         touched = (fresh, *outcome.to_write.values())
         if len(time_us := np.concatenate([rows["time_us"] for rows in touched])):
@@ -99,7 +103,9 @@ def _write(
     if any(len(outcome.to_shelve) for _, outcome in settled):
         with stores.database.write() as db:
             for patient_id, outcome in settled:
-                shelf.put(db, patient_id, Series.EPOCHS, outcome.to_shelve)
+                # From now on they are this patient's, whoever's log they came from.
+                shelf.remove(db, Series.EPOCHS, outcome.to_shelve)
+                keeping.shelve(db, patient_id, Series.EPOCHS, outcome.to_shelve)
     ends_us: dict[str, int] = defaultdict(int)
     for series, length_us in ((Series.EPOCHS, EPOCH_US), (Series.MINUTES, MINUTE_US)):
         parts = defaultdict(list)
@@ -118,6 +124,19 @@ def _write(
                 shelf.remove(db, series, rows)
                 if len(rows):
                     minute_cache.forget(db, patient_id)
+
+
+def _find_plain(db: Connection, targets: Sequence[_Target]) -> None:
+    """Spare live data the reading of the log and the shelf, unless a correction has touched it."""
+    since_us, waiting = now_us() - _RECENT_US, tables.pending_spans.c
+    recent = [target for target in targets if target.span[0] >= since_us]
+    clearing = set(db.scalars(select(waiting.patient_id).where(waiting.stage == Stage.CLEAR)))
+    sensor_ids = {use.sensor_id for target in recent for use, _ in target.sensors}
+    shelved = shelf.occupied(db, sensor_ids, since_us)
+    for target in recent:
+        hours_us = range(*spans.widen(target.span, unit_us=HOUR_US), HOUR_US)
+        own = {(use.sensor_id, hour_us) for use, _ in target.sensors for hour_us in hours_us}
+        target.is_plain = target.patient_id not in clearing and not own & shelved
 
 
 def _stretches(db: Connection, uses: Sequence[Assignment], span: spans.Span) -> list[spans.Span]:

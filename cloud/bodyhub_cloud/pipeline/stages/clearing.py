@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import delete, select
 
 from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.analysis.arrays import stretches
@@ -12,10 +12,10 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
+from bodyhub_cloud.pipeline.stages import keeping, loading
 from bodyhub_cloud.pipeline.stages.claims import Claims
 from bodyhub_cloud.storage.log import ActivityLog, Series
-from bodyhub_cloud.storage.raw import batches
-from bodyhub_cloud.storage.sql import minute_cache, shelf, summaries
+from bodyhub_cloud.storage.sql import minute_cache, summaries
 from bodyhub_cloud.storage.sql.tables import retractions
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
@@ -44,7 +44,10 @@ def clear(stores: Stores, work: Work) -> list[Work]:
     ]
     with stores.database.write() as db:
         summaries.set_last_data(db, patient_id, ends_us[0] if ends_us else None)
-    return []
+        # What waits on the shelf for the patient's other sources may have rested on this one too.
+        uses = assignments.find_assignments(db, patient_ids=[patient_id])
+        others = loading.stretches(db, uses, work.span)
+    return [Work(patient_id, Stage.ANALYSE, *part, now_us()) for part in others]
 
 
 def _carry_out_retractions(stores: Stores, patient_id: str) -> None:
@@ -97,8 +100,8 @@ def _clear_day(
     touched = spans.around(touched_us.tolist(), MINUTE_US, MINUTE_US)
     # All that must follow is committed first, so that it follows a crash too.
     with stores.database.write() as db:
-        _shelve(db, patient_id, Series.EPOCHS, epochs[foreign])
-        _shelve(db, patient_id, Series.MINUTES, minutes[foreign_minutes])
+        keeping.shelve(db, patient_id, Series.EPOCHS, epochs[foreign])
+        keeping.shelve(db, patient_id, Series.MINUTES, minutes[foreign_minutes])
         minute_cache.forget(db, patient_id)
         named = sources.named(epochs[foreign]) | sources.named(minutes[foreign_minutes])
         heirs = assignments.find_assignments(db, sensor_ids=named)
@@ -121,14 +124,6 @@ def _resting_on(rows: Rows, length_us: int, sensor_id: int, span: spans.Span) ->
     for named, chosen in sources.groups(rows):
         found[chosen] &= sensor_id in named
     return np.asarray(found)
-
-
-def _shelve(db: Connection, patient_id: str, series: Series, rows: Rows) -> None:
-    shelf.put(db, patient_id, series, rows)
-    # The sensor's true wearer may have been erased while these rows lay in the wrong log.
-    for sensor_id, erased in batches.erased_spans(db, sources.named(rows)).items():
-        for span in erased:
-            shelf.erase(db, sensor_id, span)
 
 
 def _delete(log: ActivityLog, series: Series, patient_id: str, rows: Rows, chosen: Mask) -> None:

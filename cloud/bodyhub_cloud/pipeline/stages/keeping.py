@@ -8,14 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis import log_rows
+from bodyhub_cloud.analysis import log_rows, sources
 from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
 from bodyhub_cloud.analysis.wear.periods import MARGIN_US
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.pipeline.stages.claims import Claims
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import shelf
 from bodyhub_cloud.storage.stores import Stores
 
@@ -27,6 +29,7 @@ class Settlement:
     to_shelve: Rows  # epochs
     to_write: dict[Series, Rows]
     to_unshelve: dict[Series, Rows]
+    must_clear: bool = False  # another's epochs are in the way, which only clearing passes on
 
 
 def settle(
@@ -44,40 +47,60 @@ def settle(
 
     # Where even the epochs have expired, the minute is the only copy.
     lone_us = np.setdiff1d(minutes["time_us"][minutes["wear_s"] > 0], _minute_us(stored))
-    stored_own, shelved_own = claims.own(stored), claims.own(shelved)
-    stored_lost, shelved_lost = claims.irreplaceable(stored), claims.irreplaceable(shelved)
+    stored_own, stored_lost = claims.own(stored), claims.irreplaceable(stored)
     held = between(stored[stored_own & stored_lost], *span)
-    waiting = shelved[shelved_own & shelved_lost & ~_among(shelved, stored)]
-    best = _best(claims, held, fresh, between(waiting, *span))
-    best = best[~np.isin(_minute_us(best), lone_us)]
+    foreign = between(stored[~stored_own], *span)
+    shelved = shelved[claims.own(shelved)]
+    waiting = between(shelved[claims.irreplaceable(shelved) & ~_among(shelved, stored)], *span)
+    best = _best(claims, held, fresh, waiting)
+    best = best[~np.isin(_minute_us(best), lone_us) & ~np.isin(best["time_us"], foreign["time_us"])]
 
-    overwritten = stored[(stored_lost | ~stored_own) & np.isin(stored["time_us"], best["time_us"])]
-    losers = np.concatenate([overwritten, *alone])
+    losers = np.concatenate([held, fresh, *alone, waiting])
     losers = losers[~_among(losers, best) & (losers["sources"] != b"")]
     losers = losers[np.unique(_keys(losers), return_index=True)[1]]
-    outdated = shelved_own & ~shelved_lost & ~_among(shelved, losers)
+    shelved = between(shelved, *span)
 
-    returning = shelved_minutes[claims.own(shelved_minutes, MINUTE_US)]
-    rebuilt = np.isin(returning["time_us"], _minute_us(best))
-    missing = ~rebuilt & ~np.isin(returning["time_us"], minutes["time_us"])
+    # A minute does not say when in it its data lies, so only all of it gives a claim to it.
+    returning = claims.own(shelved_minutes, MINUTE_US, wholly=True)
+    taken_us = np.union1d(minutes["time_us"], _minute_us(best))
+    rebuilt = _have_epochs(shelved_minutes, np.concatenate([best, losers]))
+    returning &= ~rebuilt & ~np.isin(shelved_minutes["time_us"], taken_us)
     return Settlement(
         losers,
-        {Series.EPOCHS: best, Series.MINUTES: returning[missing]},
+        {Series.EPOCHS: best, Series.MINUTES: shelved_minutes[returning]},
         {
-            Series.EPOCHS: between(shelved[outdated | _among(shelved, best)], *span),
-            Series.MINUTES: returning[rebuilt | missing],
+            Series.EPOCHS: shelved[~_among(shelved, losers)],
+            Series.MINUTES: shelved_minutes[rebuilt | returning],
         },
+        must_clear=bool(len(foreign)),
     )
+
+
+def shelve(db: Connection, patient_id: str, series: Series, rows: Rows) -> None:
+    shelf.put(db, patient_id, series, rows)
+    # The sensor's true wearer may have been erased while these rows lay in the wrong log.
+    for sensor_id, erased in batches.erased_spans(db, sources.named(rows)).items():
+        for span in erased:
+            shelf.erase(db, sensor_id, span)
 
 
 def _best(claims: Claims, held: Rows, fresh: Rows, waiting: Rows) -> Rows:
     """One epoch for each time, in time order. Of equals, the first that is given."""
-    epochs = np.concatenate([held, fresh, waiting])
-    final = np.repeat([True, False, True], [len(held), len(fresh), len(waiting)])
-    final &= np.isin(epochs["time_us"], held["time_us"])
-    keys = (-claims.standing(epochs), ~final, epochs["site"] == 0, epochs["time_us"])
-    ranked = epochs[np.lexsort(keys)]
+    barred = np.isin(fresh["time_us"], held["time_us"][held["site"] != 0])
+    barred |= np.isin(fresh["time_us"], held["time_us"]) & (fresh["site"] == 0)
+    epochs = np.concatenate([held, fresh[~barred], waiting])
+    ranked = epochs[np.lexsort((-claims.standing(epochs), epochs["site"] == 0, epochs["time_us"]))]
     return ranked[np.unique(ranked["time_us"], return_index=True)[1]]
+
+
+def _have_epochs(minutes: Rows, epochs: Rows) -> Mask:
+    """Whether each minute has an epoch of one of its sources."""
+    found = np.zeros(len(minutes), np.bool_)
+    for named, chosen in sources.groups(minutes):
+        for others, own in sources.groups(epochs):
+            if set(named) & set(others):
+                found |= chosen & np.isin(minutes["time_us"], _minute_us(epochs[own]))
+    return found
 
 
 def _minute_us(epochs: Rows) -> log_rows.Ints:

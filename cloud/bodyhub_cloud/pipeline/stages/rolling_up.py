@@ -39,12 +39,13 @@ def roll_up(stores: Stores, changed: Mapping[str, Sequence[spans.Span]]) -> None
         name: _roll(stores, name, own, changed[name], recent[name].days)
         for name, own in facts.items()
     }
-    for series in Series:
-        stores.log.write(series, {name: one.rows[series] for name, one in rolled.items()})
+    # The summaries go first: after a crash, a day that they did not list would never be dropped.
     with stores.database.write() as db:
         minute_cache.save(db, {name: one.cached_minutes for name, one in rolled.items()})
         for name, one in rolled.items():
             summaries.set_days(db, name, one.recent_days)
+    for series in Series:
+        stores.log.write(series, {name: one.rows[series] for name, one in rolled.items()})
 
 
 def reroll(

@@ -5,6 +5,7 @@ their sources, so they return, or reach another patient, when those are assigned
 """
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from sqlalchemy import ColumnElement, Connection, delete, select, update
 
 from bodyhub_cloud.analysis import log_rows, sources
 from bodyhub_cloud.analysis.log_rows import Mask, Rows, between, blank
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import HOUR_US
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import blobs
 from bodyhub_cloud.storage.sql.database import overwrite, take_lock
@@ -67,6 +69,13 @@ def hours(db: Connection, sensor_id: int, span: spans.Span) -> list[spans.Span]:
     return [part for hour in sorted(whole) if (part := spans.overlap(hour, span))]
 
 
+def occupied(db: Connection, sensor_ids: Collection[int], since_us: int) -> set[tuple[int, int]]:
+    """The sources and hours, since a time, for which rows wait."""
+    found = _column.sensor_id.in_(sensor_ids) & (_column.hour_us > since_us - HOUR_US)
+    query = select(_column.sensor_id, _column.hour_us).where(found)
+    return {(sensor_id, hour_us) for sensor_id, hour_us in db.execute(query)}
+
+
 def remove(db: Connection, series: Series, rows: Rows) -> None:
     """Let go of these rows, given in time order, once a log holds them or newer ones."""
     for named, chosen in sources.groups(rows):
@@ -77,20 +86,24 @@ def remove(db: Connection, series: Series, rows: Rows) -> None:
             & (_column.series == series.value)
             & (_column.sources == sources.spell(named).decode())
         )
-        _drop(db, own, lambda kept_us, time_us=time_us: np.isin(kept_us, time_us))  # type: ignore[misc]
+        _drop(db, own, partial(np.isin, test_elements=time_us))
 
 
 def erase(db: Connection, sensor_id: int, span: spans.Span) -> None:
     """Delete all that a source measured in a span, whoever's log it came from."""
-    _drop(
-        db, _names(sensor_id) & _during(span), lambda at_us: (span[0] <= at_us) & (at_us < span[1])
-    )
+    for series, length_us in ((Series.EPOCHS, EPOCH_US), (Series.MINUTES, MINUTE_US)):
+        own = _names(sensor_id) & _during(span) & (_column.series == series.value)
+        _drop(db, own, partial(_touches, spans.widen(span, unit_us=length_us)))
 
 
 def expire(db: Connection, series: Series, before_us: int) -> None:
     db.execute(
         delete(shelved_rows).where(_column.series == series.value, _column.hour_us < before_us)
     )
+
+
+def _touches(span: spans.Span, time_us: log_rows.Ints) -> Mask:
+    return (span[0] <= time_us) & (time_us < span[1])
 
 
 def _during(span: spans.Span) -> ColumnElement[bool]:
