@@ -51,7 +51,10 @@ def settle(
     held = between(stored[stored_own & stored_lost], *span)
     foreign = between(stored[~stored_own], *span)
     shelved = shelved[claims.own(shelved)]
-    waiting = between(shelved[claims.irreplaceable(shelved) & ~_among(shelved, stored)], *span)
+    shelved_lost = np.zeros(len(shelved), np.bool_)
+    for _, alike in sources.groups(shelved):  # rivals for one time are not each other's neighbours
+        shelved_lost[alike] = claims.irreplaceable(shelved[alike])
+    waiting = between(shelved[shelved_lost & ~_among(shelved, stored)], *span)
     best = _best(claims, held, fresh, waiting)
     best = best[~np.isin(_minute_us(best), lone_us) & ~np.isin(best["time_us"], foreign["time_us"])]
 
