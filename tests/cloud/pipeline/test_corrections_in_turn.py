@@ -11,6 +11,7 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 from tests.support.corrections import (
     assert_log_is,
@@ -176,3 +177,23 @@ def test_a_day_written_by_a_worker_that_then_died_can_be_hidden(stores, monkeypa
     work_off(stores, shipped_models(), Settings())
     change(stores, lambda db: db.execute(update(tables.pending_spans).values(due_us=0)))
     assert is_empty(stores, patient_id)
+
+
+def test_a_fresh_epoch_is_not_taken_for_expired_beside_another_source_s(stores, tmp_path):
+    patient_id = wearer(stores)
+    import_runs(stores, patient_id, tmp_path / "a.csv", doing(THEN, Activity.LYING, minutes=1))
+    expire_samples(stores)
+    change(stores, assign, patient_id, "later", "hip", HIP, days_ago(61))
+    ingest(stores, messages(REST, "later"))
+    settle(stores)
+    change(stores, pending.mark, patient_id, pending.Stage.ANALYSE)
+    assert_log_is_that_of_files(stores, patient_id, hip=WALK)
+
+
+def test_hiding_one_patient_s_epochs_leaves_those_that_returned_to_another(any_stores):
+    stores, first = any_stores, wearer(any_stores)
+    wearer(stores, REST, "other")
+    change(stores, remove_assignment, use_of(stores, "kit").id)
+    change(stores, assign, first, "kit", "hip", HIP, 0)
+    change(stores, remove_assignment, use_of(stores, "other").id)
+    assert_log_is_that_of_files(stores, first, hip=WALK)

@@ -87,7 +87,7 @@ class InfluxLog:
             fields = [_field(joined[part], name) for name in columns.value_names(series.dtype)]
             time_s = (joined["time_us"][part] // SECOND_US).tolist()
             points = zip(tags[part].tolist(), *fields, time_s, strict=True)
-            self._post(_POLICIES[series][0], [template % point for point in points])
+            self._client.write(_POLICIES[series][0], [template % point for point in points])
 
     def read(
         self, series: Series, patient_id: str, start_us: int = 0, end_us: int = FOREVER_US
@@ -107,8 +107,12 @@ class InfluxLog:
     def delete(
         self, series: Series, patient_id: str, start_us: int = 0, end_us: int = FOREVER_US
     ) -> None:
-        parameters = _span_parameters(patient_id, start_us, end_us)
         self._client.require_version_1()  # an upgraded server would feign success
+        # The in-memory index can take a measurement for empty while it has series that were deleted
+        # and written again, and then hides those. A point of no patient's keeps it from emptying.
+        anchor = f"{series.value} anchor=true {now_us() // DAY_US * DAY_US // SECOND_US}"
+        self._client.write(_POLICIES[series][0], [anchor])
+        parameters = _span_parameters(patient_id, start_us, end_us)
         self.query(f'DELETE FROM "{series.value}" {_IN_SPAN}', parameters)
 
     def expire(self) -> None:
