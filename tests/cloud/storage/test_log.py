@@ -100,7 +100,7 @@ def test_a_later_format_is_refused(settings, stores, production_settings):
         db.execute("PRAGMA user_version = 2")
     with Stores.open(production_settings) as servers:
         servers.log.check()
-        servers.log._post("autogen", ["format version=2i 0"])
+        servers.log._client.write("autogen", ["format version=2i 0"])
         for log in (stores.log, servers.log):
             for step in (log.check, log.prepare):
                 with pytest.raises(BodyhubError, match="later release"):

@@ -40,7 +40,7 @@ class InfluxLog:
         retention_days: Mapping[Series, int | None],
     ) -> None:
         self._client = InfluxClient(url, database, credentials)
-        self.query, self._post = self._client.query, self._client.write
+        self.query = self._client.query
         self._database = database
         self._retention_days = retention_days
 
@@ -58,7 +58,7 @@ class InfluxLog:
                 f'ON "{self._database}" DURATION {f"{days}d" if days else "INF"} '
                 f"REPLICATION 1 SHARD DURATION {shard}"
             )
-        self._post("autogen", [f"format version={FORMAT_VERSION}i 0"])
+        self._client.write("autogen", [f"format version={FORMAT_VERSION}i 0"])
 
     def require_supported(self) -> None:
         try:
