@@ -1,14 +1,53 @@
 """Erasing a patient from every store, in a way that late batches cannot undo."""
 
+from collections.abc import Iterator
+
 from sqlalchemy import Connection, delete, insert, select
 
-from bodyhub_cloud.clinic import assignments, confirmation, patients
-from bodyhub_cloud.core.clock import DAY_US, now_us
+from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
+from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
+from bodyhub_cloud.core.errors import ConflictError
+from bodyhub_cloud.storage.log import ActivityLog, Series
+from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import shelf, tables
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.work import pending
 
 _LATE_US = 7 * DAY_US  # a batch with no time that comes later than this is taken for another's
+
+
+def check_nothing_is_moving(db: Connection, log: ActivityLog, patient_id: str) -> None:
+    """Refuse while a correction is still taking another patient's only copy out of this record."""
+    own = assignments.find_assignments(db, patient_ids=[patient_id])
+    sensor_ids = {use.sensor_id for use in own} | {
+        use.sensor_id for use in undone.find(db, patient_id)
+    }
+    leaving = pending.spans_of(db, patient_id, pending.Stage.CLEAR)
+    for heir in assignments.find_assignments(db, sensor_ids=sensor_ids):
+        if heir.patient_id == patient_id:
+            continue
+        coming = pending.spans_of(db, heir.patient_id, pending.Stage.ANALYSE)
+        shelved = (shelf.hours(db, heir.sensor_id, part) for part in _expired(db, heir, coming))
+        logged = (
+            len(log.first(Series.MINUTES, patient_id, *part))
+            for part in _expired(db, heir, leaving)
+        )
+        if any(shelved) or any(logged):
+            raise ConflictError(
+                "Days that were given to another patient are still being moved out of this record",
+                "Erase it when the workers have caught up, which usually takes under a minute.",
+            )
+
+
+def _expired(db: Connection, use: Assignment, among: list[spans.Span]) -> Iterator[spans.Span]:
+    """The parts of these spans that are an assignment's, and before its oldest sample there."""
+    for span in filter(None, (spans.overlap(use.span, one) for one in among)):
+        kept = batches.covered(db, use.sensor_id, span)
+        before = (0, kept[0][0] // MINUTE_US * MINUTE_US if kept else now_us())
+        if part := spans.overlap(span, before):
+            yield part
 
 
 def erase_patient(db: Connection, patient_id: str) -> None:

@@ -59,7 +59,9 @@ def test_one_refused_span_is_set_aside_counted_and_alerted(settings, tmp_path, c
             shard.parent.mkdir()
             shard.touch()
         with suppress(StoreRefusedError):
-            stores.log._client.write("epochs", [f'epochs,patient=x steps="text" {LATE_US // 10**6}'])
+            stores.log._client.write(
+                "epochs", [f'epochs,patient=x steps="text" {LATE_US // 10**6}']
+            )
         patient_ids = arrive(stores, LIVE, ["a", "b", "c"])
         ingest(stores, messages(LATE, "b", spool_id=b"late one"))
         failing, alerts = try_three_times(stores)

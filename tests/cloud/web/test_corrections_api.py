@@ -1,6 +1,7 @@
 """Corrections through the API: what a dry run says is what the change then does."""
 
 from datetime import date
+from unittest.mock import patch
 
 import pytest
 from sqlalchemy import insert, select
@@ -11,10 +12,12 @@ from bodyhub_cloud.clinic.accounts import audit
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.formats import iso_utc
+from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.pipeline.imports import importing, ledger
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.web.http.identity import CSRF_HEADER
 from bodyhub_shared.placements import Placement
 from tests.support import diary
@@ -29,7 +32,7 @@ from tests.support.corrections import (
     use_of,
     whole_log,
 )
-from tests.support.pipeline import ingest, messages, settle
+from tests.support.pipeline import ingest, messages, settle, shipped_models, work_off
 from tests.support.records import furnish, kit_wearer
 from tests.support.web import read_all
 
@@ -313,3 +316,40 @@ def test_energy_that_a_late_weight_cannot_reach_does_not_ask_for_one(site, clien
     for text in (client.get(address).text for address in pages):
         assert "Needs a" not in text
         assert "not worked out for the recorded weight" in text.lower()
+
+
+def hand_over(site, patient, since_us):
+    """Correct who wore the kit from a time on, and leave the workers to it."""
+    heir = site.enrol("Simulated heir")
+    with site.stores.database.write() as db:
+        [use] = assignments.find_assignments(db, patient_ids=[patient.id])
+        assignments.set_period(db, use.id, use.start_us, since_us)
+        assignments.assign(db, heir.id, use.gateway_id, use.sensor_name, use.placement, since_us)
+    return heir
+
+
+@pytest.mark.parametrize("shelved", [False, True])
+def test_an_erasure_waits_for_another_patient_s_only_copy_to_leave(site, client, patient, shelved):
+    before, heir = steps(site.stores, patient.id), hand_over(site, patient, days_ago(61))
+    if shelved:  # only the clearing has been done
+        due = pending.due
+
+        def clearing_only(db, stages, **limits):
+            return due(db, [one for one in stages if one == pending.Stage.CLEAR], **limits)
+
+        with patch.object(pending, "due", clearing_only):
+            assert work_off(site.stores, shipped_models(), Settings()) == []
+        assert not len(site.stores.log.read(Series.EPOCHS, patient.id))
+    refusal = client.delete(api(patient))
+    assert (refusal.status_code, "still being moved" in refusal.text) == (409, True)
+    settle(site.stores)
+    assert client.delete(api(patient)).status_code == 204
+    settle(site.stores)
+    assert steps(site.stores, heir.id) == before
+
+
+def test_an_erasure_does_not_wait_for_days_that_can_be_worked_out_again(site, client, patient):
+    heir = hand_over(site, patient, days_ago(10))
+    assert client.delete(api(patient)).status_code == 204
+    settle(site.stores)
+    assert len(site.stores.log.read(Series.DAYS, heir.id)) == 2

@@ -223,6 +223,12 @@ def backlog(db: Connection) -> dict[Stage, Backlog]:
     return found
 
 
+def spans_of(db: Connection, patient_id: str, stage: Stage) -> list[spans.Span]:
+    """Where one patient waits for a stage, or is in it."""
+    query = select(_column.start_us, _column.end_us).filter_by(patient_id=patient_id, stage=stage)
+    return spans.merge((start_us, end_us) for start_us, end_us in db.execute(query))
+
+
 def is_idle(db: Connection) -> bool:
     return not any(stage.spans for stage in backlog(db).values())
 
