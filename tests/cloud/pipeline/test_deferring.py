@@ -13,10 +13,10 @@ from bodyhub_cloud.core.clock import DAY_US, HOUR_US, now_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import deferrals
 from bodyhub_cloud.fleet.deferrals import Cause
-from bodyhub_cloud.pipeline.ingest import boots, intake
+from bodyhub_cloud.pipeline.ingest import intake
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.pipeline.ingest.intake import Intake
-from bodyhub_cloud.storage.raw import quarantine
+from bodyhub_cloud.storage.raw import boots, quarantine
 from bodyhub_cloud.storage.raw.quarantine import Rejected
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_shared.messages import encode_message

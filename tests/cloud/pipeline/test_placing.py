@@ -17,9 +17,10 @@ from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import kits
 from bodyhub_cloud.pipeline import retention
-from bodyhub_cloud.pipeline.ingest import boots, placing, service
+from bodyhub_cloud.pipeline.ingest import placing, service
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_gateway.clock import MAX_ROUND_TRIP_US, HostClock
 from bodyhub_gateway.sensors import Entry

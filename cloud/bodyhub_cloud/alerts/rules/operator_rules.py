@@ -18,7 +18,7 @@ from bodyhub_cloud.core.formats import plural, rough_duration, size
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import deferrals, kits
 from bodyhub_cloud.fleet.kits import Kit
-from bodyhub_cloud.pipeline.ingest import boots
+from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage

@@ -7,9 +7,9 @@ from bodyhub_cloud.core.clock import now_us, to_us
 from bodyhub_cloud.core.formats import duration, plural, timestamp
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import deferrals, kits
-from bodyhub_cloud.pipeline.ingest import boots, placing
+from bodyhub_cloud.pipeline.ingest import placing
 from bodyhub_cloud.pipeline.ingest.intake import Intake
-from bodyhub_cloud.storage.raw import quarantine
+from bodyhub_cloud.storage.raw import boots, quarantine
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.samples import SECOND_US

@@ -16,10 +16,9 @@ from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.formats import timestamp
 from bodyhub_cloud.fleet import sensors
-from bodyhub_cloud.pipeline.ingest import boots
-from bodyhub_cloud.pipeline.ingest.boots import Boot
 from bodyhub_cloud.storage.log import ActivityLog, Series
-from bodyhub_cloud.storage.raw import batches, quarantine
+from bodyhub_cloud.storage.raw import batches, boots, quarantine
+from bodyhub_cloud.storage.raw.boots import Boot
 from bodyhub_cloud.storage.sql import shelf
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import placings, raw_batches, retractions

@@ -9,8 +9,8 @@ from pydantic import BaseModel, Field
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import HOUR_US, now_us, to_datetime, to_us
 from bodyhub_cloud.fleet import deferrals, health
-from bodyhub_cloud.pipeline.ingest import boots, intake, placing
-from bodyhub_cloud.storage.raw import quarantine
+from bodyhub_cloud.pipeline.ingest import intake, placing
+from bodyhub_cloud.storage.raw import boots, quarantine
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import GatewayId, Input, Line, OfGateway, UtcMoment

@@ -15,7 +15,7 @@ from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.fleet import health
 from bodyhub_cloud.fleet.health import HISTORY_SLOT_US, Report
-from bodyhub_cloud.pipeline.ingest import boots
+from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.web.charts.sparklines import Axis, plot, strip
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx

@@ -10,7 +10,7 @@ from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us, to_datetime
 from bodyhub_cloud.fleet import deferrals, health, kits
 from bodyhub_cloud.fleet.deferrals import Cause
 from bodyhub_cloud.fleet.health import IngestMinute
-from bodyhub_cloud.pipeline.ingest import boots
+from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.samples import SECOND_US
