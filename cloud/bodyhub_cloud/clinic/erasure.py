@@ -2,28 +2,32 @@
 
 from collections.abc import Iterator
 
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.storage.log import ActivityLog, Series
-from bodyhub_cloud.storage.raw import batches
+from bodyhub_cloud.storage.raw import batches, boots
 from bodyhub_cloud.storage.sql import shelf, tables
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.work import pending
 
-_LATE_US = 7 * DAY_US  # a batch with no time that comes later than this is taken for another's
+_LATE_US = 7 * DAY_US  # for a returned gateway to be plugged in and send what it holds
 
 
-def check_nothing_is_moving(db: Connection, log: ActivityLog, patient_id: str) -> None:
-    """Refuse while a correction is still taking another patient's only copy out of this record."""
+def check_spares_others(db: Connection, log: ActivityLog, patient_id: str) -> None:
+    """Refuse while an erasure could take another patient's data with it."""
     own = assignments.find_assignments(db, patient_ids=[patient_id])
-    sensor_ids = {use.sensor_id for use in own} | {
-        use.sensor_id for use in undone.find(db, patient_id)
-    }
+    if any(use.unconfirmed_us for use in own):
+        raise ConflictError(
+            "Their kit may have changed hands before the restore, so its data may be another's",
+            "On the Kit tab, return it with the date, or confirm that they still have it.",
+        )
+    sensor_ids = {use.sensor_id for use in own}
+    sensor_ids |= {use.sensor_id for use in undone.find(db, patient_id)}
     leaving = pending.spans_of(db, patient_id, pending.Stage.CLEAR)
     for heir in assignments.find_assignments(db, sensor_ids=sensor_ids):
         if heir.patient_id == patient_id:
@@ -63,14 +67,10 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     for assignment in assignments.find_assignments(db, patient_ids=[patient_id]):
         start_us, end_us = assignment.span
         during = raw.placed & (raw.last_us >= start_us) & (raw.first_us < end_us)
-        undated = ~raw.placed & raw.received_us.between(start_us, end_us + _LATE_US)
+        _erase_undated(db, assignment)  # first, while the dated batches can vouch for them
         confirmation.confirm(db, [assignment.id])
         shelf.erase(db, assignment.sensor_id, assignment.span)
-        db.execute(
-            delete(tables.raw_batches).where(
-                raw.sensor_id == assignment.sensor_id, during | undated
-            )
-        )
+        db.execute(delete(tables.raw_batches).where(raw.sensor_id == assignment.sensor_id, during))
         # An unreadable message has no time that can be trusted, so any later one may be theirs.
         db.execute(
             delete(tables.quarantine).where(
@@ -86,3 +86,24 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     db.execute(delete(tables.raw_batches).where(raw.sensor_id.in_(files)))  # undone ones too
     db.execute(delete(tables.patients).where(tables.patients.c.id == patient_id))
     pending.mark(db, patient_id, pending.Stage.CLEAR)
+
+
+def _erase_undated(db: Connection, use: Assignment) -> None:
+    """Boots that the dated batches around them, or their arrival, put in this assignment."""
+    starts_us = [
+        one.start_us for one in assignments.find_assignments(db, sensor_ids=[use.sensor_id])
+    ]
+    until_us = min([use.end_us + _LATE_US, *(at_us for at_us in starts_us if at_us >= use.end_us)])
+    for boot in boots.find(db, use.gateway_id):
+        own = [one for one in boot.batches if one.sensor_id == use.sensor_id]
+        if boot.shift_us is not None or not own:
+            continue
+        before_us, after_us = boots.neighbours(db, boot)
+        latest_us = min(after_us or FOREVER_US, *(one.received_us for one in own))
+        if (before_us or 0) < use.end_us and use.start_us < latest_us < until_us:
+            db.execute(
+                delete(tables.raw_batches).filter_by(
+                    sensor_id=use.sensor_id, first_us=bindparam("first"), digest=bindparam("own")
+                ),
+                [{"first": one.first_us, "own": one.digest} for one in own],
+            )

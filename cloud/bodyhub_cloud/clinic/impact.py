@@ -49,7 +49,7 @@ class _Day(NamedTuple):
 
 
 def assess(db: Connection, log: ActivityLog, marks: Iterable[Mark]) -> Impact:
-    """`marks` are what `pending.watching` saw in this transaction, which is still open."""
+    """`marks` are what `pending.watching` saw in this open transaction, or work not yet marked."""
     by_patient = defaultdict(list)
     for mark in marks:
         by_patient[mark.patient_id].append(mark)

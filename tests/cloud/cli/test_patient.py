@@ -134,14 +134,13 @@ def test_a_command_says_how_many_days_it_will_touch(bodyhub, stores, patient_id)
     assert days_of(stores, patient_id) == 1
 
 
-@pytest.mark.parametrize(("typed", "status", "days"), [("y\n", 0, 0), ("\n", 130, 2)])
-def test_a_person_at_a_terminal_is_asked_first(settings, stores, patient_id, typed, status, days):
+def test_a_script_that_is_run_from_a_terminal_is_told_and_not_asked(settings, stores, patient_id):
     keyboard, terminal = pty.openpty()
-    os.write(keyboard, typed.encode())
+    os.write(keyboard, b"\n")  # which would decline
     command = [sys.executable, "-m", "bodyhub_cloud", "patient", "unassign", patient_id, "1"]
-    assert subprocess.run(command, stdin=terminal, stderr=terminal).returncode == status
-    assert b"2 stored days. It can be brought back.\r\nGo on?" in os.read(keyboard, 9999)
-    assert days_of(stores, patient_id) == days
+    assert subprocess.run(command, stdin=terminal, stderr=terminal).returncode == 0
+    assert b"2 stored days. It can be brought back." in os.read(keyboard, 9999)
+    assert days_of(stores, patient_id) == 0
     for descriptor in (keyboard, terminal):
         os.close(descriptor)
 

@@ -15,6 +15,7 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import health
 from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.messages import Health
@@ -257,6 +258,32 @@ def test_erasing_a_former_wearer_leaves_the_next_one_s_undated_batches(stores):
     ingest(stores, messages(doing(HOUR_US)[:1], placed=False))
     change(stores, erasure.erase_patient, former)
     assert count(stores, tables.raw_batches) == 1
+
+
+@pytest.mark.parametrize(
+    ("returned", "next_from", "dated_before", "dated_after", "kept"),
+    [
+        (5, None, None, None, False),  # the gateway was plugged in at the clinic
+        (10, None, None, 15, False),  # late, but spooled before data of theirs
+        (5, 4, 3, None, True),  # spooled after data of the next wearer's
+        (5, None, 3, None, True),  # whose assignment is yet to be entered
+        (5, 4, None, None, True),  # either's
+    ],
+)
+def test_an_erasure_takes_the_undated_batches_that_are_theirs(
+    stores, returned, next_from, dated_before, dated_after, kept
+):
+    former = enrol(stores, start_us=days_ago(40))
+    change(stores, set_period, use_of(stores, "kit").id, days_ago(40), days_ago(returned))
+    if next_from:
+        enrol(stores, start_us=days_ago(next_from))
+    for day, first in ((dated_before, 0), (dated_after, 4000)):
+        if day:
+            ingest(stores, messages(doing(days_ago(day)), first=first))
+    ingest(stores, messages(doing(HOUR_US), placed=False, first=2000))
+    change(stores, erasure.erase_patient, former)
+    with stores.database.read() as db:
+        assert bool(boots.unplaced_counts(db)) is kept
 
 
 def test_a_damaged_batch_costs_ten_seconds_and_holds_up_nothing(any_stores):

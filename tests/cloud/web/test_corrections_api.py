@@ -353,3 +353,15 @@ def test_an_erasure_does_not_wait_for_days_that_can_be_worked_out_again(site, cl
     assert client.delete(api(patient)).status_code == 204
     settle(site.stores)
     assert len(site.stores.log.read(Series.DAYS, heir.id)) == 2
+
+
+def test_repeating_an_erasure_after_a_restore_spares_the_next_wearer(site, client, patient):
+    change(site.stores, confirmation.doubt, days_ago(2, 12))
+    ingest(site.stores, messages(doing(days_ago(1), minutes=1)))
+    refusal = client.delete(api(patient))
+    assert (refusal.status_code, "changed hands" in refusal.text) == (409, True)
+    change(site.stores, assignments.give_back, use_of(site.stores, "kit"), days_ago(2, 12))
+    assert client.delete(api(patient)).status_code == 204
+    heir = site.enrol("Simulated heir")
+    change(site.stores, assignments.assign, heir.id, "kit", "hip", Placement.HIP, days_ago(2, 12))
+    assert list(steps(site.stores, heir.id)) == [1]

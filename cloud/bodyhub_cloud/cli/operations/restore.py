@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
     print(
         f"Restored the backup of {to_datetime(found.created_us):%Y-%m-%d %H:%M} UTC: "
         f"{describe(found)}.\n"
-        "Repeat every erasure and revocation made since then."
+        "Repeat every erasure and revocation made since then, once their kits are returned."
     )
     _tell_of_assignments(settings)
     if found.ca_pem and found.ca_pem != authority(settings):

@@ -13,31 +13,25 @@ from bodyhub_cloud.storage.work import pending
 
 
 def add_consent_arguments(parser: argparse.ArgumentParser) -> None:
-    choice = parser.add_mutually_exclusive_group()
-    choice.add_argument(
+    parser.add_argument(
         "--dry-run", action="store_true", help="only say how many stored days would change"
     )
-    choice.add_argument("--yes", action="store_true", help="do not ask first on a terminal")
 
 
 def agrees(args: argparse.Namespace, effect: Impact) -> bool:
-    """Only a person at a terminal is asked, so a script goes on as it always has."""
+    """Nobody is asked: a script that is run from a terminal would wait for ever."""
     if args.dry_run:
         print(f"{effect} Nothing was changed, as this is a dry run.")
         return False
     if any(effect):
         print(effect, file=sys.stderr)
-        if not args.yes and sys.stdin.isatty() and sys.stderr.isatty():
-            print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-            if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-                raise KeyboardInterrupt
     return True
 
 
 def carry_out(
     stores: Stores, args: argparse.Namespace, change: Callable[[Connection], str]
 ) -> None:
-    """Try a change, and once its effect is agreed to, make it and print what it returns."""
+    """Try a change, tell its effect, then make it and print what it returns."""
     with stores.database.trial() as db, pending.watching(db) as marks:
         change(db)
         effect = impact.assess(db, stores.log, marks)

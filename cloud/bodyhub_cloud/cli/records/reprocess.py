@@ -1,12 +1,13 @@
 """`bodyhub reprocess`: analyse kept raw data again, as after a new model."""
 
 import argparse
+from collections.abc import Iterator
 from datetime import date
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.cli.records.consent import add_consent_arguments, carry_out
-from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.cli.records.consent import add_consent_arguments, agrees
+from bodyhub_cloud.clinic import impact, patients
 from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.core.local_days import day_bounds_us
 from bodyhub_cloud.storage.stores import Stores
@@ -33,14 +34,20 @@ def run(args: argparse.Namespace) -> int:
     if args.since and args.until and args.until < args.since:
         raise BodyhubError("--until is before --since", "Swap them.")
     with Stores.for_command() as stores:
-        carry_out(stores, args, lambda db: _queue(db, args))
+        with stores.database.read() as db:  # counting is slow, and must not hold up ingest
+            marks = list(_marks(db, args))
+            effect = impact.assess(db, stores.log, marks)
+        if agrees(args, effect):
+            with stores.database.write() as db:
+                for mark in marks:
+                    pending.mark(db, mark.patient_id, mark.stage, mark.span)
+            print(f"Queued for {len(marks)} patient(s). The pipeline page shows the progress.")
     return 0
 
 
-def _queue(db: Connection, args: argparse.Namespace) -> str:
+def _marks(db: Connection, args: argparse.Namespace) -> Iterator[pending.Mark]:
     chosen = patients.find(db) if args.all else [patients.get(db, one) for one in args.patient]
     for patient in chosen:
         start_us = day_bounds_us(args.since, patient.time_zone)[0] if args.since else 0
         end_us = day_bounds_us(args.until, patient.time_zone)[1] if args.until else FOREVER_US
-        pending.mark(db, patient.id, pending.Stage.ANALYSE, (start_us, end_us), anew=True)
-    return f"Queued for {len(chosen)} patient(s). The pipeline page shows the progress."
+        yield pending.Mark(patient.id, pending.Stage.ANALYSE, (start_us, end_us), None, anew=True)

@@ -26,6 +26,7 @@ class Header(NamedTuple):
     first_us: int
     digest: bytes
     last_us: int
+    received_us: int
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def neighbours(db: Connection, boot: Boot) -> tuple[int | None, int | None]:
 
 def _headers(db: Connection, *conditions: ColumnElement[bool]) -> list[Header]:
     head = func.substr(_raw.payload, 1, PEEK_BYTES, type_=LargeBinary)
-    query = select(head, _raw.sensor_id, _raw.first_us, _raw.digest, _raw.last_us)
+    query = select(head, _raw.sensor_id, _raw.first_us, _raw.digest, _raw.last_us, _raw.received_us)
     return sorted(
         Header(key, peek_is_heart_rate(start), *rest)
         for start, *rest in db.execute(query.where(*conditions))

@@ -180,7 +180,7 @@ def change_patient(ctx: Ctx, patient_id: str, body: PatientChange) -> PatientOut
 def erase_patient(ctx: Ctx, patient_id: str) -> None:
     """Erase a patient from every store, for good. Batches that arrive later are discarded."""
     with ctx.write() as db:
-        erasure.check_nothing_is_moving(db, ctx.stores.log, patient_id)
+        erasure.check_spares_others(db, ctx.stores.log, patient_id)
         erasure.erase_patient(db, patient_id)
     # A worker does it again, until it succeeds.
     with contextlib.suppress(StoreUnavailableError, StoreRefusedError):
