@@ -52,6 +52,7 @@ class HostClock:
         self.has_ntp = False  # whether it has vouched for the system clock, which then rules
         self.problem: str | None = None
         self._cloud_offset_us: int | None = None
+        self._correction: str | None = None  # stays a problem, as the data stays misdated
         self._is_synchronised = is_synchronised
         self._system_us = read_system_us
         self._updated_us = read_boot_us()
@@ -78,14 +79,20 @@ class HostClock:
         known_us = self._cloud_offset_us
         if known_us is None or not low_us <= known_us <= high_us:
             self._cloud_offset_us = (low_us + high_us) // 2
-        self.problem = None
+        if known_us is not None and abs(jump_us := low_us - known_us) > MAX_SLEWED_US:
+            self._correction = (
+                f"The cloud's time has jumped by {round(jump_us / SECOND_US):+} s, so the data "
+                "recorded before or since is misdated. Check the server's clock, then restart this "
+                "gateway."
+            )
+        self.problem = self._correction
 
     def update(self) -> None:
         """Follow the system clock if NTP has set it, or else the cloud's. Call it every second."""
         now_us = self.boot_us()
         elapsed_us, self._updated_us = now_us - self._updated_us, now_us
         if not self.has_ntp and self._is_synchronised():
-            self.has_ntp, self.problem = True, self._disagreement()
+            self.has_ntp, self.problem = True, self._disagreement() or self._correction
         target_us = self._system_us() - now_us if self.has_ntp else self._cloud_offset_us
         if target_us is None:
             return

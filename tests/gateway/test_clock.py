@@ -153,6 +153,19 @@ def test_a_cloud_whose_clock_is_wrong_is_refused_or_overruled_by_ntp_and_reporte
     assert "off by +3600 s" in now.clock.problem
 
 
+@pytest.mark.parametrize("hours", [-48, 48])
+def test_a_jump_in_the_clouds_time_is_followed_and_stays_reported(hours):
+    now = Time(synchronised=False)
+    for error_us in (-hours * 3_600_000_000, 20_000_000 - hours * 3_600_000_000):
+        ask(now, cloud_error_us=error_us)
+        assert now.clock.problem is None
+    for has_ntp in (False, False, True):
+        now.synchronised = has_ntp
+        ask(now)
+        assert now.clock.offset_us == MONDAY_US
+        assert f"jumped by {hours * 3600 - 20:+} s" in now.clock.problem
+
+
 def test_a_power_cut_costs_at_most_20_seconds():
     """The slowest case: no clock, a gyroscope that never comes, and a sensor that falls silent."""
     now, sink, waited_us = Time(), ListSink(), 0

@@ -12,7 +12,7 @@ from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.pipeline.imports.importing import import_file
 from bodyhub_cloud.recordings import ReadOptions, write_plain
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.sql import clock_runs, tables
 from bodyhub_shared.placements import Placement
 from tests.support.pipeline import assert_same_rows, settle, simulated_runs
 
@@ -48,6 +48,19 @@ def expire_samples(stores, *sensor_ids):
     with stores.database.write() as db:
         db.execute(backdate.where(raw.sensor_id.in_(sensor_ids)) if sensor_ids else backdate)
     list(retention.expire(stores, Settings(), now_us()))
+
+
+def run_until(stores, time_us):
+    """Let the server see the time pass, so that it does not take it for a jump of its clock."""
+    with stores.database.write() as db:
+        seen_us = db.scalar(select(func.max(tables.clock_runs.c.last_us))) or time_us
+        for at_us in (*range(seen_us, time_us, clock_runs.LONGEST_STEP_US), time_us):
+            clock_runs.record(db, at_us, None)
+
+
+def expire_at(stores, settings, time_us):
+    run_until(stores, time_us)
+    list(retention.expire(stores, settings, time_us))
 
 
 def import_runs(

@@ -128,8 +128,9 @@ def read_profile(api, patient_id):
 
 def check_the_doctor_is_content(stack):
     findings = json.loads(succeed(stack.command("doctor", "--json")))
-    others = [one for one in findings if one["verdict"] != "ok" and one["check"] != "disk"]
-    assert (len(findings), others) == (14, [])
+    of_the_host = ("disk", "clock")
+    others = [one for one in findings if one["verdict"] != "ok" and one["check"] not in of_the_host]
+    assert (len(findings), others) == (17, [])
 
 
 def check_a_restore_into_empty_servers(stack, patient_id, profile, enrolled, revoked):

@@ -17,7 +17,7 @@ from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics
-from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.sql import clock_runs, tables
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.samples import SECOND_US
@@ -36,8 +36,9 @@ def check_fleet(
         findings = operator_rules.find(db, settings, time_us)
     with database.write() as db:
         transitions.apply(db, findings, settings, time_us)
-        register.expire(db, time_us - settings.alert_retention_days * DAY_US)
-        if lost := outbox.drop(db, keep=destinations, older_than_us=time_us - GIVE_UP_US):
+        believed_us = clock_runs.believed_us(db, time_us)
+        register.expire(db, believed_us - settings.alert_retention_days * DAY_US)
+        if lost := outbox.drop(db, keep=destinations, older_than_us=believed_us - GIVE_UP_US):
             log.error("Gave up on %d notifications after three days.", lost)
         interval_us = round(settings.alert_interval_s * SECOND_US)
         outbox.record_service(db, ServiceState(time_us, interval_us, tuple(destinations)))

@@ -13,6 +13,7 @@ class Kind(StrEnum):
     FLEET_SILENT = "fleet_silent"
     PIPELINE_LATE = "pipeline_late"
     PIPELINE_FAILING = "pipeline_failing"
+    RETENTION_HELD = "retention_held"
     DATA_DROPPED = "data_dropped"
     BATCHES_DEFERRED = "batches_deferred"
     GATEWAY_SILENT = "gateway_silent"
@@ -67,6 +68,10 @@ _WORDS = {
     ),
     Kind.PIPELINE_FAILING: _Words(
         "Analysis failing", "Read the workers' logs. The spans are kept and tried again."
+    ),
+    Kind.RETENTION_HELD: _Words(
+        "Retention held back",
+        "Check the server's date now. After a week it is believed, and data expires by it.",
     ),
     Kind.DATA_DROPPED: _Words(
         "Data dropped", "Restore the gateway's connection, free its disk or raise its spool limit."

@@ -12,6 +12,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Finding, Search
+from bodyhub_cloud.core.clock import SKEW_US
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage.sql.alert_tables import alert_timers
 from bodyhub_cloud.storage.sql.database import take_lock
@@ -38,6 +39,7 @@ def apply(
     scope = (
         _timer.patient_id.is_(None) if patient_ids is None else _timer.patient_id.in_(patient_ids)
     )
+    db.execute(delete(alert_timers).where(scope, _timer.since_us > time_us + SKEW_US))
     timers = dict(db.execute(select(_timer.key, _timer.since_us).where(scope)).all())
     running: dict[str, str | None] = {}
 

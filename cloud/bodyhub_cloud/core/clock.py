@@ -11,6 +11,8 @@ MINUTE_US = 60 * SECOND_US
 HOUR_US = 60 * MINUTE_US
 DAY_US = 24 * HOUR_US
 FOREVER_US = MAX_TIME_US  # the end of a period that is still open
+# How far two sound clocks may differ. A stamp further in the future was made by a wrong one.
+SKEW_US = MINUTE_US
 
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)

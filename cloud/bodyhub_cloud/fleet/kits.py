@@ -56,7 +56,7 @@ class Kit(NamedTuple):
         """A broker that crashes sends no last will, so an old heartbeat is not enough."""
         report = self.report
         return bool(
-            report and report.health.online and time_us - report.seen_us < HEARTBEAT_GRACE_US
+            report and report.health.online and abs(time_us - report.seen_us) < HEARTBEAT_GRACE_US
         )
 
     def state(self, time_us: int) -> State:

@@ -17,20 +17,24 @@ from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
+from bodyhub_cloud.core.formats import plural, rough_duration, timestamp
 from bodyhub_cloud.core.settings import EnvironmentSettings, Settings
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.core.settings.broker import BrokerSettings
 from bodyhub_cloud.core.settings.deployment import DeploymentSettings
 from bodyhub_cloud.core.settings.observability import ObservabilitySettings
 from bodyhub_cloud.core.settings.web import WebSettings
-from bodyhub_cloud.fleet import gateways, health
+from bodyhub_cloud.fleet import deferrals, gateways, health, server_clock
 from bodyhub_cloud.fleet.kits import State, state_of
 from bodyhub_cloud.ops import probes
+from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.ntp import system_is_synchronised, why_not_synchronised
+from bodyhub_shared.samples import SECOND_US
 
 _ALL_SETTINGS: tuple[type[EnvironmentSettings], ...] = (
     *(Settings, AlertSettings, BrokerSettings),
@@ -113,9 +117,12 @@ class _Doctor:
         on_database = {
             "broker": self._broker,
             "administrator": self._administrator,
+            "clock": self._clock,
             "gateways": self._gateways,
             "assignments": self._assignments,
+            "deferred batches": self._deferred,
             "quarantine": self._quarantine,
+            "unplaced data": self._unplaced,
             "pipeline": self._pipeline,
         }
         for name, check in on_database.items():
@@ -184,6 +191,27 @@ class _Doctor:
             return Verdict.OK, "There is one."
         return Verdict.WARNING, "There is none. Add one with `bodyhub user`."
 
+    def _clock(self) -> _Outcome:
+        time_us = now_us()
+        with self._stores.database.read() as db:
+            error_us, doubt = server_clock.error_us(db, time_us), server_clock.doubt(db, time_us)
+        shown = f"It shows {timestamp(time_us)}."
+        if error_us is not None and abs(error_us) >= server_clock.AGREEMENT_US:
+            return Verdict.FAILED, (
+                f"{shown} That is {rough_duration(abs(error_us) / SECOND_US)} "
+                f"{'ahead of' if error_us > 0 else 'behind'} the gateways. Set whichever is wrong."
+            )
+        if doubt:
+            return Verdict.WARNING, f"{shown} {doubt} If the date is wrong, set it now."
+        if self._settings.clock == "trusted":
+            return Verdict.OK, f"{shown} BODYHUB_CLOCK says to trust it."
+        if system_is_synchronised():
+            return Verdict.OK, f"{shown} NTP has set it."
+        return Verdict.WARNING, (
+            f"{shown} Gateways without NTP get no time from here. {why_not_synchronised()}; or, "
+            "if the clock is right, set BODYHUB_CLOCK=trusted."
+        )
+
     def _gateways(self) -> _Outcome:
         with self._stores.database.read() as db:
             enrolled, reports = gateways.list_all(db), health.latest(db)
@@ -199,6 +227,26 @@ class _Doctor:
                 return Verdict.WARNING, confirmation.notice(unconfirmed)
         return Verdict.OK, "None awaits confirmation."
 
+    def _deferred(self) -> _Outcome:
+        with self._stores.database.read() as db:
+            found = [one for one in deferrals.current(db, now_us()) if not one.taken_in]
+        if not found:
+            return Verdict.OK, "None in the last 15 min."
+        reasons = " ".join({one.cause: one.reason for one in found}.values())
+        senders = plural(len({one.gateway_id for one in found}), "gateway")
+        return Verdict.WARNING, f"From {senders}. {reasons} See `bodyhub intake list`."
+
+    def _unplaced(self) -> _Outcome:
+        with self._stores.database.read() as db:
+            counts = boots.unplaced_counts(db)
+        if not counts:
+            return Verdict.OK, "There is none."
+        return Verdict.WARNING, (
+            f"Batches without a time: {sum(counts.values())}, from "
+            f"{plural(len(counts), 'gateway')}. Place them before they expire: see "
+            "`bodyhub intake list`."
+        )
+
     def _quarantine(self) -> _Outcome:
         recent = tables.quarantine.c.received_us > now_us() - DAY_US
         with self._stores.database.read() as db:
@@ -208,7 +256,7 @@ class _Doctor:
                 Verdict.WARNING,
                 f"Rejected in the last day: {count}. See the page /pipeline/quarantine.",
             )
-        return Verdict.OK, "Nothing was rejected in the last day."
+        return Verdict.OK, "Nothing was put there in the last day."
 
     def _pipeline(self) -> _Outcome:
         with self._stores.database.read() as db:

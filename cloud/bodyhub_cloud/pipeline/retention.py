@@ -3,16 +3,17 @@
 import logging
 from collections.abc import Iterator
 
-from sqlalchemy import delete, exists, select
+from sqlalchemy import ColumnElement, Connection, Table, delete, exists, select, update
 
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
-from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.settings import Settings
-from bodyhub_cloud.fleet import health
+from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.sql import minute_cache, shelf, tables
+from bodyhub_cloud.storage.sql import clock_runs, minute_cache, shelf, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
+from bodyhub_shared.ntp import system_is_synchronised
 
 _logger = logging.getLogger(__name__)
 
@@ -22,22 +23,30 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
 
     A raw batch goes when both its measurement and its arrival are past the limit, so an old
     recording is kept for the full time after its import. It stays while it waits for analysis,
-    or for its assignment to be confirmed.
+    or for its assignment to be confirmed. What has no date but its arrival, and is in no log,
+    does not age by a jump of the clock.
     """
-    if _runs_ahead(stores, now_us):
-        _logger.warning("Retention is put off: this server's clock is days ahead of the gateways'.")
-        return
-    today_us = now_us // DAY_US * DAY_US
-    raw_before_us = today_us - settings.raw_retention_days * DAY_US
+    with stores.database.write() as db:
+        error_us = server_clock.watch(db, now_us)
+        if doubt := server_clock.doubt(db, now_us):
+            _logger.warning("%s Check the server's date.", doubt)
+        believed_us = clock_runs.believed_us(db, now_us)
+        today_us = believed_us // DAY_US * DAY_US
+        raw_before_us = today_us - settings.raw_retention_days * DAY_US
+        by_clock_us = (now_us // DAY_US - settings.raw_retention_days) * DAY_US
+        undated_before_us = min(raw_before_us, clock_runs.without_jumps_us(db, now_us, by_clock_us))
+    is_right = system_is_synchronised() if error_us is None else abs(error_us) < DAY_US
     health_before_us = today_us - settings.health_retention_days * DAY_US
     with stores.database.write() as db:
         for column, before_us in (
-            (tables.quarantine.c.received_us, raw_before_us),
+            (tables.quarantine.c.received_us, undated_before_us),
             (tables.gateway_history.c.slot_us, health_before_us),
             (tables.ingest_minutes.c.minute_us, health_before_us),
         ):
             db.execute(delete(column.table).where(column < before_us))
-        minute_cache.expire(db, now_us)
+        minute_cache.expire(db, believed_us)
+        if is_right:
+            _restamp(db, tables.quarantine, now_us)
         for series, days in (
             (Series.EPOCHS, settings.epoch_retention_days),
             (Series.MINUTES, settings.rollup_retention_days),
@@ -45,22 +54,30 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
             if days is not None:
                 shelf.expire(db, series, today_us - days * DAY_US)
         sensor_ids = db.scalars(select(tables.sensors.c.id)).all()
+    raw = tables.raw_batches.c
     for sensor_id in sensor_ids:
         yield
-        _expire_sensor(stores, sensor_id, raw_before_us)
-    stores.log.expire()
+        with stores.database.write() as db:
+            # Apart, each has an index. Joined by OR, SQLite would read all of the sensor's rows.
+            for which, before_us in (
+                (raw.placed & (raw.first_us < raw_before_us), raw_before_us),
+                (~raw.placed, undated_before_us),
+            ):
+                _expire_batches(db, sensor_id, which & (raw.received_us < before_us))
+                if is_right:
+                    _restamp(db, tables.raw_batches, now_us, raw.sensor_id == sensor_id, which)
+            _expire_days(db, sensor_id, raw_before_us)
+    stores.log.expire(believed_us)
 
 
-def _runs_ahead(stores: Stores, now_us: int) -> bool:
-    """Whether every gateway that has just told its time says that it is over a day earlier."""
-    with stores.database.read() as db:
-        recent = [one for one in health.latest(db).values() if one.seen_us > now_us - HOUR_US]
-    told_us = [one.health.time_us for one in recent if one.health.online and one.health.time_us]
-    return bool(told_us) and max(told_us) < now_us - DAY_US
+def _restamp(db: Connection, table: Table, now_us: int, *which: ColumnElement[bool]) -> None:
+    """What arrived while the clock was ahead would be kept until that date came."""
+    ahead = table.c.received_us > now_us + DAY_US
+    db.execute(update(table).where(*which, ahead).values(received_us=now_us))
 
 
-def _expire_sensor(stores: Stores, sensor_id: int, before_us: int) -> None:
-    raw, days = tables.raw_batches.c, tables.sensor_days.c
+def _expire_batches(db: Connection, sensor_id: int, old: ColumnElement[bool]) -> None:
+    raw = tables.raw_batches.c
     assignments, waiting, arrivals = tables.assignments.c, tables.pending_spans.c, tables.arrivals.c
     own = assignments.sensor_id == sensor_id
     after_us, until_us = raw.first_us - MINUTE_US, raw.last_us + MINUTE_US  # with its margins
@@ -72,22 +89,24 @@ def _expire_sensor(stores: Stores, sensor_id: int, before_us: int) -> None:
     ) | exists().where(
         arrivals.sensor_id == sensor_id, arrivals.start_us < until_us, arrivals.end_us > after_us
     )
-    old = ((raw.first_us < before_us) | ~raw.placed) & (raw.received_us < before_us)
+    db.execute(
+        delete(tables.raw_batches).where(
+            raw.sensor_id == sensor_id, old, raw.withheld.is_(None), ~awaited
+        )
+    )
+
+
+def _expire_days(db: Connection, sensor_id: int, before_us: int) -> None:
+    raw, days, assignments = tables.raw_batches.c, tables.sensor_days.c, tables.assignments.c
     still_needed = exists().where(
         raw.sensor_id == sensor_id,
         raw.first_us >= days.day_us - DAY_US,
         raw.first_us < days.day_us + DAY_US + LOOK_BACK_US,
     )
-    with stores.database.write() as db:
-        db.execute(
-            delete(tables.raw_batches).where(
-                raw.sensor_id == sensor_id, old, raw.withheld.is_(None), ~awaited
-            )
+    db.execute(
+        delete(tables.sensor_days).where(
+            days.assignment_id.in_(select(assignments.id).filter_by(sensor_id=sensor_id)),
+            days.day_us < before_us - LOOK_BACK_US,
+            ~still_needed,
         )
-        db.execute(
-            delete(tables.sensor_days).where(
-                days.assignment_id.in_(select(assignments.id).where(own)),
-                days.day_us < before_us - LOOK_BACK_US,
-                ~still_needed,
-            )
-        )
+    )

@@ -1,11 +1,15 @@
 """Opens the stores that the settings name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
+from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.log.sqlite import SqliteLog
+from bodyhub_cloud.storage.sql import clock_runs
 from bodyhub_cloud.storage.sql.database import Database, sqlite_url
 
 
@@ -41,6 +45,12 @@ class Stores:
     def migrate(self) -> None:
         self.database.migrate()
         self.log.prepare()
+
+    def write_log(self, series: Series, rows: Mapping[str, Rows]) -> None:
+        """Write to the log, without a clock that is in doubt making fresh rows look expired."""
+        with self.database.read() as db:
+            time_us = clock_runs.believed_us(db, now_us())
+        self.log.write(series, rows, time_us)
 
     def close(self) -> None:
         self.database.close()

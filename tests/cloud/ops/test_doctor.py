@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import socket
 import ssl
@@ -10,15 +11,17 @@ from types import SimpleNamespace
 import pytest
 
 from bodyhub_cloud.cli import main
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.ops.deployment import certificates
 from bodyhub_cloud.ops.deployment.provisioning import create_first_admin
 from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage, Work
+from bodyhub_shared import ntp
 from bodyhub_shared.topics import Channel
 from tests.support import fleet, pipeline
+from tests.support.corrections import days_ago, doing, run_until
 
 
 @pytest.fixture
@@ -27,7 +30,8 @@ def doctor(settings, monkeypatch, capsys):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=50e9, total=100e9))
 
     def run(**more):
-        given = {"data_dir": settings.data_dir, "mqtt_port": broker.getsockname()[1]} | more
+        given = {"data_dir": settings.data_dir, "mqtt_port": broker.getsockname()[1]}
+        given |= {"clock": "trusted"} | more
         for name, value in given.items():
             monkeypatch.setenv(f"BODYHUB_{name.upper()}", str(value))
         status = main(["doctor", "--json"])
@@ -49,6 +53,38 @@ def test_a_sound_embedded_deployment(doctor, stores, capsys):
     assert troubles(doctor()) == set()
     assert main(["doctor"]) == 0
     assert "ok       database" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("kernel_state", "verdict", "said"),
+    [
+        (0, "ok", "NTP has set"),
+        (5, "warning", "Turn NTP on"),
+        (-1, "warning", "not allowed to ask"),
+    ],
+)
+def test_it_says_why_gateways_get_no_time(doctor, stores, monkeypatch, kernel_state, verdict, said):
+    monkeypatch.setattr(ntp, "sys", SimpleNamespace(platform="linux"))
+    monkeypatch.setattr(ntp, "_TIMESYNCD_FLAG", SimpleNamespace(exists=lambda: False))
+    monkeypatch.setattr(ntp, "_kernel_state", lambda: kernel_state)
+    found = doctor(clock="ntp")["clock"]
+    assert (found.partition(":")[0], said in found) == (verdict, True)
+
+
+def test_a_clock_that_jumped_or_differs_from_the_gateways_is_named(doctor, stores):
+    run_until(stores, now_us() - 40 * DAY_US)
+    assert re.match("warning.*Retention is held back by 40", doctor()["clock"])
+    for days, said in ((2, "behind"), (-2, "ahead of")):
+        fleet.report(stores, "kit", now_us(), time_us=now_us() + days * DAY_US)
+        assert re.match(f"failed.*{said} the gateways", doctor()["clock"])
+
+
+def test_deferred_and_unplaced_data_are_named(doctor, stores):
+    pipeline.ingest(stores, pipeline.messages(doing(days_ago(-3))))
+    pipeline.ingest(stores, pipeline.messages(doing(30_000_000), "other", placed=False))
+    findings = doctor()
+    assert re.match("warning: From 1 gateway.*in the future", findings["deferred batches"])
+    assert findings["unplaced data"].startswith("warning: Batches without a time: 12,")
 
 
 def test_it_creates_no_stores(doctor, tmp_path):

@@ -115,7 +115,7 @@ def test_a_backup_waits_for_a_worker_that_is_clearing(settings, stores):
     Dispatcher(stores.database, settings, tasks.append).tick()
 
     def begin():
-        with pauses.clearing_paused(stores.database):
+        with pauses.clearing_paused(stores.database, 60):
             began.set()
 
     (thread := threading.Thread(target=begin)).start()

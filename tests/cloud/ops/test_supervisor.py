@@ -104,3 +104,9 @@ def test_systemd_finds_no_fault_in_the_unit_and_rates_its_exposure_under_2_of_10
         command = [program("systemd-analyze"), *words, unit]
         done = subprocess.run(command, capture_output=True, text=True)
         assert (done.returncode, unit.name in done.stderr) == (0, False), done
+
+
+def test_the_unit_may_ask_whether_the_clock_is_synchronised_but_not_set_it():
+    options = dict(line.split("=", 1) for line in UNIT.read_text().splitlines() if "=" in line)
+    assert {"adjtimex", "clock_adjtime"} <= set(options["SystemCallFilter"].split())
+    assert (options.get("ProtectClock"), options["CapabilityBoundingSet"]) == (None, "")

@@ -61,7 +61,8 @@ def test_epochs_reach_their_true_wearer_though_others_are_ready_to_take_their_pl
         remove_assignment(db, use_of(stores, "kit").id)
         assign(db, second, "kit", "hip", HIP, 0)
         assign(db, first, "other", "hip", HIP, 0)
-        db.execute(update(tables.pending_spans).filter_by(stage="clear").values(due_us=FOREVER_US))
+        clearing = update(tables.pending_spans).filter_by(stage="clear")
+        db.execute(clearing.values(due_us=now_us() + 10 * MINUTE_US))
     work_off(stores, shipped_models(), Settings())  # clearing comes last, as during a backup
     ingest(stores, messages(REST, "other"))
     work_off(stores, shipped_models(), Settings())
@@ -169,10 +170,10 @@ def test_a_day_written_by_a_worker_that_then_died_can_be_hidden(stores, monkeypa
     patient_id, write = enrol(stores), stores.log.write
     ingest(stores, messages(WALK))
     with monkeypatch.context() as patch:
-        patch.setattr(stores.log, "write", lambda s, r: (write(s, r), 1 / (s != Series.DAYS)))
+        patch.setattr(stores.log, "write", lambda s, *r: (write(s, *r), 1 / (s != Series.DAYS)))
         assert work_off(stores, shipped_models(), Settings())
     with stores.database.write() as db:
-        db.execute(update(tables.pending_spans).values(due_us=FOREVER_US))
+        db.execute(update(tables.pending_spans).values(due_us=now_us() + 10 * MINUTE_US))
         remove_assignment(db, use_of(stores, "kit").id)
     work_off(stores, shipped_models(), Settings())
     change(stores, lambda db: db.execute(update(tables.pending_spans).values(due_us=0)))

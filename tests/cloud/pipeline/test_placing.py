@@ -16,7 +16,6 @@ from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us, to_date
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.fleet import kits
-from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.pipeline.ingest import placing, service
 from bodyhub_cloud.pipeline.ingest.inbox import Message
 from bodyhub_cloud.storage.log import Series
@@ -28,7 +27,7 @@ from bodyhub_gateway.spool.database import SpoolDatabase
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import HeartRates
 from bodyhub_shared.topics import Channel
-from tests.support.corrections import count, days_ago, doing, expire_samples
+from tests.support.corrections import count, days_ago, doing, expire_at, expire_samples
 from tests.support.gateway import Feed, entry, eventually, running, write_config
 from tests.support.pipeline import (
     assert_log_is_that_of_files,
@@ -230,5 +229,5 @@ def test_a_boot_cannot_be_placed_over_epochs_whose_samples_have_expired(stores, 
 
 def test_a_batch_dated_years_ahead_expires_by_its_arrival(stores, settings, walk):
     ingest(stores, messages(at(now_us() + 900 * DAY_US, walk), placed=False))
-    list(retention.expire(stores, settings, now_us() + 40 * DAY_US))
+    expire_at(stores, settings, now_us() + 40 * DAY_US)
     assert raw(stores) == set()

@@ -13,13 +13,13 @@ from bodyhub_cloud.clinic import assignments, erasure, patients
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.demo.routine import Routine
 from bodyhub_cloud.demo.wearer import simulate
-from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import HeartRates
+from tests.support.corrections import expire_at
 from tests.support.pipeline import (
     assert_log_is_that_of_files,
     assert_same_rows,
@@ -106,12 +106,12 @@ def test_data_waits_for_its_assignment_and_a_kit_passes_to_the_next_patient(any_
 def test_corrections_apply_after_the_raw_samples_have_expired(any_stores, settings, hip):
     patient_id = enrol(any_stores, **WEARER)
     ingest(any_stores, messages(hip))
-    list(retention.expire(any_stores, settings, now_us() + 40 * DAY_US))
+    expire_at(any_stores, settings, now_us() + 40 * DAY_US)
     assert raw_count(any_stores) == len(hip), "it has not been analysed yet"
     settle(any_stores)
-    list(retention.expire(any_stores, settings, now_us() + 20 * DAY_US))
+    expire_at(any_stores, settings, now_us() + 20 * DAY_US)
     assert raw_count(any_stores) == len(hip), "it is old, but has only just arrived"
-    list(retention.expire(any_stores, settings, now_us() + 40 * DAY_US))
+    expire_at(any_stores, settings, now_us() + 40 * DAY_US)
     assert raw_count(any_stores) == 0
 
     before = any_stores.log.read(Series.DAYS, patient_id)["kcal"]

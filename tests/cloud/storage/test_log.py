@@ -74,7 +74,7 @@ def test_epochs_expire_and_rollups_stay(fixture, request):
             rows = rows_of(series, 2)
             rows["time_us"] = today_us - 20 * DAY_US, today_us
             stores.log.write(series, {"a": rows})
-        stores.log.expire()
+        stores.log.expire(now_us())
         assert [len(stores.log.read(series, "a")) for series in Series] == [1, 2, 2]
 
 

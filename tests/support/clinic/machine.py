@@ -31,7 +31,6 @@ from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, to_
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.fleet.sensors import ensure_sensor
 from bodyhub_cloud.ops import backup
-from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.pipeline.imports.importing import import_file
@@ -43,6 +42,7 @@ from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Run
 from tests.support.clinic import verdict
 from tests.support.clinic.model import MEASURED_AT, SLOT_US, UNWORN, Clinic, Patient, Source, Use
+from tests.support.corrections import expire_at
 from tests.support.pipeline import ingest, messages, shipped_models
 
 START_US = to_us(datetime(2024, 6, 10, 12, tzinfo=UTC))
@@ -275,7 +275,7 @@ class ClinicMachine(RuleBasedStateMachine):
         """Weeks pass, and retention is applied."""
         self.now_us += days * DAY_US
         self.slots.append(self.now_us // MINUTE_US * MINUTE_US - HOUR_US)
-        list(retention.expire(self.stores, self.settings, self.now_us))
+        expire_at(self.stores, self.settings, self.now_us)
         spared = verdict.stored_samples(self.stores, self.ids.sources) if self.busy else ()
         self.model.expire(self.now_us, spared)
         self._then(then, "expire", adds_work=False)

@@ -7,9 +7,11 @@ from typing import Literal, NamedTuple
 from sqlalchemy import Connection, bindparam, delete, exists, func, insert, select, update
 
 from bodyhub_cloud.alerts.kinds import Audience
+from bodyhub_cloud.core.clock import MINUTE_US, SKEW_US
 from bodyhub_cloud.storage.sql.alert_tables import alert_outbox, alert_service
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 
+LONGEST_WAIT_US = 15 * MINUTE_US
 Event = Literal["opened", "closed"]
 _column = alert_outbox.c
 
@@ -70,8 +72,11 @@ def claim(
         earlier.destination == destination,
         earlier.id < _column.id,
     )
+    # A time beyond any wait or lease was set by a clock that was ahead.
+    latest_us = time_us + max(lease_us, LONGEST_WAIT_US) + SKEW_US
+    is_due = (_column.due_us <= time_us) | (_column.due_us > latest_us)
     query = select(*(_column[name] for name in Notice._fields)).where(
-        _column.destination == destination, _column.due_us <= time_us, ~behind_another
+        _column.destination == destination, is_due, ~behind_another
     )
     # Fewest attempts first, so that notices which a receiver always refuses hold up no others.
     rows = db.execute(query.order_by(_column.attempts, _column.id).limit(limit))

@@ -6,15 +6,14 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.delivery import outbox
 from bodyhub_cloud.alerts.delivery.channels import Channel, DeliveryError
 from bodyhub_cloud.alerts.delivery.notifications import describe
-from bodyhub_cloud.alerts.delivery.outbox import Destination
-from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
+from bodyhub_cloud.alerts.delivery.outbox import LONGEST_WAIT_US, Destination
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.observability import metrics
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_shared.samples import SECOND_US
 
 GIVE_UP_US = 3 * DAY_US
-LONGEST_WAIT_US = 15 * MINUTE_US
 _TIMEOUTS_IN_A_LEASE = 8  # sending a mail takes about that many exchanges
 
 log = logging.getLogger(__name__)

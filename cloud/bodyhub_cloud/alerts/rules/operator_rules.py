@@ -16,7 +16,7 @@ from bodyhub_cloud.alerts.register import Alert, Finding, Search, Subject
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.formats import plural, rough_duration, size
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.fleet import deferrals, kits
+from bodyhub_cloud.fleet import deferrals, kits, server_clock
 from bodyhub_cloud.fleet.kits import Kit
 from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.sql import tables
@@ -59,11 +59,15 @@ def find(db: Connection, settings: AlertSettings, time_us: int) -> list[Finding]
     findings += _unplaced(db)
     findings += _pipeline(db, settings, time_us)
     findings += _deliveries(db, time_us)
+    if doubt := server_clock.doubt(db, time_us):
+        findings.append(Finding(Kind.RETENTION_HELD, detail=doubt))
     return findings
 
 
 def _quiet_s(kit: Kit, time_us: int) -> float:
-    return (time_us - (kit.report.seen_us if kit.report else _issued_us(kit))) / SECOND_US
+    """A report stamped in the future dates from before the clock was set back."""
+    quiet_us = abs(time_us - kit.report.seen_us) if kit.report else time_us - _issued_us(kit)
+    return quiet_us / SECOND_US
 
 
 def _issued_us(kit: Kit) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, insert, select, update
 
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import MINUTE_US, SKEW_US, now_us
 from bodyhub_cloud.storage.sql.account_tables import audit_log
 
 COMMAND_LINE = "(command line)"  # stands for a user name, and cannot be one
@@ -62,9 +62,8 @@ def record_each(db: Connection, act: Act, patient_ids: Collection[str]) -> None:
 def not_lately_recorded(db: Connection, act: Act, patient_ids: Collection[str]) -> set[str]:
     """The patients for whom this act would be news. A live page repeats its reading all day."""
     same = (_entry[name].is_not_distinct_from(value) for name, value in act._asdict().items())
-    query = select(_entry.patient_id).where(
-        _entry.patient_id.in_(patient_ids), _entry.time_us > now_us() - REPEAT_US, *same
-    )
+    lately = _entry.time_us.between(now_us() - REPEAT_US + 1, now_us() + SKEW_US)
+    query = select(_entry.patient_id).where(_entry.patient_id.in_(patient_ids), lately, *same)
     return set(patient_ids).difference(db.scalars(query))
 
 

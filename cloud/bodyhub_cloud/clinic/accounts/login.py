@@ -5,7 +5,7 @@ import math
 from sqlalchemy import Connection, delete, insert, select
 
 from bodyhub_cloud.clinic.accounts import credentials, users
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import MINUTE_US, SKEW_US, now_us
 from bodyhub_cloud.storage.sql.account_tables import login_attempts
 from bodyhub_cloud.storage.sql.database import Database, take_lock
 from bodyhub_shared.errors import BodyhubError
@@ -50,7 +50,8 @@ def _account(username: str) -> str:
 def _count_attempt(db: Connection, account: str, address: str) -> None:
     take_lock(db, "login")
     time_us = now_us()
-    db.execute(delete(login_attempts).where(_attempt.time_us <= time_us - WINDOW_US))
+    recent = _attempt.time_us.between(time_us - WINDOW_US + 1, time_us + SKEW_US)
+    db.execute(delete(login_attempts).where(~recent))
     same_account, same_address = _attempt.account == account, _attempt.address == address
     newest_first = select(_attempt.time_us).order_by(_attempt.time_us.desc()).limit(1)
     blocking_us = [

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 from bodyhub_cloud.clinic.accounts.caller import Caller
 from bodyhub_cloud.clinic.accounts.credentials import digest
 from bodyhub_cloud.clinic.accounts.users import User
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import SKEW_US, now_us
 from bodyhub_cloud.core.settings.web import Lifetime
 from bodyhub_cloud.storage.sql.account_tables import sessions, users
 
@@ -53,6 +53,6 @@ def csrf_token(secret: str) -> str:
 
 def _live(lifetime: Lifetime) -> ColumnElement[bool]:
     time_us = now_us()
-    return (sessions.c.active_us > time_us - lifetime.idle_us) & (
-        sessions.c.created_us > time_us - lifetime.total_us
-    )
+    latest_us = time_us + SKEW_US
+    is_active = sessions.c.active_us.between(time_us - lifetime.idle_us + 1, latest_us)
+    return is_active & sessions.c.created_us.between(time_us - lifetime.total_us + 1, latest_us)

@@ -36,7 +36,7 @@ def back_up(settings: Settings, folder: Path, progress: Progress = lambda _: Non
         stores.log.check()
         folder.mkdir(mode=0o700, parents=True)
         try:
-            with pauses.clearing_paused(stores.database):
+            with pauses.clearing_paused(stores.database, settings.task_lease_s):
                 revision, rows = sql_files.dump(stores.database, folder, progress)
                 rows |= log_files.dump(stores.log, sql_files.patient_ids(folder), folder, progress)
             if lan_folder(settings).exists():

@@ -13,8 +13,9 @@ from sqlalchemy import Connection, delete, select
 
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US
+from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.tables import arrivals
 from bodyhub_cloud.storage.work import pauses, pending
@@ -49,9 +50,12 @@ class Dispatcher:
         self._settings = settings
         self._send = send
         self._turns = deque(_TURNS)
+        self._watched_us = 0
 
     def tick(self) -> int:
         """Take in what has arrived, and fill the free task slots. Returns how many were sent."""
+        if abs(now_us() - self._watched_us) >= MINUTE_US:
+            self._watch_clock()
         with self._database.write() as db:
             delay_us = int(self._settings.analysis_delay_s * SECOND_US)
             pending.add(db, _take_arrivals(db), delay_us=delay_us)
@@ -71,6 +75,16 @@ class Dispatcher:
                         pending.add(db, pending.finish(db, unsent))
                 raise
         return len(tasks)
+
+    def _watch_clock(self) -> None:
+        settings, time_us = self._settings, now_us()
+        delay_s = max(settings.analysis_delay_s, settings.review_delay_s)
+        with self._database.write() as db:
+            server_clock.watch(db, time_us)
+            pending.bring_forward(
+                db, int(delay_s * SECOND_US), int(settings.task_lease_s * SECOND_US)
+            )
+        self._watched_us = time_us
 
     def _next_works(self, db: Connection) -> list[Work]:
         empty = set()

@@ -170,6 +170,6 @@ def _from_row(row: Row[Any]) -> Import:
     entry = replace(
         Import(**row._asdict()), placement=Placement(row.placement), state=State(row.state)
     )
-    if entry.state is State.READING and now_us() - entry.updated_us > SILENCE_US:
+    if entry.state is State.READING and abs(now_us() - entry.updated_us) > SILENCE_US:
         return replace(entry, state=State.FAILED, problem=INTERRUPTED)
     return entry

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, delete, select
 
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.formats import rough_duration
-from bodyhub_cloud.fleet import deferrals, health, sensors
+from bodyhub_cloud.fleet import deferrals, health, sensors, server_clock
 from bodyhub_cloud.fleet.deferrals import Cause
 from bodyhub_cloud.pipeline.ingest import placing
 from bodyhub_cloud.pipeline.ingest.inbox import Message
@@ -28,7 +28,6 @@ from bodyhub_shared.topics import Channel, is_id
 from bodyhub_shared.wire import Batch, BatchKey, decode_batch, peek_key, retime
 
 MAX_SENSORS_PER_GATEWAY = 256
-_AGREEMENT_US = 10 * MINUTE_US
 _REPLAYED_AT_ONCE = 200
 
 _SensorIds = dict[tuple[str, str], int]
@@ -186,9 +185,7 @@ def _agreeing(reports: dict[str, Health]) -> list[str]:
     return [
         name
         for name, report in reports.items()
-        if report.online
-        and report.asked_us is None
-        and abs((report.time_us or 0) - now_us()) < _AGREEMENT_US
+        if abs((server_clock.own_time_us(report) or 0) - now_us()) < server_clock.AGREEMENT_US
     ]
 
 

@@ -24,7 +24,7 @@ from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import WireError
 from bodyhub_shared.messages import CloudTime, Receipt, encode_message
-from bodyhub_shared.ntp import system_is_synchronised
+from bodyhub_shared.ntp import system_is_synchronised, why_not_synchronised
 from bodyhub_shared.topics import Channel, parse_topic, topic
 
 _GATHER_S = 0.2  # how long messages gather before a commit
@@ -120,8 +120,9 @@ class Ingest:
         if asked and self._settings.clock == "ntp" and not system_is_synchronised():
             if not self._has_warned_of_clock:
                 _logger.warning(
-                    "A gateway asks for the time, but NTP has not set this server's clock. "
-                    "Turn NTP on or, if the clock is right, set BODYHUB_CLOCK=trusted."
+                    "A gateway asks for the time, and gets none. %s; or, if the clock is right, "
+                    "set BODYHUB_CLOCK=trusted.",
+                    why_not_synchronised(),
                 )
             self._has_warned_of_clock = True
             return []

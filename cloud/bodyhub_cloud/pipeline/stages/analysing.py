@@ -113,7 +113,7 @@ def _write(
             if len(rows := outcome.to_write.get(series, outcome.to_shelve[:0])):
                 parts[name].append(rows)
                 ends_us[name] = max(ends_us[name], int(rows["time_us"][-1]) + length_us)
-        stores.log.write(series, {name: np.concatenate(own) for name, own in parts.items()})
+        stores.write_log(series, {name: np.concatenate(own) for name, own in parts.items()})
     with stores.database.write() as db:
         sensor_days.save_periods(db, new_periods)
         summaries.advance_last_data(db, ends_us)

@@ -45,7 +45,7 @@ def roll_up(stores: Stores, changed: Mapping[str, Sequence[spans.Span]]) -> None
         for name, one in rolled.items():
             summaries.set_days(db, name, one.recent_days)
     for series in Series:
-        stores.log.write(series, {name: one.rows[series] for name, one in rolled.items()})
+        stores.write_log(series, {name: one.rows[series] for name, one in rolled.items()})
 
 
 def reroll(

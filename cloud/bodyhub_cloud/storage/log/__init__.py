@@ -41,10 +41,11 @@ class ActivityLog(Protocol):
     def check(self) -> None:
         """Raise unless the store can be read and has a format that this release knows."""
 
-    def write(self, series: Series, rows: Mapping[str, Rows]) -> None:
+    def write(self, series: Series, rows: Mapping[str, Rows], time_us: int | None = None) -> None:
         """Store rows by patient id, each wholly replacing any row with the same time.
 
-        Rows that are past their retention, or within an hour of it, may be left out.
+        Rows that are past their retention, or within an hour of it, may be left out. Their age is
+        judged at `time_us`, or else now.
         """
 
     def read(
@@ -63,7 +64,7 @@ class ActivityLog(Protocol):
     ) -> None:
         """Remove a patient's rows. It is slow on InfluxDB, so it serves only corrections."""
 
-    def expire(self) -> None:
+    def expire(self, time_us: int) -> None:
         """Remove what is past its retention, where the store does not do so itself."""
 
     def close(self) -> None: ...

@@ -72,9 +72,9 @@ class InfluxLog:
         self._client.require_version_1()
         columns.check_version(self._version())
 
-    def write(self, series: Series, rows: Mapping[str, Rows]) -> None:
+    def write(self, series: Series, rows: Mapping[str, Rows], time_us: int | None = None) -> None:
         if days := self._retention_days[series]:
-            oldest_us = now_us() - days * DAY_US + _EXPIRY_MARGIN_US
+            oldest_us = (time_us or now_us()) - days * DAY_US + _EXPIRY_MARGIN_US
             rows = {name: own[own["time_us"] >= oldest_us] for name, own in rows.items()}
         if not any(len(own) for own in rows.values()):
             return
@@ -115,7 +115,7 @@ class InfluxLog:
         parameters = _span_parameters(patient_id, start_us, end_us)
         self.query(f'DELETE FROM "{series.value}" {_IN_SPAN}', parameters)
 
-    def expire(self) -> None:
+    def expire(self, time_us: int) -> None:
         """The retention policies see to it."""
 
     def close(self) -> None:

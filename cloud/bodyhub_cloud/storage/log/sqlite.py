@@ -7,7 +7,7 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US
 from bodyhub_cloud.storage.log import FORMAT_VERSION, Series, columns
 from bodyhub_cloud.storage.sql.database import Database, sqlite_url
 
@@ -34,7 +34,7 @@ class SqliteLog:
         with self._database.read() as db:
             columns.check_version(_version(db))
 
-    def write(self, series: Series, rows: Mapping[str, Rows]) -> None:
+    def write(self, series: Series, rows: Mapping[str, Rows], time_us: int | None = None) -> None:
         names = series.dtype.names or ()
         statement = (
             f"INSERT OR REPLACE INTO {series.value} (patient, {', '.join(names)}) "
@@ -72,10 +72,10 @@ class SqliteLog:
             parameters = (patient_id, int(start_us), int(end_us))
             db.exec_driver_sql(f"DELETE FROM {series.value} {_IN_SPAN}", parameters)
 
-    def expire(self) -> None:
+    def expire(self, time_us: int) -> None:
         for series, days in self._retention_days.items():
             if days is not None:
-                before_us = (now_us() // DAY_US - days) * DAY_US
+                before_us = (time_us // DAY_US - days) * DAY_US
                 with self._database.write() as db:
                     db.exec_driver_sql(f"DELETE FROM {series.value} WHERE time_us < {before_us}")
 

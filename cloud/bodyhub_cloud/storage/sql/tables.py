@@ -257,6 +257,15 @@ pauses = Table(
     "pauses", metadata, Column("holder", Text, primary_key=True), required("until_us", BigInteger)
 )
 
+clock_runs = Table(
+    "clock_runs",
+    metadata,
+    Column("first_us", BigInteger, primary_key=True, autoincrement=False),
+    required("last_us", BigInteger),
+    required("lead_us", BigInteger),  # how far the clock may have got ahead in this run
+    required("doubt_us", BigInteger),  # how much longer it must run to be believed
+)
+
 sensor_days = Table(
     "sensor_days",
     metadata,

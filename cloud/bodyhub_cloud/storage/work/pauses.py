@@ -9,20 +9,21 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import ColumnElement, Connection, delete, select
 
-from bodyhub_cloud.core.clock import MINUTE_US, now_us
+from bodyhub_cloud.core.clock import MINUTE_US, SKEW_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.storage.sql.database import Database, overwrite, take_lock
 from bodyhub_cloud.storage.sql.tables import pauses, pending_spans
 from bodyhub_cloud.storage.work.pending import Stage
+from bodyhub_shared.samples import SECOND_US
 
 _LEASE_US = 5 * MINUTE_US
 _RENEW_EVERY_S = 30
 
 
 @contextmanager
-def clearing_paused(database: Database) -> Iterator[None]:
+def clearing_paused(database: Database, task_lease_s: float) -> Iterator[None]:
     """The block starts once no worker is clearing."""
     holder, done = secrets.token_hex(8), threading.Event()
 
@@ -41,27 +42,33 @@ def clearing_paused(database: Database) -> Iterator[None]:
     renew()
     threading.Thread(target=keep_renewing, daemon=True).start()
     try:
-        while _is_clearing(database):
+        while _is_clearing(database, int(task_lease_s * SECOND_US)):
             time.sleep(0.2)
         yield
     finally:
         done.set()
         with suppress(StoreUnavailableError), database.write() as db:
-            db.execute(
-                delete(pauses).where((pauses.c.holder == holder) | (pauses.c.until_us < now_us()))
-            )
+            ended = ~_holds(pauses.c.until_us, _LEASE_US)
+            db.execute(delete(pauses).where((pauses.c.holder == holder) | ended))
 
 
 def is_paused(db: Connection) -> bool:
-    return db.scalar(select(pauses.c.holder).where(pauses.c.until_us > now_us())) is not None
+    return (
+        db.scalar(select(pauses.c.holder).where(_holds(pauses.c.until_us, _LEASE_US))) is not None
+    )
 
 
 def end_all(db: Connection) -> None:
     db.execute(delete(pauses))
 
 
-def _is_clearing(database: Database) -> bool:
+def _holds(until_us: ColumnElement[int], lease_us: int) -> ColumnElement[bool]:
+    """A lease that ends later than any could was taken while the clock was ahead."""
+    return until_us.between(now_us(), now_us() + lease_us + SKEW_US)
+
+
+def _is_clearing(database: Database, lease_us: int) -> bool:
     span = pending_spans.c
-    leased = (span.task > "") & (span.stage == Stage.CLEAR) & (span.due_us > now_us())
+    leased = (span.task > "") & (span.stage == Stage.CLEAR) & _holds(span.due_us, lease_us)
     with database.read() as db:
         return db.scalar(select(span.task).where(leased)) is not None

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Connection, case, delete, func, select, update
 
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, SKEW_US, now_us
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import arrivals, pending_spans
 from bodyhub_shared.samples import SECOND_US
@@ -205,6 +205,24 @@ def reclaim(db: Connection) -> int:
     return (
         db.scalar(select(func.count(_column.task.distinct())).where(_column.task > _WAITING)) or 0
     )
+
+
+def bring_forward(db: Connection, longest_delay_us: int, lease_us: int) -> None:
+    """Mend the times that a clock set while it was ahead.
+
+    A span that waits for longer than any is made to is due. A task may still be running, so its
+    lease is cut to one from now.
+    """
+    _lock(db)
+    time_us = now_us()
+    for which, longest_us, due_us in (
+        (_column.task == _WAITING, max(longest_delay_us, _MAX_RETRY_DELAY_US), time_us),
+        (_column.task > _WAITING, lease_us, time_us + lease_us),
+    ):
+        beyond = update(pending_spans).where(which, _column.due_us > time_us + longest_us + SKEW_US)
+        db.execute(beyond.values(due_us=due_us))
+    ahead = update(pending_spans).where(_column.marked_us > time_us + SKEW_US)
+    db.execute(ahead.values(marked_us=time_us))
 
 
 def backlog(db: Connection) -> dict[Stage, Backlog]:

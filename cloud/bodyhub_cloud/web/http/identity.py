@@ -33,7 +33,7 @@ def identify(request: Request) -> Caller | None:
     if not found:
         return None
     caller, active_us = found
-    if now_us() - active_us > _TOUCH_EVERY_US and BACKGROUND_HEADER not in request.headers:
+    if abs(now_us() - active_us) > _TOUCH_EVERY_US and BACKGROUND_HEADER not in request.headers:
         with state.stores.database.write() as db:
             (tokens.touch if by_token else sessions.touch)(db, secret)
     return caller

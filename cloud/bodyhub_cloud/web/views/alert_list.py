@@ -50,5 +50,5 @@ def service(db: Connection) -> AlertService:
     for destination in state.destinations:
         waiting, _, error = queues.get(destination, Queue())
         deliveries.append(Delivery(destination=destination, waiting=waiting, error=error))
-    running = now_us() - state.checked_us < _MISSED_CHECKS * state.interval_us + MINUTE_US
+    running = abs(now_us() - state.checked_us) < _MISSED_CHECKS * state.interval_us + MINUTE_US
     return AlertService(running=running, checked_at=moment(state.checked_us), deliveries=deliveries)
