@@ -143,6 +143,8 @@ def check_a_restore_into_empty_servers(stack, patient_id, profile, enrolled, rev
         with running(new.settings) as address:
             headers = {"Authorization": f"Bearer {new.token()}"}
             with httpx.Client(base_url=address, headers=headers, timeout=120) as api:
+                assert read_profile(api, patient_id)["patient"]["withheld_from"]
+                succeed(new.command("patient", "confirm", "--all"))
                 assert read_profile(api, patient_id) == profile
         Probe.of(replace(enrolled, port=new.mqtts_port)).close()
         with pytest.raises(RefusedError):

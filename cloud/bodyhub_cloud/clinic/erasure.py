@@ -67,14 +67,15 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     for assignment in assignments.find_assignments(db, patient_ids=[patient_id]):
         start_us, end_us = assignment.span
         during = raw.placed & (raw.last_us >= start_us) & (raw.first_us < end_us)
-        _erase_undated(db, assignment)  # first, while the dated batches can vouch for them
+        until_us = _sent_until_us(db, assignment)
+        _erase_undated(db, assignment, until_us)  # first, while dated batches can vouch for them
         confirmation.confirm(db, [assignment.id])
         shelf.erase(db, assignment.sensor_id, assignment.span)
         db.execute(delete(tables.raw_batches).where(raw.sensor_id == assignment.sensor_id, during))
-        # An unreadable message has no time that can be trusted, so any later one may be theirs.
         db.execute(
             delete(tables.quarantine).where(
-                quarantine.gateway_id == assignment.gateway_id, quarantine.received_us >= start_us
+                quarantine.gateway_id == assignment.gateway_id,
+                quarantine.received_us.between(start_us, until_us),
             )
         )
         db.execute(
@@ -83,17 +84,17 @@ def erase_patient(db: Connection, patient_id: str) -> None:
             )
         )
     files = select(tables.imports.c.sensor_id).where(tables.imports.c.patient_id == patient_id)
+    file_ids = set(db.scalars(files))
+    for source, hour in shelf.taken_from(db, patient_id):  # what is left was corrected away
+        if source not in file_ids:
+            pending.tell(db, pending.Mark(patient_id, pending.Stage.CLEAR, hour, source, False))
     db.execute(delete(tables.raw_batches).where(raw.sensor_id.in_(files)))  # undone ones too
     db.execute(delete(tables.patients).where(tables.patients.c.id == patient_id))
     pending.mark(db, patient_id, pending.Stage.CLEAR)
 
 
-def _erase_undated(db: Connection, use: Assignment) -> None:
+def _erase_undated(db: Connection, use: Assignment, until_us: int) -> None:
     """Boots that the dated batches around them, or their arrival, put in this assignment."""
-    starts_us = [
-        one.start_us for one in assignments.find_assignments(db, sensor_ids=[use.sensor_id])
-    ]
-    until_us = min([use.end_us + _LATE_US, *(at_us for at_us in starts_us if at_us >= use.end_us)])
     for boot in boots.find(db, use.gateway_id):
         own = [one for one in boot.batches if one.sensor_id == use.sensor_id]
         if boot.shift_us is not None or not own:
@@ -107,3 +108,9 @@ def _erase_undated(db: Connection, use: Assignment) -> None:
                 ),
                 [{"first": one.first_us, "own": one.digest} for one in own],
             )
+
+
+def _sent_until_us(db: Connection, use: Assignment) -> int:
+    """Until when what arrives with no time of its own is taken for this wearer's."""
+    others = assignments.find_assignments(db, sensor_ids=[use.sensor_id])
+    return min([use.end_us + _LATE_US, *(u.start_us for u in others if u.start_us >= use.end_us)])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from datetime import date
 from typing import NamedTuple
 
 from sqlalchemy import Connection, select
@@ -11,9 +12,9 @@ from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.formats import plural
-from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us
+from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us, local_date
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import shelf
@@ -28,12 +29,20 @@ class Impact(NamedTuple):
     changed_days: int = 0  # are worked out again
     kept_days: int = 0  # would be, but their samples or epochs have expired
     erased_days: int = 0
+    erased_hidden_days: int = 0  # had been corrected away, and may be another patient's
+    added_days: int = 0  # are new to the log, from a kit's data that was waiting
 
     def __str__(self) -> str:
         parts = [
             wording.format(plural(count, "stored day"))
             for count, wording in (
                 (self.erased_days, "This erases {} for good."),
+                (
+                    self.erased_hidden_days,
+                    "It also erases {} that a correction hid. If another patient wore the kit "
+                    "then, assign it to them first.",
+                ),
+                (self.added_days, "This adds {} that the kit has recorded."),
                 (self.hidden_days, "This hides data of {}. It can be brought back."),
                 (self.changed_days, "This works out {} again."),
                 (self.kept_days, "The samples of {} have expired, and cannot be analysed again."),
@@ -60,7 +69,8 @@ def assess(db: Connection, log: ActivityLog, marks: Iterable[Mark]) -> Impact:
 def _of_patient(db: Connection, log: ActivityLog, patient_id: str, marks: list[Mark]) -> Impact:
     rows = log.read(Series.DAYS, patient_id)
     if not (found := patients.find(db, [patient_id])):
-        return Impact(erased_days=len(rows))
+        shelved = {mark.span[0] // DAY_US for mark in marks if mark.sensor_id}
+        return Impact(erased_days=len(rows), erased_hidden_days=len(shelved))
     days = [
         _Day(day_bounds_us(date_of_key(key_us), found[0].time_zone), sources.parse(text))
         for key_us, text in rows[["time_us", "sources"]].tolist()
@@ -79,7 +89,25 @@ def _of_patient(db: Connection, log: ActivityLog, patient_id: str, marks: list[M
         changed.update(d.span for d in touched if any(spans.overlap(d.span, s) for s in available))
         if mark.anew:
             kept.update(_resting_on(db, log, mark, [d for d in touched if d.span not in changed]))
-    return Impact(len(hidden), len(changed - hidden), len(kept - changed - hidden))
+    added = _dates_gained(db, uses, marks, found[0].time_zone)
+    added -= set(map(date_of_key, rows["time_us"].tolist()))
+    counts = len(hidden), len(changed - hidden), len(kept - changed - hidden)
+    return Impact(*counts, added_days=len(added))
+
+
+def _dates_gained(
+    db: Connection, uses: list[assignments.Assignment], marks: list[Mark], zone: str
+) -> set[date]:
+    """Of kits. Whoever imports a file knows that it adds days."""
+    kits = [use for use in uses if not use.is_file]
+    return {
+        local_date(time_us, zone)
+        for mark in marks
+        if mark.stage == Stage.ANALYSE and not mark.anew
+        for stretch in _available(db, kits, mark)
+        for start_us, end_us in spans.split(stretch, HOUR_US)
+        for time_us in (start_us, end_us - 1)
+    }
 
 
 def _resting_on(

@@ -160,3 +160,9 @@ def test_an_assignment_is_corrected_undone_and_brought_back(bodyhub, stores, pat
     assert "no assignment 1" in bodyhub("patient", "unassign", patient_id, 1, status=2)
     assert "nothing to correct" in bodyhub("patient", "correct", patient_id, 2, status=2)
     assert "that kit" in bodyhub("patient", "return", patient_id, "--gateway", "x", status=2)
+
+
+def test_a_return_that_was_dated_in_the_future_can_be_made_again(bodyhub, stores, patient_id):
+    assert "in the future" in bodyhub("patient", "return", patient_id, "--at", "2099-01-02T00:00Z")
+    assert "Returned 1" in bodyhub("patient", "return", patient_id, "--at", "2026-01-02T00:00Z")
+    assert days_of(stores, patient_id) == 1

@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import insert, select
 
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.clinic import assignments, confirmation, patients
+from bodyhub_cloud.clinic import assignments, confirmation, impact, patients
 from bodyhub_cloud.clinic.accounts import audit
 from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
@@ -16,6 +16,7 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.pipeline.imports import importing, ledger
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.raw import quarantine
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.web.http.identity import CSRF_HEADER
@@ -365,3 +366,22 @@ def test_repeating_an_erasure_after_a_restore_spares_the_next_wearer(site, clien
     heir = site.enrol("Simulated heir")
     change(site.stores, assignments.assign, heir.id, "kit", "hip", Placement.HIP, days_ago(2, 12))
     assert list(steps(site.stores, heir.id)) == [1]
+
+
+def test_days_that_were_corrected_away_are_counted_before_they_are_added_or_erased(
+    site, client, patient
+):
+    change(site.stores, assignments.give_back, use_of(site.stores, "kit"), days_ago(55))
+    assert dry_run(client, "DELETE", api(patient)) == {"erased": 1, "erased_hidden": 3}
+    use = use_of(site.stores, "kit")
+    with site.stores.database.trial() as db, pending.watching(db) as marks:
+        assignments.set_period(db, use.id, use.start_us, days_ago(2, 0))
+        assert impact.assess(db, site.stores.log, marks).added_days == 2
+
+
+def test_erasing_a_former_wearer_leaves_the_next_one_s_quarantine(site, client, patient):
+    hand_over(site, patient, days_ago(1))
+    rejected = [quarantine.Rejected("kit", b"from a newer gateway", "unknown version")]
+    change(site.stores, quarantine.put_in_quarantine, rejected)
+    assert client.delete(api(patient)).status_code == 204
+    assert len(sql(site.stores)["quarantine"]) == 1

@@ -45,7 +45,8 @@ def test_days_are_hidden_brought_back_and_moved_to_their_wearer(site, page):
     save(page, "Go on", "Assignment undone")
     assert days(site, patient) == []
     press(page, "Bring back hip of kit")
-    save(page, "Assign again", "Assignment brought back")
+    asked(page, "Assign again", "This adds 3 stored days")
+    save(page, "Go on", "Assignment brought back")
     assert days(site, patient) == [60, 50, 2]
 
     press(page, "Correct hip of kit")
@@ -65,7 +66,8 @@ def test_days_are_hidden_brought_back_and_moved_to_their_wearer(site, page):
     press(page, "Assign kit")
     expect(page.get_by_role("alert")).to_contain_text("Another patient has that kit")
     fill(page, {"Last worn": at(55)})
-    save(page, "Assign kit", "Kit assigned")
+    asked(page, "Assign kit", "This adds 1 stored day")
+    save(page, "Go on", "Kit assigned")
     assert days(site, other) == [60]
 
 

@@ -1,6 +1,7 @@
 """The actions of `bodyhub patient` that say who wore which sensor, where and when."""
 
 import argparse
+import sys
 from datetime import datetime
 from typing import Any
 
@@ -62,13 +63,18 @@ def _assign(db: Connection, args: argparse.Namespace) -> str:
 
 
 def _return(db: Connection, args: argparse.Namespace) -> str:
-    held = [
-        u for u in _kits(db, args.patient) if u.is_open and args.gateway in (None, u.gateway_id)
-    ]
+    kits = [u for u in _kits(db, args.patient) if args.gateway in (None, u.gateway_id)]
+    held = [use for use in kits if use.is_open or use.start_us <= now_us() < use.end_us]
     if args.gateway and not held:
         raise NotFoundError("The patient does not have that kit", _see_list(args))
     for use in held:
         assignments.give_back(db, use, args.at)
+    if held and (args.at or 0) > now_us():
+        print(
+            "Warning: that time is in the future, and the kit stays theirs until then. "
+            "If it is mistyped, return it again.",
+            file=sys.stderr,
+        )
     return f"Returned {len(held)} sensor(s)."
 
 

@@ -76,6 +76,13 @@ def occupied(db: Connection, sensor_ids: Collection[int], since_us: int) -> set[
     return {(sensor_id, hour_us) for sensor_id, hour_us in db.execute(query)}
 
 
+def taken_from(db: Connection, patient_id: str) -> list[tuple[int, spans.Span]]:
+    """The sources and hours whose rows came from a patient's log, and go if it is erased."""
+    query = select(_column.sensor_id, _column.hour_us).distinct()
+    found = db.execute(query.where(_column.patient_id == patient_id))
+    return [(sensor_id, (hour_us, hour_us + HOUR_US)) for sensor_id, hour_us in found]
+
+
 def remove(db: Connection, series: Series, rows: Rows) -> None:
     """Let go of these rows, given in time order, once a log holds them or newer ones."""
     for named, chosen in sources.groups(rows):

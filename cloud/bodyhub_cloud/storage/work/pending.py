@@ -86,7 +86,12 @@ def mark(
 ) -> None:
     """Ask for one patient's span to be worked on as soon as possible."""
     add(db, [Work(patient_id, stage, *span, now_us())])
-    db.info.get("marks", []).append(Mark(patient_id, stage, span, sensor_id, anew))
+    tell(db, Mark(patient_id, stage, span, sensor_id, anew))
+
+
+def tell(db: Connection, change: Mark) -> None:
+    """Let whoever is `watching` know of a change."""
+    db.info.get("marks", []).append(change)
 
 
 @contextmanager

@@ -24,6 +24,8 @@ class Impact(BaseModel):
     changed_days: int = Field(description="Are worked out again.")
     kept_days: int = Field(description="Would be, but what that needs has expired.")
     erased_days: int = Field(description="Are deleted for good.")
+    erased_hidden_days: int = Field(description="Likewise, though a correction had hidden them.")
+    added_days: int = Field(description="Are new to the log, from a kit's data that was waiting.")
     text: str = Field(description="The same in words.")
 
 
