@@ -41,7 +41,8 @@ def open_sensors(config: Config, clock: HostClock) -> Iterator[list[Sensor]]:
             from bodyhub_gateway.sensors.wearable import Wearable
 
             adapters = {sensor.adapter for sensor in wearables}
-            radios = {name: stack.enter_context(closing(Radio(name))) for name in adapters}
+            known = {sensor.address for sensor in wearables}
+            radios = {name: stack.enter_context(closing(Radio(name, known))) for name in adapters}
             sensors += [Wearable(sensor, radios[sensor.adapter], clock) for sensor in wearables]
         yield sensors
 

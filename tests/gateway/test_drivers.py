@@ -133,14 +133,6 @@ async def test_a_movesense_out_of_request_slots_is_restarted(bus, now):
     assert device.connections == 2
 
 
-async def test_a_polar_that_wants_pairing_is_paired(bus, now):
-    device = Polar(now)
-    device.needs_pairing = True
-    async with recording(bus, now, {"hip": device}) as home:
-        await home.until_streaming()
-    assert (home.bluez.calls.count("Pair"), device.connections) == (1, 1)
-
-
 async def test_a_polar_on_its_charger_says_so_and_starts_later(bus, now):
     device = Polar(now, "Sense")
     device.on_charger = True

@@ -13,6 +13,7 @@ from tests.support.servers import Process, program, wait_until
 ADAPTER, DEVICE = "org.bluez.Adapter1", "org.bluez.Device1"
 SERVICE, CHARACTERISTIC = "org.bluez.GattService1", "org.bluez.GattCharacteristic1"
 OBJECTS, PROPERTIES = "org.freedesktop.DBus.ObjectManager", "org.freedesktop.DBus.Properties"
+AGENT, AGENTS = "org.bluez.Agent1", "org.bluez.AgentManager1"
 HCI = "/org/bluez/hci0"
 SIGNATURES = {
     "Adapter": "o", "Device": "o", "Service": "o", "Value": "ay", "RSSI": "n", "MTU": "q",
@@ -69,6 +70,8 @@ class FakeBlueZ:
         self.blocked = False
         self.hung = False  # the controller hears nothing until its power is cycled
         self.calls = []
+        self.bonds = set()  # the devices' paths. They are on disk, so they outlast a restart.
+        self.refuses_agents = False
         self.overlaps = 0  # scans and connection attempts that ran at the same time
         self._bus_address = bus_address
         self._adapter = {"Powered": powered, "Roles": ["central"]} if has_adapter else None
@@ -83,13 +86,16 @@ class FakeBlueZ:
     async def start(self):
         self._objects, self._paths, self._scanners, self._connecting = {}, {}, set(), set()
         self._listener = None
+        self.agents, self._default_agents = {}, []  # path and capability, by their owner's name
+        self._pairings = set()
         self._bus = await MessageBus(self._bus_address).connect()
         self._bus.add_message_handler(self._on_message)
         await self._bus.request_name("org.bluez")
+        self._add("/org/bluez", AGENTS, {})
         if self._adapter:
             self._add(HCI, ADAPTER, self._adapter)
         for path, device in self.devices.items():
-            if device.connected:  # the kernel keeps links while BlueZ restarts
+            if device.connected or path in self.bonds:  # the kernel keeps links
                 self._add_device(path, device)
         return self
 
@@ -118,7 +124,7 @@ class FakeBlueZ:
 
     def drop(self, device):
         """End a device's link, as when its wearer walks away."""
-        path = next(path for path, known in self.devices.items() if known is device)
+        path = self._path_of(device)
         device.disconnect()
         if self._bus and path in self._objects:
             self._change(path, DEVICE, ServicesResolved=False, Connected=False)
@@ -126,6 +132,15 @@ class FakeBlueZ:
                 (p for p in self._objects if p.startswith(f"{path}/")), reverse=True
             ):
                 self._remove(child)
+
+    async def ask_agent(self, member, signature="", *body):
+        """Whether the default agent agrees."""
+        if not self._default_agents:
+            return False
+        owner = self._default_agents[0]
+        path, _ = self.agents[owner]
+        question = Message(owner, path, AGENT, member, signature=signature, body=list(body))
+        return (await self._bus.call(question)).message_type is MessageType.METHOD_RETURN
 
     def _advertise(self, path, device):
         if self._bus and self._scanners and device.advertises and not self.hung:
@@ -177,6 +192,7 @@ class FakeBlueZ:
         if path not in self._objects:
             raise BlueZError("org.bluez.Error.DoesNotExist", "Does Not Exist")
         self.drop(self.devices[path])
+        self.bonds.discard(path)
         self.devices[path].stale_cache = self.devices[path].stuck = False
         self._remove(path)
 
@@ -184,6 +200,8 @@ class FakeBlueZ:
         device = self.devices[message.path]
         self._refuse_overlap()
         device.attempts += 1
+        if device.busy_answers:
+            raise BlueZError(*device.busy_answers.pop(0))
         if device.stuck:
             raise BlueZError("org.bluez.Error.InProgress", "In Progress")
         if device.connect_errors:
@@ -211,15 +229,54 @@ class FakeBlueZ:
                 self._paths[path, member] = f"{service}/char{handle:04x}"
                 properties = {"UUID": member, "Service": service, "Flags": flags, "Value": b""}
                 self._add(self._paths[path, member], CHARACTERISTIC, properties | {"MTU": 232})
+        if device.asks_to_pair and path not in self.bonds:
+            pairing = asyncio.create_task(self._authorise(message))
+            self._pairings.add(pairing)
+            pairing.add_done_callback(self._pairings.discard)
+            return
         self._change(path, DEVICE, ServicesResolved=True)
         bus.send(Message.new_method_return(message))
+
+    async def _authorise(self, connect):
+        """A pairing that the device began is put to the default agent."""
+        if await self.ask_agent("RequestAuthorization", "o", connect.path):
+            self._bond(connect.path)
+            self._change(connect.path, DEVICE, ServicesResolved=True)
+            self._bus.send(Message.new_method_return(connect))
+        else:
+            self.drop(self.devices[connect.path])
+            self._bus.send(Message.new_error(connect, "org.bluez.Error.Failed", "Aborted"))
 
     def _do_disconnect(self, message):
         self.drop(self.devices[message.path])
 
     def _do_pair(self, message):
-        self.devices[message.path].needs_pairing = False
-        self._change(message.path, DEVICE, Paired=True)
+        """A pairing that a client began needs an agent to exist, but does not consult it."""
+        device = self.devices[message.path]
+        if message.path in self.bonds:
+            raise BlueZError("org.bluez.Error.AlreadyExists", "Already Exists")
+        if message.sender not in self.agents and not self._default_agents:
+            raise BlueZError("org.bluez.Error.AuthenticationFailed", "Authentication Failed")
+        if device.pairs_once and device.bonded:
+            raise BlueZError("org.bluez.Error.AuthenticationRejected", "Authentication Rejected")
+        self._bond(message.path)
+
+    def _bond(self, path):
+        self.bonds.add(path)
+        self.devices[path].bonded = True
+        self._change(path, DEVICE, Paired=True)
+
+    def _do_registeragent(self, message, path, capability):
+        if self.refuses_agents:
+            raise BlueZError("org.freedesktop.DBus.Error.AccessDenied", "Rejected send message")
+        if message.sender in self.agents:
+            raise BlueZError("org.bluez.Error.AlreadyExists", "Already Exists")
+        self.agents[message.sender] = (path, capability)
+
+    def _do_requestdefaultagent(self, message, path):
+        if self.agents.get(message.sender, [None])[0] != path:
+            raise BlueZError("org.bluez.Error.DoesNotExist", "Does Not Exist")
+        self._default_agents.insert(0, message.sender)
 
     def _do_readvalue(self, message, options):
         device, uuid = self._characteristic(message, "read")
@@ -230,7 +287,7 @@ class FakeBlueZ:
     def _do_writevalue(self, message, data, options):
         needs = "write" if options["type"].value == "request" else "write-without-response"
         device, _ = self._characteristic(message, needs)
-        if device.needs_pairing:
+        if device.needs_pairing and not (device.bonded and self._path_of(device) in self.bonds):
             raise BlueZError("org.bluez.Error.NotPermitted", "Not paired")
         device.write(bytes(data))
 
@@ -244,6 +301,9 @@ class FakeBlueZ:
             raise BlueZError("org.bluez.Error.NotSupported", "Operation is not supported")
         return self.devices[message.path.rsplit("/", 2)[0]], properties["UUID"]
 
+    def _path_of(self, device):
+        return next(path for path, known in self.devices.items() if known is device)
+
     def _refuse_overlap(self):
         if self._scanners or self._connecting:
             self.overlaps += 1
@@ -254,7 +314,8 @@ class FakeBlueZ:
 
     def _add_device(self, path, device):
         names = {"Address": device.address, "Name": device.name, "Alias": device.name}
-        state = {"Connected": device.connected, "Paired": False, "ServicesResolved": False}
+        state = {"Connected": device.connected, "Paired": path in self.bonds}
+        state["ServicesResolved"] = False
         self._add(path, DEVICE, {"Adapter": HCI, "UUIDs": [], **names, **state})
 
     def _add(self, path, interface, properties):

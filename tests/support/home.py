@@ -130,7 +130,7 @@ async def recording(bus, now, devices, *, bluez=None, **options):
     """Run the gateway's sensors on `devices`, by id. Leaving stops them as SIGTERM does."""
     async with bluez or FakeBlueZ(bus.address, devices.values()) as bluez:
         home = Home(now, bluez)
-        with closing(radio.Radio("hci0")) as shared:
+        with closing(radio.Radio("hci0", {d.address for d in devices.values()})) as shared:
             for name, device in devices.items():
                 config = configure(name, device, **options)
                 home.sensors[name] = wearable.Wearable(config, shared, now.clock)

@@ -33,6 +33,10 @@ class Emulator:
         self.clock_us = 0  # what its own clock read when it was made
         self.in_range, self.silent, self.doubles = True, False, False
         self.connected = self.needs_pairing = self.stale_cache = self.stuck = False
+        self.bonded = False  # it holds a key
+        self.pairs_once = False  # it refuses a second pairing until a factory reset
+        self.asks_to_pair = False  # on connecting, without being asked
+        self.busy_answers = []  # BlueZ's errors for the next attempts to connect
         self.connect_errors, self.violations = [], []
         self.attempts = self.connections = 0
         self.send, self.subscribed = None, set()

@@ -1,6 +1,7 @@
 """Bluetooth Low Energy through bleak and BlueZ, with no knowledge of any make.
 
-`radio` scans and connects, `link` is one connection, and `bluez` does what bleak leaves out.
+`radio` scans and connects, `link` is one connection, `bluez` does what bleak leaves out, and
+`agent` says who may pair.
 """
 
 import sys

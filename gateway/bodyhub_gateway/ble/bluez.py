@@ -1,7 +1,7 @@
-"""What bleak leaves out: the adapter's power, leftover links, and noticing that BlueZ has died."""
+"""What bleak leaves out: the adapter's power, an agent, leftover links, and noticing BlueZ die."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
@@ -9,11 +9,13 @@ from dbus_fast import BusType, Message, MessageType, Variant
 from dbus_fast.aio import MessageBus
 from dbus_fast.errors import AuthError, InvalidAddressError
 
+from bodyhub_gateway.ble import agent
 from bodyhub_gateway.errors import BluetoothError
 
 _SERVICE = "org.bluez"
 _ADAPTER = "org.bluez.Adapter1"
 _DEVICE = "org.bluez.Device1"
+_AGENTS = "org.bluez.AgentManager1"
 _BUS = "org.freedesktop.DBus"
 _TIMEOUT_S = 15
 _RESTART = "Run `sudo systemctl restart bluetooth`."
@@ -33,15 +35,18 @@ _EXPLANATIONS = {
 class BlueZ:
     """One adapter. `on_restart` is called when the service stops or starts."""
 
-    def __init__(self, adapter: str, on_restart: Callable[[], None]) -> None:
+    def __init__(
+        self, adapter: str, may_pair: Collection[str], on_restart: Callable[[], None]
+    ) -> None:
         self._adapter = adapter
+        self._may_pair = may_pair
         self._path = f"/org/bluez/{adapter}"
         self._on_restart = on_restart
         self._bus: MessageBus | None = None
 
     async def prepare(self) -> dict[str, str]:
         """Have the adapter powered, or say why not. Return connected devices' names by address."""
-        (objects,) = await self._call("/", f"{_BUS}.ObjectManager", "GetManagedObjects")
+        objects = await self._objects()
         if _ADAPTER not in objects.get(self._path, ()):
             others = [path.rpartition("/")[2] for path in objects if _ADAPTER in objects[path]]
             if others:
@@ -62,14 +67,32 @@ class BlueZ:
         )
         return {d["Address"].value: d["Alias"].value for d in devices if d["Connected"].value}
 
+    async def offer_agent(self) -> None:
+        """BlueZ fails every pairing unless it has an agent, and forgets agents when it restarts.
+
+        It has to be the default agent, since bleak pairs over a bus connection of its own.
+        """
+        with suppress(BluetoothError):  # it is registered already, or the next call fails too
+            await self._call(
+                "/org/bluez", _AGENTS, "RegisterAgent", "os", agent.PATH, agent.CAPABILITY
+            )
+        await self._call("/org/bluez", _AGENTS, "RequestDefaultAgent", "o", agent.PATH)
+
     async def disconnect(self, address: str) -> None:
+        """End a device's link, and any attempt to connect to it or pair with it."""
         with suppress(BluetoothError):
             await self._call(self._device_path(address), _DEVICE, "Disconnect")
 
-    async def forget(self, address: str) -> None:
-        """Clear a device's cached services and any connection attempt that is stuck."""
+    async def forget_unless_paired(self, address: str) -> None:
+        """Clear all that BlueZ holds on a device, such as its cached services.
+
+        That would include a bond, and some sensors pair a second time only after a factory reset.
+        """
+        path = self._device_path(address)
         with suppress(BluetoothError):
-            await self._call(self._path, _ADAPTER, "RemoveDevice", "o", self._device_path(address))
+            device = (await self._objects()).get(path, {}).get(_DEVICE)
+            if device and not device["Paired"].value:
+                await self._call(self._path, _ADAPTER, "RemoveDevice", "o", path)
 
     async def power_cycle(self) -> None:
         await self._power(False)
@@ -79,6 +102,10 @@ class BlueZ:
         if self._bus is not None:
             self._bus.disconnect()
             self._bus = None
+
+    async def _objects(self) -> dict[str, dict[str, dict[str, Variant]]]:
+        (objects,) = await self._call("/", f"{_BUS}.ObjectManager", "GetManagedObjects")
+        return dict(objects)
 
     async def _power(self, on: bool) -> None:
         value = (_ADAPTER, "Powered", Variant("b", on))
@@ -123,9 +150,10 @@ class BlueZ:
             )
         return self._bus
 
-    def _on_message(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> Message | None:
         if message.member == "NameOwnerChanged" and message.body[0] == _SERVICE:
             self._on_restart()
+        return agent.answer(message, self._may_pair)
 
     def _device_path(self, address: str) -> str:
         return f"{self._path}/dev_{address.replace(':', '_')}"

@@ -18,6 +18,7 @@ CLOSE_TIMEOUT_S = 5.0
 BLE_FAILURES = (BleakError, OSError, EOFError, AssertionError)
 STAY_CLOSE = "Check that it is charged, worn and near the gateway."
 _NEEDS_PAIRING = (5, 15)  # ATT: insufficient authentication, insufficient encryption
+_PAIRING_FAILED = "org.bluez.Error.Authentication"  # ...Failed, Rejected, Canceled or Timeout
 
 _Result = TypeVar("_Result")
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 class Link:
     def __init__(self, device: BLEDevice, rssi_dbm: int, on_bad_frame: Callable[[], None]) -> None:
         self.rssi_dbm = rssi_dbm
+        self._address = device.address
         self.on_bad_frame = on_bad_frame
         # Ends, with the reason, when the link is of no more use.
         self.lost: asyncio.Future[SensorError] = asyncio.get_running_loop().create_future()
@@ -86,9 +88,23 @@ class Link:
         except (BleakGATTProtocolError, BleakDBusError) as error:
             if not _needs_pairing(error):
                 raise
-        async with asyncio.timeout(CONNECT_TIMEOUT_S):
-            await self._client.pair()
-            return await action()
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT_S):
+                await self._client.pair()  # which does nothing if BlueZ has a bond
+                return await action()
+        except (BleakGATTProtocolError, BleakDBusError) as error:
+            if _needs_pairing(error):
+                raise SensorError(
+                    "It no longer accepts this gateway's pairing, as after a factory reset",
+                    f"Run `bluetoothctl remove {self._address}`, and it is paired anew.",
+                ) from error
+            if isinstance(error, BleakDBusError) and error.dbus_error.startswith(_PAIRING_FAILED):
+                raise SensorError(
+                    f"It needs pairing, which failed ({error.dbus_error.rpartition('.')[2]})",
+                    "Put it beside the gateway. If it was paired with a phone or another gateway, "
+                    "give it a factory reset.",
+                ) from error
+            raise
 
 
 def _needs_pairing(error: BleakGATTProtocolError | BleakDBusError) -> bool:

@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ from bodyhub_gateway.errors import BluetoothError, SensorError
 SCAN_S = 10.0
 # With no link for this long the controller may have hung. If it has not, a reset harms nothing.
 RESET_AFTER_S = 600.0
+# Attempts in a row that BlueZ calls busy, before a device is taken to be stuck in it.
+STUCK_AFTER = 3
 _FRESH_S = 5.0
 _NO_RSSI = -127
 
@@ -39,9 +42,12 @@ class Sighting:
 
 
 class Radio:
-    def __init__(self, adapter: str) -> None:
+    """`may_pair` has the addresses on every adapter, since one agent answers for them all."""
+
+    def __init__(self, adapter: str, may_pair: Collection[str] = ()) -> None:
         self._adapter = adapter
-        self._bluez = BlueZ(adapter, self._on_restart)
+        self._bluez = BlueZ(adapter, may_pair, self._on_restart)
+        self._busy: Counter[str] = Counter()
         self._turn = asyncio.Lock()
         self._wanted: set[str] = set()
         self._sightings: dict[str, Sighting] = {}
@@ -64,6 +70,7 @@ class Radio:
         try:
             link = await self._open(address, on_found, on_bad_frame)
             self._links.add(link)
+            del self._busy[address]
             try:
                 yield link
             finally:
@@ -71,13 +78,25 @@ class Radio:
                 self._worked_s = time.monotonic()
                 await link.close()
         except BLE_FAILURES as error:
-            if isinstance(error, BleakCharacteristicNotFoundError) or "InProgress" in str(error):
-                async with self._turn:
-                    await self._bluez.forget(address)
-            raise _explain(error) from error
+            await self._recover(address, error)
+            raise _explain(error, address) from error
 
     def close(self) -> None:
         self._bluez.close()
+
+    async def _recover(self, address: str, error: BaseException) -> None:
+        """Being busy mostly passes: bleak has asked BlueZ to disconnect, which ends an attempt."""
+        self._busy[address] = self._busy[address] + 1 if _is_busy(error) else 0
+        is_stale = isinstance(error, BleakCharacteristicNotFoundError)
+        if is_stale or self._busy[address] >= STUCK_AFTER:
+            async with self._turn:
+                await self._bluez.forget_unless_paired(address)
+
+    async def _offer_agent(self) -> None:
+        try:
+            await self._bluez.offer_agent()
+        except BluetoothError as error:  # most sensors never pair, so go on
+            log.warning("No sensor can be paired: %s", error)
 
     async def _open(
         self, address: str, on_found: Callable[[], None], on_bad_frame: Callable[[], None]
@@ -90,6 +109,7 @@ class Radio:
                 async with self._turn:
                     if sighting := await self._look_for(address):
                         on_found()
+                        await self._offer_agent()
                         link = Link(sighting.device, sighting.rssi_dbm, on_bad_frame)
                         await _open_or_close(link)
                         return link
@@ -166,10 +186,23 @@ async def _open_or_close(link: Link) -> None:
         raise
 
 
-def _explain(error: BaseException) -> SensorError:
+def _is_busy(error: BaseException) -> bool:
+    """BlueZ says so by the error's name, or as `Failed` with the text for EALREADY."""
+    return "InProgress" in str(error) or "already in progress" in str(error)
+
+
+def _explain(error: BaseException, address: str) -> SensorError:
     if isinstance(error, BleakCharacteristicNotFoundError):
         return SensorError(
-            "It lacks the service that its make should have", "Check `make` and the firmware."
+            "It lacks the service that its make should have",
+            "Check `make` and the firmware. If it is paired and has new firmware, run "
+            f"`bluetoothctl remove {address}`.",
+        )
+    if _is_busy(error):
+        return SensorError(
+            "Bluetooth is busy with an earlier request",
+            "If this lasts, stop other programs that use the adapter, and run "
+            "`sudo systemctl restart bluetooth`.",
         )
     if isinstance(error, TimeoutError):
         return SensorError(
