@@ -54,6 +54,7 @@ class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
     rate_hz: Annotated[float, Meta(ge=12.5, le=208)] = 50.0
     gyroscope: bool = False
     heart_rate: bool = True
+    sdk_mode: bool = True
     axes: str = "x,y,z"
     adapter: Annotated[str, Meta(pattern=rf"^{ADAPTER_PATTERN}\Z")] = "hci0"
 

@@ -5,9 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 
+from bodyhub_gateway import backoff
 from bodyhub_gateway.config import MAKES
-from bodyhub_gateway.sensors import driver
+from bodyhub_gateway.sensors import driver, wearable
 from bodyhub_gateway.sensors.makes import DRIVERS
+from bodyhub_gateway.sensors.wearable import RETRY_S
 from bodyhub_shared.samples import HeartRates
 from tests.support.home import assert_all_arrived, recording
 from tests.support.wearables import MetaMotion, Movesense, Polar, WitMotion
@@ -19,6 +21,7 @@ MODELS = {
     "OH1": (partial(Polar, model="OH1", continuation="flag"), {}, (50, 8, "3.1.1")),
     "Verity Sense": (partial(Polar, model="Sense", continuation="header"), {}, (52, 8, "3.1.1")),
     "Verity Sense in mg": (partial(Polar, model="Sense", layout=0x81), {}, (52, 8, "3.1.1")),
+    "Verity Sense at 26 Hz": (partial(Polar, model="Sense"), {"rate_hz": 25}, (26, 8, "3.1.1")),
     "Movesense": (Movesense, {}, (52, None, "2.3.1")),
     "Movesense at 13 Hz": (Movesense, {"rate_hz": 12.5}, (13, None, "2.3.1")),
     "MetaMotion S": (MetaMotion, {}, (50, 8, "3.1.1")),
@@ -141,6 +144,90 @@ async def test_a_polar_on_its_charger_says_so_and_starts_later(bus, now):
         device.on_charger = False
         await home.until_streaming()
         assert home.health().problem is None
+
+
+async def pass_minutes(home, minutes):
+    for _ in range(minutes * 12):
+        home.now.boot_us += 5_000_000
+        await home.bluez.poll()
+
+
+async def test_a_verity_sense_without_a_pulse_stays_on_also_without_the_gateway(bus, now):
+    device = Polar(now, "Sense", bpm=0)
+    async with recording(bus, now, {"hip": device}) as home:
+        await home.until_streaming()
+        await pass_minutes(home, 11)
+        assert (device.on, device.connections, home.health().problem) == (True, 1, None)
+    await pass_minutes(home, 11)
+    async with recording(bus, now, {"hip": device}) as home:
+        assert device.on
+        await home.until_streaming()
+        assert (home.health().problem, device.violations) == (None, [])
+
+
+async def test_a_verity_sense_gives_heart_rate_outside_sdk_mode_until_it_powers_off(bus, now):
+    device = Polar(now, "Sense", bpm=70)
+    device.sdk_mode = True
+    async with recording(bus, now, {"hip": device}, sdk_mode=False) as home:
+        await home.until(lambda: home.sink.contents("hip", HeartRates))
+        device.bpm = 0
+        await pass_minutes(home, 11)
+        await home.until(lambda: "Press the button" in (home.health().problem or ""))
+
+
+async def test_streams_left_running_do_not_keep_a_verity_sense_from_sdk_mode(bus, now):
+    device = Polar(now, "Sense")
+    device.start("acc", 52)
+    device.start("gyro", 52)
+    async with recording(bus, now, {"hip": device}) as home:
+        await home.until_streaming()
+        assert (device.sdk_mode, device.connections, home.health().problem) == (True, 1, None)
+
+
+@pytest.mark.parametrize(
+    ("state", "remedy"),
+    [({"has_sdk_mode": False}, "Update it"), ({"recording": True}, "off and on")],
+)
+async def test_a_verity_sense_that_will_power_off_streams_and_says_so(bus, now, state, remedy):
+    device = Polar(now, "Sense")
+    vars(device).update(state)
+    async with recording(bus, now, {"hip": device}) as home:
+        await home.until_streaming()
+        assert "switches itself off after 10 minutes" in home.health().problem
+        assert (remedy in home.health().problem, device.violations) == (True, [])
+
+
+async def test_a_flapping_movesense_is_reconnected_before_it_powers_off(bus, now, monkeypatch):
+    class SimulatedBackoff(backoff.Backoff):
+        def next_s(self):
+            """The real pauses at their longest, spent on the simulated clock."""
+            now.boot_us += round(super().next_s() * 1e6)
+            return 0
+
+    monkeypatch.setattr(backoff.random, "uniform", max)
+    monkeypatch.setattr(wearable, "RETRY_S", RETRY_S)
+    monkeypatch.setattr(wearable, "Backoff", SimulatedBackoff)
+    device = Movesense(now, stock=False)
+    async with recording(bus, now, {"hip": device}) as home:
+        for drops in range(9):
+            await home.until(lambda n=drops: not device.on or device.connections > n)
+            assert device.on
+            await home.until_streaming(reconnects=drops)
+            home.bluez.drop(device)
+
+
+async def test_a_movesense_that_powered_off_while_away_says_how_to_wake_it(bus, now):
+    device = Movesense(now, stock=False)
+    async with recording(bus, now, {"hip": device}) as home:
+        await home.until_streaming()
+        device.in_range = False
+        home.bluez.drop(device)
+        await pass_minutes(home, 2)
+        device.in_range = True
+        await home.until(lambda: "Not found" in (home.health().problem or ""))
+        assert (device.on, "a finger on each stud" in home.health().problem) == (False, True)
+        device.switch_on()
+        await home.until_streaming(reconnects=1)
 
 
 async def test_a_polar_that_ends_its_stream_is_started_again(bus, now):

@@ -112,6 +112,8 @@ class FakeBlueZ:
     async def poll(self):
         """Advertise, send the frames that are due, and wait until the gateway has them."""
         for path, device in self.devices.items():
+            if device.powers_off() and device.connected:
+                self.drop(device)
             self._advertise(path, device)
             if device.poll():
                 await self.settle()
@@ -209,7 +211,7 @@ class FakeBlueZ:
             self._change(message.path, DEVICE, Connected=True)
             self._change(message.path, DEVICE, Connected=False)
             raise BlueZError("org.bluez.Error.Failed", text)
-        if not device.in_range or sum(d.connected for d in self.devices.values()) >= self.slots:
+        if not device.reachable or sum(d.connected for d in self.devices.values()) >= self.slots:
             raise BlueZError("org.bluez.Error.Failed", "le-connection-create-socket")
         self._connecting.add(message.path)
         asyncio.get_running_loop().call_later(0.002, self._finish_connect, message, self._bus)

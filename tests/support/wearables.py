@@ -6,6 +6,7 @@ A wrong command is refused or ignored as the device would, and noted in `violati
 
 import itertools
 import struct
+import time
 
 import numpy as np
 
@@ -48,10 +49,32 @@ class Emulator:
         self._now_us = now_us
         self._wearer = wearer
         self._origin_us = self._beat_us = now_us()
+        self.switch_on()
+
+    @property
+    def reachable(self):
+        return self.on and self.in_range
 
     @property
     def advertises(self):
-        return self.in_range and not self.connected
+        return self.reachable and not self.connected
+
+    def switch_on(self):
+        """What a person does with its button or studs."""
+        self.on, self._needed_us = True, self._now_us()
+
+    def stays_on(self):
+        return True
+
+    def powers_off(self):
+        """True at the moment when it has had no reason to stay on for `IDLE_S`."""
+        if self.stays_on():
+            self._needed_us = self._now_us()
+        elif self.on and self._now_us() - self._needed_us >= self.IDLE_S * 1_000_000:
+            self.on = False
+            self.streams.clear()
+            return True
+        return False
 
     def gatt(self):
         standard = {BATTERY: ["read"], FIRMWARE: ["read"]} if self.HAS_STANDARD_SERVICES else {}
@@ -99,10 +122,13 @@ class Emulator:
                     busy = True
                     if stream == "acc" and self._asked:
                         self.sent.append((self._origin_us + age_us, values))
-        if self.bpm is not None and now_us - self._beat_us >= 1_000_000:
+        if self.measures_pulse() and now_us - self._beat_us >= 1_000_000:
             self._beat_us = now_us
             busy |= self.notify(HEART_RATE, bytes([0x16, self.bpm, 0, 3]))
         return busy
+
+    def measures_pulse(self):
+        return self.bpm is not None
 
     def all_sent(self):
         return tuple(np.concatenate(parts) for parts in zip(*self.sent, strict=True))
@@ -126,6 +152,11 @@ class Polar(Emulator):
     CHARACTERISTICS = {CONTROL: ["read", "write", "indicate"], DATA: ["notify"]}
     HAS_STANDARD_SERVICES = True
     FACTORS = {"acc": 0.000244, "gyro": 0.07}
+    IDLE_S = 600
+    SDK_OFFERS = {
+        2: {0: [26, 52, 104, 208, 416], 1: [16], 2: [2, 4, 8, 16], 4: [3]},
+        5: {0: [26, 52, 104, 208, 416], 1: [16], 2: [250, 500, 1000, 2000], 4: [3]},
+    }
 
     def __init__(self, now_us, model="H10", *, layout=None, continuation=None, **options):
         super().__init__(f"Polar {model} 1A2B3C4D", now_us, **options)
@@ -133,6 +164,9 @@ class Polar(Emulator):
         self.layout = layout or (0x80 if model == "Sense" else 0x01)
         self.continuation = continuation  # "header" or "flag", to answer in two parts
         self.on_charger = False
+        self.model = model
+        self.has_sdk_mode = model == "Sense"  # from firmware 1.1.5
+        self.recording = False  # to its own memory, as a phone may have left it
         self.offers = {
             "H10": {2: {0: [25, 50, 100, 200], 1: [16], 2: [2, 4, 8]}},
             "OH1": {2: {0: [50], 1: [16], 2: [8]}},
@@ -142,9 +176,20 @@ class Polar(Emulator):
             },
         }[model]
 
+    def switch_on(self):
+        super().switch_on()
+        self.sdk_mode, self._deaf_until_s = False, 0
+
+    def stays_on(self):
+        return self.model != "Sense" or self.sdk_mode or self.on_charger or bool(self.bpm)
+
+    def measures_pulse(self):
+        return super().measures_pulse() and not self.sdk_mode
+
     def read(self, uuid):
         if uuid == self.CONTROL:
-            return bytes([0x0F, sum(1 << kind for kind in self.offers)]) + bytes(15)
+            mask = sum(1 << kind for kind in self.offers) | self.has_sdk_mode << 9
+            return struct.pack("<BH14x", 0x0F, mask)
         return super().read(uuid)
 
     def write(self, data):
@@ -153,7 +198,7 @@ class Polar(Emulator):
             self.violations.append("a command came before both subscriptions")
             return
         status, parameters = self._command(opcode, kind, data[2:])
-        if status not in (0, 6, 13):
+        if status not in (0, 6, 12, 13):
             self.violations.append(f"status {status} for {data.hex()}")
         header = bytes([0xF0, opcode, kind, status])
         if self.continuation and len(parameters) > 5:
@@ -161,8 +206,22 @@ class Polar(Emulator):
             header, parameters = header * (self.continuation == "header"), parameters[5:]
         self.notify(self.CONTROL, header + b"\0" + parameters)
 
+    def _change_mode(self, sdk_mode):
+        if self.on_charger:
+            return 13
+        if self.streams or self.recording:
+            return 12
+        if sdk_mode == self.sdk_mode:
+            return 6
+        # On the real clock, which is the one that a client's pause runs on.
+        self.sdk_mode, self._deaf_until_s = sdk_mode, time.monotonic() + 0.1
+        return 0
+
     def _command(self, opcode, kind, rest):
-        stream, offered = {2: "acc", 5: "gyro"}.get(kind), self.offers.get(kind)
+        if kind == 9 and opcode in (2, 3) and self.has_sdk_mode:
+            return self._change_mode(opcode == 2), b""
+        offers = self.SDK_OFFERS if self.sdk_mode else self.offers
+        stream, offered = {2: "acc", 5: "gyro"}.get(kind), offers.get(kind)
         if opcode not in (1, 2, 3) or offered is None:
             return (2 if offered is None else 1), b""
         if opcode == 1:
@@ -182,7 +241,10 @@ class Polar(Emulator):
             return 5, b""
         if self.on_charger or stream in self.streams:
             return (13 if self.on_charger else 6), b""
-        self.start(stream, chosen[0])
+        if time.monotonic() < self._deaf_until_s:
+            self.violations.append("a stream was started too soon after a change of mode")
+        else:
+            self.start(stream, chosen[0])
         if stream == "gyro" or self.layout == 0x80:
             return 0, struct.pack("<BBf", 5, 1, self.FACTORS[stream])
         return 0, b"\1" * (self.layout == 0x01)
@@ -203,11 +265,16 @@ class Movesense(Emulator):
     COMMANDS, DATA = (f"3480000{n}-7185-4d5d-b431-630e7050e8f0" for n in (1, 2))
     CHARACTERISTICS = {COMMANDS: ["write"], DATA: ["notify"]}
     HAS_STANDARD_SERVICES = False
+    IDLE_S = 60
 
     def __init__(self, now_us, *, stock=True, **options):
         super().__init__("Movesense 223430000418", now_us, **options)
         self.stock = stock
         self.out_of_slots = False
+
+    def stays_on(self):
+        """The sample firmware, with its studs off the skin. What stock firmware does is unknown."""
+        return self.stock or self.connected
 
     def disconnect(self):
         super().disconnect()
@@ -224,6 +291,10 @@ class Movesense(Emulator):
             self.out_of_slots &= data[2] != 5
         elif self.out_of_slots:
             self._answer(ref, 429)
+        elif code in (1, 4) and self.stock and not data.endswith(b"\0"):
+            # The strict reading: the vendor's client always sends it.
+            self.violations.append(f"no NUL after {path}")
+            self._answer(ref, 404)
         elif code == 1:
             self._subscribe(ref, path)
         elif code == 2 and self.streams and ref == self._ref:

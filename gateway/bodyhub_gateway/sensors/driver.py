@@ -1,6 +1,7 @@
 """What a make has to provide. The rest (reconnecting, time, batching, health) is common."""
 
 import asyncio
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
@@ -52,10 +53,15 @@ class Driver(ABC):
 
     COMMANDS: ClassVar[str]
     WRITE_WITH_RESPONSE: ClassVar[bool | None]
+    # For a make that switches itself off: how to wake it, and the longest safe wait to reconnect.
+    HOW_TO_WAKE: ClassVar[str] = ""
+    LONGEST_PAUSE_S: ClassVar[float] = math.inf
 
     link: Link
     config: WearableConfig
     emit: Callable[[Frame], None]
+    # Set by `start`, for what needs mending although the sensor streams.
+    warning: SensorError | None = field(default=None, init=False)
     _answers: dict[Hashable, asyncio.Future[bytes]] = field(default_factory=dict, init=False)
 
     @abstractmethod

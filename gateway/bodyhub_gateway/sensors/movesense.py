@@ -30,6 +30,11 @@ _SUCCESS, _OUT_OF_SLOTS = (200, 202), 429
 _WRAP_US = 2**32 * 1000
 
 
+def encode_request(code: int, ref: int, path: str) -> bytes:
+    """The vendor's client ends every path with NUL, and the sample firmware does not mind."""
+    return bytes([code, ref]) + path.encode() + b"\0"
+
+
 def is_whole(body: bytes, arrays: int) -> bool:
     return len(body) > 4 and (len(body) - 4) % (12 * arrays) == 0
 
@@ -78,6 +83,10 @@ class Joiner:
 class Movesense(Driver):
     COMMANDS = "34800001-7185-4d5d-b431-630e7050e8f0"
     WRITE_WITH_RESPONSE = True
+    # The sample firmware powers off 60 s after a link ends, and the radio cannot wake it. That
+    # minute must also hold a scan, and another sensor's turn at the adapter.
+    LONGEST_PAUSE_S = 10.0
+    HOW_TO_WAKE = "It may have switched itself off: hold a finger on each stud, and shake it."
 
     def __post_init__(self) -> None:
         self._rate_hz = nearest(RATES_HZ, self.config.rate_hz)
@@ -96,7 +105,7 @@ class Movesense(Driver):
         if len(fields) >= 5:
             self._stock_version = fields[4].decode(errors="replace")
         path = f"/Meas/{'IMU6' if self.config.gyroscope else 'Acc'}/{self._rate_hz}"
-        answer = await self.ask(bytes([_SUBSCRIBE, _STREAM_REF]) + path.encode(), _STREAM_REF)
+        answer = await self.ask(encode_request(_SUBSCRIBE, _STREAM_REF, path), _STREAM_REF)
         status = int.from_bytes(answer[:2], "little")
         if status == _OUT_OF_SLOTS and self._stock_version is not None:
             await self.send(bytes([_SYSTEM_MODE, _GET_REF, _REBOOT]))
@@ -115,7 +124,9 @@ class Movesense(Driver):
         if level is not None or self._stock_version is None:
             return level
         try:
-            answer = await self.ask(bytes([_GET, _GET_REF]) + b"/System/Energy/Level\0", _GET_REF)
+            answer = await self.ask(
+                encode_request(_GET, _GET_REF, "/System/Energy/Level"), _GET_REF
+            )
         except NoAnswerError:
             self._stock_version = None  # each unanswered request uses up a slot
             return None

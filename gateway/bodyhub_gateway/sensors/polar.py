@@ -1,5 +1,6 @@
 """Polar H10, OH1 and Verity Sense, through Polar Measurement Data (PMD)."""
 
+import asyncio
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,16 +14,19 @@ from bodyhub_gateway.sensors.driver import Driver, Format, Frame, Stream, checke
 
 CONTROL = "fb005c81-02e7-f387-1cad-8acd2d8df0c8"
 DATA = "fb005c82-02e7-f387-1cad-8acd2d8df0c8"
-ACC, GYRO = 2, 5
+ACC, GYRO, SDK_MODE = 2, 5, 9
 LIST_SETTINGS, START, STOP = 1, 2, 3
 RANGE_G, RANGE_DPS = 8, 2000
+# Firmware 2.1.0 sends no data for a stream that is started within 0.1 s of entering SDK mode.
+MODE_PAUSE_S = 0.2
 
 _RESPONSE, _FEATURES, _ENDED = 0xF0, 0x0F, 0x01
 _TYPE_MASK = 0x3F
-_ALREADY = 6
+_ALREADY, _WRONG_STATE = 6, 12
 _MAX_SAMPLES = 2048
 _MAX_HELD_FRAMES = 16
 _MAX_RESPONSE_BYTES = 1024
+_POWERS_OFF = "it switches itself off after 10 minutes without a pulse"
 _REFUSALS = {
     10: ("the Bluetooth packets are too small (MTU)", "Use a Bluetooth 4.2 adapter or later."),
     12: ("it is in the wrong state", "Switch it off and on, and leave it in sensor mode."),
@@ -137,6 +141,7 @@ def _signed(payload: bytes, value_bytes: int) -> NDArray[np.int64]:
 class Polar(Driver):
     COMMANDS = CONTROL
     WRITE_WITH_RESPONSE = True
+    HOW_TO_WAKE = "Press the button of a Verity Sense or an OH1; an H10 needs a damp, worn strap."
 
     def __post_init__(self) -> None:
         self._started: list[int] = []
@@ -154,6 +159,12 @@ class Polar(Driver):
             raise SensorError("It offers no accelerometer", "Update its firmware.")
         await self.link.subscribe(CONTROL, self._on_control)
         await self.link.subscribe(DATA, self._on_data)
+        if SDK_MODE in features:
+            await self._set_mode()
+        elif GYRO in features and self.config.sdk_mode:  # only a Verity Sense has a gyroscope
+            self.warning = SensorError(
+                f"Its firmware has no SDK mode, so {_POWERS_OFF}", "Update it with Polar Flow."
+            )
         acc = await self._start(ACC, RANGE_G)
         gyro = {}
         if self.config.gyroscope and GYRO in features:
@@ -165,6 +176,25 @@ class Polar(Driver):
         # An H10 that is left streaming stays awake until its cell is flat.
         for kind in self._started:
             await self._request(bytes([STOP, kind]))
+
+    async def _set_mode(self) -> None:
+        """Only SDK mode keeps a Verity Sense on while it finds no pulse, as over clothes.
+
+        `stop` leaves the mode as it is, so that the sensor outlasts a restart of the gateway.
+        """
+        command = bytes([START if self.config.sdk_mode else STOP, SDK_MODE])
+        status = (await self._request(command)).status
+        if status == _WRONG_STATE:  # the mode is fixed while an earlier link's streams run
+            for kind in (ACC, GYRO):
+                await self._request(bytes([STOP, kind]))
+            status = (await self._request(command)).status
+        if not status:
+            await asyncio.sleep(MODE_PAUSE_S)
+        elif status != _ALREADY:
+            cause = f"It refused to leave SDK mode (status {status}), so it sends no heart rate"
+            if self.config.sdk_mode:
+                cause = f"It refused SDK mode (status {status}), so {_POWERS_OFF}"
+            self.warning = SensorError(cause, "Switch it off and on, and leave it in sensor mode.")
 
     async def _start(self, kind: int, full_scale: int) -> dict[Setting, float]:
         offered = _accepted(await self._request(bytes([LIST_SETTINGS, kind])))

@@ -42,12 +42,14 @@ class Wearable:
         self._config = config
         self._radio = radio
         self._clock = clock
-        self._backoff = Backoff(*RETRY_S)
+        self._make = DRIVERS[config.make]
+        self._backoff = Backoff(RETRY_S[0], min(RETRY_S[1], self._make.LONGEST_PAUSE_S))
         self._totals = Totals()
         self._history = UnitHistory(config.id, config.address, clock)
         self._state: Literal["streaming", "connecting", "searching"] = "searching"
         self._streams = 0
         self._failure: str | None = None
+        self._warning: SensorError | None = None
         self._lacks_gyroscope = False
         self._battery_percent: int | None = None
         self._firmware: str | None = None
@@ -65,7 +67,8 @@ class Wearable:
                     await self._record(link, sink)
             except NotFoundError as error:
                 self._measured_rate_hz = self._rssi_dbm = None
-                self._note(error)
+                remedy = f"{error.remedy} {self._make.HOW_TO_WAKE}".strip()
+                self._note(SensorError(error.cause, remedy))
                 await asyncio.sleep(SEARCH_PAUSE_S)
                 continue
             except BodyhubError as error:
@@ -102,10 +105,11 @@ class Wearable:
 
         self._rssi_dbm = max(-200, min(link.rssi_dbm, 50))
         stream = Stream(self._config, self._clock, store, self._totals)
-        driver = DRIVERS[self._config.make](link, self._config, stream.add)
+        driver = self._make(link, self._config, stream.add)
         try:
             agreed = await driver.start()
             stream.begin(agreed)
+            self._warning = driver.warning
             self._nominal_rate_hz = agreed.rate_hz
             extras = asyncio.create_task(self._read_extras(driver, stream))
             try:
@@ -171,6 +175,8 @@ class Wearable:
             return str(problem)
         if self._battery_percent is not None and self._battery_percent <= LOW_BATTERY_PERCENT:
             return "Its battery is low. Charge or replace it."
+        if self._warning:
+            return str(self._warning)
         if self._lacks_gyroscope:
             return "It sends no gyroscope data. Set `gyroscope = false`, or use another model."
         return None
