@@ -36,14 +36,18 @@ chgrp bodyhub "$settings"
 
 units=$root/etc/systemd
 install -D -m 0644 "$here/bodyhub-gateway.service" "$units/system/bodyhub-gateway.service"
-mkdir -p "$units/system.conf.d" "$units/journald.conf.d"
-# The Pi's hardware watchdog reboots a frozen system; it allows 15 s at most.
-printf '[Manager]\nRuntimeWatchdogSec=14\n' >"$units/system.conf.d/bodyhub.conf"
-printf '[Journal]\nSystemMaxUse=100M\n' >"$units/journald.conf.d/bodyhub.conf"
+# An earlier release set the watchdog to 14 s in this file, which overrode the system's minute.
+rm -f "$units/system.conf.d/bodyhub.conf"
+install -D -m 0644 "$here/watchdog.conf" "$units/system.conf.d/10-bodyhub.conf"
+install -D -m 0644 "$here/journal.conf" "$units/journald.conf.d/bodyhub.conf"
+install -D -m 0644 "$here/bluetooth.rules" "$root/etc/udev/rules.d/90-bodyhub-bluetooth.rules"
 
+udevadm control --reload || echo "udev did not take the new rule. Reboot before adding an adapter."
 rfkill unblock bluetooth || echo "Bluetooth could not be unblocked. Is there an adapter?"
 timedatectl set-ntp true || echo "NTP could not be turned on. Install systemd-timesyncd or chrony."
 systemctl daemon-reexec
+systemctl restart systemd-journald.service
+journalctl --flush || echo "The log could not be moved to the disk. It will be after a reboot."
 systemctl enable bluetooth.service bodyhub-gateway.service
 systemctl start bluetooth.service
 

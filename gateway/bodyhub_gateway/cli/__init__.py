@@ -42,6 +42,12 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="exit when every replay has ended and the cloud has confirmed every batch",
     )
+    run.add_argument(
+        "--memory-limit-mb",
+        type=_megabytes,
+        metavar="N",
+        help="stop, keeping what was recorded, once the gateway uses more memory than this",
+    )
 
     radio = argparse.ArgumentParser(add_help=False)
     radio.add_argument(
@@ -69,6 +75,12 @@ def _seconds(text: str) -> float:
     if not re.fullmatch(r"\d{1,3}(\.\d+)?", text):
         raise argparse.ArgumentTypeError("give a number of seconds under 1000")
     return float(text)
+
+
+def _megabytes(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,5}", text):
+        raise argparse.ArgumentTypeError("give a whole number of megabytes, such as 200")
+    return int(text)
 
 
 def _adapter(text: str) -> str:
