@@ -154,6 +154,24 @@ def test_a_placing_that_cannot_be_right_changes_nothing(any_stores, walk):
     assert raw(stores) == before
 
 
+def test_a_boot_stays_between_the_dated_data_before_and_after_it(stores, walk):
+    after_us, before_us = THEN_US + 8 * HOUR_US, THEN_US + 18 * HOUR_US
+    ingest(stores, messages(walk, placed=False, first=500))
+    ingest(stores, messages(at(after_us - MINUTE_US, walk)))
+    boot_id = found(stores)[0].id
+    with pytest.raises(ConflictError, match=r"ran after [^,]*, 0[78]:\d\d UTC, "):
+        place(stores, THEN_US - DAY_US, boot_id)
+    ingest(stores, messages(at(before_us, walk), first=1000))
+    for right_us in (after_us + HOUR_US, before_us + 2 * MINUTE_US):  # clocks differ a little
+        before = raw(stores)
+        for wrong_us in (THEN_US - DAY_US, before_us + HOUR_US):
+            with pytest.raises(ConflictError, match=r"ran after .* and before .*18:00 UTC"):
+                place(stores, wrong_us, boot_id)
+        assert raw(stores) == before
+        place(stores, right_us, boot_id)
+        assert found(stores)[0].span[0] == right_us
+
+
 def test_a_damaged_batch_does_not_keep_its_boot_from_being_placed(stores, walk):
     ingest(stores, sent := messages(walk, placed=False))
     with stores.database.write() as db:

@@ -27,6 +27,7 @@ from bodyhub_shared.errors import WireError
 from bodyhub_shared.wire import MAX_SPAN_US, content_digest, decode_batch, retime
 
 _MOVED_AT_ONCE = 500
+_TOLERANCE_US = 5 * MINUTE_US  # a time from memory may miss a boot's bounds by this much
 _raw, _placing = raw_batches.c, placings.c
 
 
@@ -56,6 +57,7 @@ def place(
     shift_us = start_us - boot.span[0]
     end_us = boot.span[1] + shift_us
     _check_free(db, gateway_id, (start_us, end_us))
+    _check_in_order(db, boot, (start_us, end_us))
     _check_not_expired(db, log, boot, (start_us, end_us))
     for rows in _take_out(db, gateway_id, boot):
         moved = [_moved(row["sensor_id"], row["payload"], shift_us) for row in rows]
@@ -114,6 +116,21 @@ def _check_free(db: Connection, gateway_id: str, span: spans.Span) -> None:
     )
     if clash_us is not None:
         raise _clash(clash_us)
+
+
+def _check_in_order(db: Connection, boot: Boot, span: spans.Span) -> None:
+    """Outside the dated data on either side of it, a boot may fall to another wearer."""
+    after_us, before_us = bounds = boots.neighbours(db, boot)
+    early = after_us is not None and span[0] < after_us - _TOLERANCE_US
+    late = before_us is not None and span[1] > before_us + _TOLERANCE_US
+    if early or late:
+        named = zip(("after", "before"), bounds, strict=True)
+        known = " and ".join(f"{word} {timestamp(us)}" for word, us in named if us is not None)
+        raise ConflictError(
+            f"The boot ran {known}, going by the order of the gateway's data",
+            "Choose a start that keeps the whole boot within that time. If a boot beside it was "
+            "placed wrongly, correct that one first.",
+        )
 
 
 def _check_not_expired(db: Connection, log: ActivityLog, boot: Boot, span: spans.Span) -> None:
