@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
-from sqlalchemy import select
+from sqlalchemy import select, update
 
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic import erasure
@@ -13,6 +13,7 @@ from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.recordings import open_recording
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
@@ -37,6 +38,10 @@ def clinic(request, monkeypatch, tmp_path, capsys):
                 arguments += ("--sensor", f"waist={self.path}")
             status = main(["import", "--patient", self.patient_id, *arguments])
             return status, "".join(capsys.readouterr())
+
+        def standing(self):
+            with self.stores.database.read() as db:
+                return {one.id: one.placement for one in ledger.find(db, self.patient_id)}
 
         def contents(self):
             with self.stores.database.read() as db:
@@ -119,6 +124,54 @@ def test_another_person_s_file_is_noticed_and_can_be_undone(clinic):
 def test_the_flag_outranks_the_patient_s_zone(clinic):
     clinic.command("--tz", "Asia/Tokyo", content=table(SIGNAL, stamp="%Y-%m-%d %H:%M:%S.%f"))
     assert clinic.contents()["imports"][0].first_us == micros(START) - 9 * HOUR_US
+
+
+def test_two_sensors_in_one_file_both_stand_and_each_can_be_corrected(clinic):
+    stamp = "%Y-%m-%d %H:%M:%S.%f"
+    first, second = (
+        table(one, None, stamp).splitlines() for one in (SIGNAL, signal(150, 25, seed=1))
+    )
+    rows = (f"{a},{b.partition(',')[2]}\n" for a, b in zip(first, second, strict=True))
+    clinic.path.write_text("time,ax,ay,az,bx,by,bz\n" + "".join(rows))
+
+    def read(placement, sensor, *flags):
+        columns = f"time,{sensor}x,{sensor}y,{sensor}z"
+        where = f"{placement}={clinic.path}"
+        return clinic.command("--sensor", where, "--columns", columns, *flags)[1]
+
+    read("thigh", "a")
+    assert "warning" not in read("hip", "b")
+    assert clinic.standing() == {1: "thigh", 2: "hip"}
+    read("lower_back", "b")
+    assert clinic.standing() == {1: "thigh", 3: "lower_back"}
+    clinic.command("--bring-back", "2")
+    assert clinic.standing() == {1: "thigh", 2: "hip"}
+    assert "looks like the recording" in read("thigh", "a", "--tz", "Asia/Tokyo")
+    assert clinic.standing() == {2: "hip", 4: "thigh"}
+
+
+@pytest.mark.parametrize(
+    ("placement", "later", "standing"),
+    [
+        ("hip", timedelta(0), {2}),
+        ("thigh", timedelta(0), {1, 2}),
+        ("hip", timedelta(days=7), {1, 2}),
+        ("hip", timedelta(minutes=7), {1, 2}),
+    ],
+    ids=["same", "another sensor", "another week", "another session"],
+)
+def test_an_expired_import_of_the_first_release_is_known_in_another_zone(
+    clinic, placement, later, standing
+):
+    stamp = "%Y-%m-%d %H:%M:%S.%f"
+    clinic.command(content=table(SIGNAL, stamp=stamp))
+    with clinic.stores.database.write() as db:
+        unknown = dict.fromkeys(("time_zone", "file_digest", "opening_digest"))
+        db.execute(update(tables.imports).values(unknown))
+        batches.remove_all(db, ledger.get(db, clinic.patient_id, 1).source)
+    clinic.path.write_text(table(signal(150, 25, START + later), stamp=stamp))
+    clinic.command("--tz", "America/New_York", "--sensor", f"{placement}={clinic.path}")
+    assert set(clinic.standing()) == standing
 
 
 def test_an_import_that_fell_silent_is_shown_as_interrupted(clinic, monkeypatch):

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import MINUTE_US, to_datetime
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, to_datetime
 from bodyhub_cloud.core.formats import plural
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.pipeline.imports.ledger import Import
@@ -18,6 +18,7 @@ from bodyhub_shared.runs import SLOT_US
 from bodyhub_shared.samples import Run
 
 _EDGE_US = 2 * SLOT_US  # files that follow each other may share a slot
+_ZONE_STEP_US = 15 * MINUTE_US  # any two zones differ by a multiple of this
 
 
 def opening_digest(runs: Sequence[Run]) -> str:
@@ -27,12 +28,17 @@ def opening_digest(runs: Sequence[Run]) -> str:
 
 def replaces(new: Import, old: Import) -> bool:
     """Whether `old` is the same recording, read in another way or with its samples expired."""
+    same_values = new.opening_digest == old.opening_digest
+    same_placement = new.placement == old.placement
     if new.file_digest == old.file_digest:
-        return True
-    if new.opening_digest != old.opening_digest or new.samples < old.samples:
-        return False
+        return same_values or same_placement  # with neither, it is another of the file's sensors
     if old.time_zone is None:  # the first release kept neither zone nor digest
-        return (new.file_name, new.samples) == (old.file_name, old.samples)
+        if old.opening_digest is None:  # and a logger may give every file one name and length
+            apart_us = abs(new.span[0] - old.span[0])
+            same_values = same_placement and apart_us < DAY_US and not apart_us % _ZONE_STEP_US
+        return same_values and (new.file_name, new.samples) == (old.file_name, old.samples)
+    if not same_values or new.samples < old.samples:
+        return False
     shown = [to_datetime(one.span[0], one.time_zone).replace(tzinfo=None) for one in (new, old)]
     return new.first_us != old.first_us and shown[0] == shown[1]
 
@@ -66,7 +72,8 @@ def warnings(db: Connection, log: ActivityLog, new: Import, others: list[Import]
 def _look_alike(new: Import, old: Import) -> bool:
     if old.opening_digest is None:
         return new.file_name == old.file_name
-    return new.opening_digest == old.opening_digest
+    moved = new.file_digest == old.file_digest and new.first_us != old.first_us
+    return moved or new.opening_digest == old.opening_digest
 
 
 def _minutes_with_a_kit(db: Connection, log: ActivityLog, new: Import) -> int:
