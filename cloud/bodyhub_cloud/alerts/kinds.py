@@ -32,6 +32,7 @@ class Kind(StrEnum):
     NOT_WORN = "not_worn"
     NO_DATA = "no_data"
     GOAL_MISSED = "goal_missed"
+    OUT_OF_RANGE = "out_of_range"
 
     @property
     def heading(self) -> str:
@@ -56,7 +57,13 @@ class _Words(NamedTuple):
     advice: str
 
 
-PATIENT_KINDS = (Kind.LOW_ACTIVITY, Kind.NOT_WORN, Kind.NO_DATA, Kind.GOAL_MISSED)
+PATIENT_KINDS = (
+    Kind.LOW_ACTIVITY,
+    Kind.NOT_WORN,
+    Kind.NO_DATA,
+    Kind.GOAL_MISSED,
+    Kind.OUT_OF_RANGE,
+)
 _RANKS = {kind: rank for rank, kind in enumerate(Kind)}
 _WORDS = {
     Kind.FLEET_SILENT: _Words(
@@ -116,4 +123,9 @@ _WORDS = {
         "Too little data", "Activity is unknown. Ask whether the kit is charged and plugged in."
     ),
     Kind.GOAL_MISSED: _Words("Goal missed", "Review the prescription with the patient."),
+    Kind.OUT_OF_RANGE: _Words(
+        "Often out of range",
+        "Exercise away from the gateway is not counted. Consider a sensor that logs to its own "
+        "memory, and ask whether this one is on all day.",
+    ),
 }

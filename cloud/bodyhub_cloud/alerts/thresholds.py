@@ -25,7 +25,7 @@ class Thresholds(BaseModel):
     goal_percent: int = Field(
         70, ge=10, le=100, description="A week is missed under this share of the goal."
     )
-    not_worn: bool = Field(True, description="Alert on days with too little wear or data.")
+    not_worn: bool = Field(True, description="Alert on too little wear or data, and on long gaps.")
     not_worn_days: int = Field(2, ge=1, le=14, description="Such days in a row.")
 
 

@@ -121,6 +121,8 @@ DAY = np.dtype(
         ("method", "u1"),  # the one behind most of the active energy
         ("model", "S24"),
         ("sources", SOURCES),  # of all its minutes
+        ("unseen_s", "f8"),  # waking time with no usable reading; see profile/unseen.py
+        ("long_unseen_s", "f8"),  # the part of it in gaps of 15 minutes or more
     ]
 )
 

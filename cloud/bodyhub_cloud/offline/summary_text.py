@@ -40,6 +40,7 @@ def _lines(days: Rows, zone: str) -> Iterator[Sequence[str]]:
     yield ["", *(date_of_key(key).isoformat() for key in days["time_us"])]
     yield ["Valid day", *("yes" if valid else "no" for valid in days["valid"])]
     yield line("Worn, hours", "wear_s", 3600, 1)
+    yield line("Not seen, waking hours", "unseen_s", 3600, 1)
     yield ["Activity, minutes"]
     for activity, name in sorted(ACTIVITY_COLUMNS.items(), key=lambda item: item[0] < 2):
         if days[name].any():
@@ -68,8 +69,11 @@ def _rest_text(day: np.void, zone: str) -> str:
 
 def _week_text(week: Summary) -> str:
     verdict = {"met": "met", "not_met": "not met", "unknown": "too few valid days to judge"}
+    if week.guideline_reason:
+        verdict["unknown"] = f"unknown ({week.guideline_reason})"
     return (
         f"Week of {week.first}: {week.valid_days} of 7 days valid, with "
+        f"{'at least ' if week.at_least else ''}"
         f"{_number(week.daily['steps'])} steps on average; {_number(week.mvpa_minutes)} "
         f"moderate-to-vigorous minutes measured. WHO guideline of {WHO_WEEKLY_MINUTES} minutes: "
         f"{verdict[week.guideline]}."

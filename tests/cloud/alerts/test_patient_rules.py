@@ -135,8 +135,29 @@ def test_valid_days_that_lack_the_hour_of_the_walk_raise_nothing(settled):
     assert [(day["valid"], day["steps"]) for (day,) in settled.days.values()][-1] == (1, 0)
 
 
-def test_a_gap_at_a_quiet_hour_does_not_hide_a_decline(settled):
-    assert settled.live(3, walk=10, missing=[19, 20]) == [(Kind.LOW_ACTIVITY, "open")]
+@pytest.mark.parametrize(("missing", "alerts"), [([2, 3], OPEN), ([19, 20], [])])
+def test_a_gap_excuses_a_decline_only_if_it_could_have_held_the_walk(settled, missing, alerts):
+    assert settled.live(3, walk=10, missing=missing) == alerts
+
+
+@pytest.mark.parametrize(
+    ("missing", "kinds"),
+    [((), {Kind.LOW_ACTIVITY, Kind.GOAL_MISSED}), ((14, 15, 16), {Kind.OUT_OF_RANGE})],
+    ids=["sitting", "away"],
+)
+def test_a_week_away_is_out_of_range_and_not_inactive(settled, missing, kinds):
+    prescribe(settled, 150)
+    assert {kind for kind, _ in settled.live(7, walk=5, missing=missing)} == kinds
+
+
+def test_out_of_range_opens_on_four_days_of_seven_and_closes_under_two(settled):
+    settled.live(3, missing=[14, 15, 16])
+    assert settled.live(1) == []
+    settled.live(1, missing=[14, 15, 16])
+    assert settled.live(1) == [(Kind.OUT_OF_RANGE, "open")]
+    assert settled.alerts()[0].detail.endswith(": 3\xa0h a day not seen, on 4 days.")
+    assert settled.live(3) == [(Kind.OUT_OF_RANGE, "open")]
+    assert settled.live(1) == [(Kind.OUT_OF_RANGE, "closed")]
 
 
 BASELINE_MINUTES = [simulate_day(FIRST_DAY + timedelta(n), walk=90) for n in range(7)]
@@ -256,10 +277,10 @@ def test_days_without_data_are_called_so_and_late_data_closes_the_alert(settled)
 
 def test_nothing_is_judged_while_a_kit_awaits_confirmation(wearer):
     prescribe(wearer, 150)
-    assert wearer.live(4, walk=10) == []
+    assert wearer.live(6, walk=10) == []
     with wearer.stores.database.write() as db:
         confirmation.doubt(db, wearer.midnight_us())
-    assert wearer.live(4, missing=range(24)) == []
+    assert wearer.live(1, walk=10) == wearer.live(2, missing=range(24)) == []
     with wearer.stores.database.write() as db:
         confirmation.confirm(db, [1])
     opened = wearer.check()

@@ -240,7 +240,8 @@ def test_averages_and_shares_use_valid_days_only():
         ([(50, 50, 0)], "met"),  # a vigorous minute counts twice
         ([(50, 49, 1)], "unknown"),
         ([(22, 0, 78)] * 4, "met"),
-        ([(21, 0, 79)] * 4, "not_met"),
+        ([(21, 0, 79)] * 4, "unknown"),
+        ([(21, 0, 1419)] * 7, "not_met"),
         ([(0, 0, 99)] * 7, "unknown"),
     ],
 )

@@ -29,7 +29,8 @@ def judge(goal, week, days_later=7, model=b""):
         (MINUTES, [20] * 7, ("met", 140, 1)),
         (MINUTES, [10] * 7, ("missed", 70, 0.5)),
         (MINUTES, [20] * 4, ("likely_met", 80, 1)),
-        (MINUTES, [10] * 4, ("missed", 40, 0.5)),
+        (MINUTES, [10] * 4, ("unknown", 40, None)),
+        (MINUTES, [10] * 4 + [OFF] * 3, ("missed", 40, 0.5)),
         (MINUTES, [1] * 3, ("unknown", 3, None)),
         (MINUTES, [[(Activity.WALKING, 140)]], ("met", 140, 1)),
         (MINUTES, [OFF] * 7, ("unknown", None, None)),
@@ -48,7 +49,7 @@ def test_a_week_is_missed_only_when_enough_of_it_was_seen(goal, week, expected):
 
 
 def test_pottering_about_is_not_a_session():
-    pottering = [(Activity.WALKING, 5), (Activity.SITTING, 55)] * 12
+    pottering = [(Activity.WALKING, 5), (Activity.SITTING, 55)] * 24
     assert judge(WALKS, [pottering] * 7) == ("missed", 0, 0)
 
 

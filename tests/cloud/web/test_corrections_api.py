@@ -7,6 +7,7 @@ import pytest
 from sqlalchemy import insert, select
 
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments, confirmation, impact, patients
 from bodyhub_cloud.clinic.accounts import audit
 from bodyhub_cloud.clinic.care import goals
@@ -249,7 +250,8 @@ def test_an_import_that_waited_past_its_samples_is_not_approved(site, client, tm
 
 def test_withheld_data_is_named_everywhere_and_misses_no_goal(site, client):
     stores, patient = site.stores, kit_wearer(site, ())
-    diary.write(stores, patient, dict.fromkeys(range(3, 30), diary.ordinary_day(5)))
+    plans = dict.fromkeys(range(2, 30), diary.ordinary_day(5))
+    diary.write(stores, patient, plans | {1: [(Activity.SITTING, 23 * 60)]})
     change(stores, goals.prescribe, patient.id, "active_minutes", 150, diary.date_ago(60), "a")
     home, tabs = f"/patients/{patient.id}", "day actogram trends care kit record imports export"
 
@@ -260,7 +262,7 @@ def test_withheld_data_is_named_everywhere_and_misses_no_goal(site, client):
 
     assert state() == (None, "missed", "not_met")
     change(stores, confirmation.doubt, now_us())
-    assert state() == (str(diary.date_ago(2)), "unknown", "unknown")
+    assert state() == (str(diary.date_ago(1)), "unknown", "unknown")
     weeks = read_all(client, f"{api(patient)}/adherence", weeks=3)
     assert (weeks[0]["verdict"], weeks[0]["withheld"]) == ("missed", False)
     assert read_all(client, f"{api(patient)}/assignments")[0]["unconfirmed_since"]

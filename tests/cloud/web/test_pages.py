@@ -129,8 +129,8 @@ def test_epochs_that_are_not_yet_rolled_up_are_shown_and_counted(site, stored, w
     overview, whole = (Parsed(client.get(f"/patients/{patient.id}{view}")) for view in ("", "/day"))
     for page in (overview, whole):
         assert any(tip.startswith(f"Walking\n{walk}") for tip in page.values("data-tip"))
-    assert whole.figure("Steps") == steps
-    assert f"{steps} steps" in overview.texts
+    assert f"at least {steps}" in " ".join(whole.texts)  # the rest of the day was not seen
+    assert f"at least {steps} steps" in overview.texts
 
 
 @pytest.mark.parametrize(

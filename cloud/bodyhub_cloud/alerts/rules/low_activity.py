@@ -2,7 +2,7 @@
 
 A day with enough wear to be valid can still lack the very hour of the daily walk, which tends to
 lie out of the gateway's range. So time without a reading counts as the patient's usual activity at
-that time of day, and the day is low only if it stays low even then.
+that time of day, or as the exercise that it had room for, and the day must be low either way.
 
 Models and placements read the same wearer differently, so a day is compared only with days that
 were measured as it was.
@@ -18,6 +18,7 @@ import numpy as np
 from bodyhub_cloud.alerts.register import Alert
 from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.analysis.log_rows import Floats, Rows, between
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.vocabulary import Site
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import MINUTE_US
@@ -161,7 +162,7 @@ def _compare(days: Rows, setups: list[Setup], today: date, count: int) -> list[_
 
 
 def _stays_low(one: _Comparison, worn: dict[int, Rows], zone: str, share: float) -> bool:
-    """With the time that its setup did not see filled with the usual for that time of day."""
+    """With the time that its setup did not see filled in."""
     keys_us = [*one.earlier["time_us"][-_PROFILE_DAYS:].tolist(), *one.day["time_us"].tolist()]
     profiles = np.array([_by_minute(worn[key_us], one.setup, key_us, zone) for key_us in keys_us])
     wear_s, amounts = profiles[..., :1], profiles[..., 1:]
@@ -169,7 +170,8 @@ def _stays_low(one: _Comparison, worn: dict[int, Rows], zone: str, share: float)
         return False  # the minutes have expired, or are being rewritten
     usual_per_s = amounts[:-1].sum(axis=0) / np.maximum(wear_s[:-1].sum(axis=0), 1)
     unseen_s = np.maximum(wear_s[:-1].mean(axis=0) - wear_s[-1], 0)
-    filled = _measures(one.day)[0] + (unseen_s * usual_per_s).sum(axis=0)
+    room = unseen.room_minutes(one.day)[0] * np.array([unseen.BRISK_SPM, 1])
+    filled = _measures(one.day)[0] + np.maximum((unseen_s * usual_per_s).sum(axis=0), room)
     return _is_low(filled, one.baseline().levels(), share)
 
 

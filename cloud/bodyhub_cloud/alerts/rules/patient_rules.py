@@ -15,6 +15,7 @@ from bodyhub_cloud.alerts.register import Alert, Finding, Subject
 from bodyhub_cloud.alerts.rules import low_activity
 from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic import assignments, confirmation, patients
 from bodyhub_cloud.clinic.care import adherence, goals
@@ -22,13 +23,15 @@ from bodyhub_cloud.clinic.care.adherence import Verdict
 from bodyhub_cloud.clinic.care.goals import Goal
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.errors import StoreUnavailableError
-from bodyhub_cloud.core.formats import plural, recent_dates
+from bodyhub_cloud.core.formats import duration, plural, recent_dates
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.sql import summaries
 
 _DISCHARGED_DAYS = 14  # without a kit or data for this long, a patient is no longer watched
+_AWAY_S = 3600  # in long gaps, on one day
+_AWAY_DAYS_TO_OPEN, _AWAY_DAYS_TO_STAY = 4, 2  # of the last seven
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +100,7 @@ class PatientRules:
             yield from self._low_activity(case)
         if case.limits.not_worn:
             yield from _not_worn(case)
+            yield from _out_of_range(case)
         if case.limits.goal_missed:
             yield from self._goal_missed(case)
 
@@ -113,7 +117,7 @@ class PatientRules:
             last = assess(monday - timedelta(7))
             short = (
                 last.verdict is Verdict.MISSED
-                and 100 * (last.share or 0) < case.limits.goal_percent
+                and 100 * (last.most_share or 0) < case.limits.goal_percent
             )
             if short and assess(monday).verdict is not Verdict.MET:
                 week = recent_dates(last.first, last.last)
@@ -169,3 +173,24 @@ def _not_worn(case: Case) -> Iterator[Finding]:
         f"{recent_dates(first, case.today - timedelta(1))}: {worn_h:.1f} h a day worn, "
         f"{off_h:.1f} h taken off, {unknown_h:.1f} h unknown.",
     )
+
+
+def _out_of_range(case: Case) -> Iterator[Finding]:
+    """The latest day with data is left out: it is today, or the rest of it may yet come."""
+    if case.kit_since_us is None:
+        return
+    first = max(
+        case.today - timedelta(7),
+        local_date(case.kit_since_us, case.patient.time_zone) + timedelta(1),
+    )
+    days = between(case.days[:-1], date_key_us(first), date_key_us(case.today))
+    away_s = unseen.seconds(days[days["wear_s"] > 0], "long_unseen_s")
+    away_s = away_s[away_s >= _AWAY_S]
+    if len(away_s) >= (
+        _AWAY_DAYS_TO_STAY if Kind.OUT_OF_RANGE in case.active else _AWAY_DAYS_TO_OPEN
+    ):
+        yield case.finding(
+            Kind.OUT_OF_RANGE,
+            f"{recent_dates(first, case.today - timedelta(1))}: {duration(away_s.mean())} a day "
+            f"not seen, on {plural(len(away_s), 'day')}.",
+        )

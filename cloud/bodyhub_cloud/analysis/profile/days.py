@@ -18,8 +18,9 @@ from bodyhub_cloud.analysis.log_rows import (
     blank,
 )
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.profile.bouts import awake, find_sedentary_bouts, longest_session_s
-from bodyhub_cloud.analysis.profile.rest import find_rest
+from bodyhub_cloud.analysis.profile.rest import Rest, find_rest
 from bodyhub_cloud.analysis.vocabulary import Intensity, Method
 from bodyhub_cloud.core.clock import HOUR_US
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
@@ -43,6 +44,9 @@ def profile_day(minutes: Rows, day: date, patient: PatientFacts) -> Rows:
     own = between(around, start_us, end_us)
     length_s = (end_us - start_us) // SECOND_US
     durations = {name: int(own[name].sum()) for name in DURATION_COLUMNS}
+    last_night, tonight = (
+        find_rest(around, morning, patient.time_zone) for morning in (day, day + timedelta(1))
+    )
     values = {
         **durations,
         "time_us": date_key_us(day),
@@ -52,7 +56,8 @@ def profile_day(minutes: Rows, day: date, patient: PatientFacts) -> Rows:
         "mass_kg": _mass_kg(own, day, patient),
         "sources": sources.spell(sources.named(own)) if (own["sources"] != b"").all() else b"",
         **_heart_rate(own),
-        **_rest_and_sitting(around, own, day, patient),
+        **_rest_and_sitting(around, own, (start_us, end_us), last_night, tonight),
+        **unseen.measure(own, day, patient.time_zone, last_night, tonight),
     }
     row = blank(DAY, 1)
     if durations["wear_s"]:
@@ -133,17 +138,14 @@ def _heart_rate(minutes: Rows) -> dict[str, float]:
 
 
 def _rest_and_sitting(
-    around: Rows, own: Rows, day: date, patient: PatientFacts
+    around: Rows, own: Rows, day: tuple[int, int], last_night: Rest | None, tonight: Rest | None
 ) -> dict[str, float]:
-    last_night, tonight = (
-        find_rest(around, morning, patient.time_zone) for morning in (day, day + timedelta(1))
-    )
     values: dict[str, float] = {}
     if last_night:
         values["rest_start_us"], values["rest_end_us"], values["rest_s"] = last_night
     if own["wear_s"].any():
         rests = [rest for rest in (last_night, tonight) if rest]
-        start_us, end_us = day_bounds_us(day, patient.time_zone)
+        start_us, end_us = day
         bouts = find_sedentary_bouts(around, rests)
         inside_us = (min(bout.end_us, end_us) - max(bout.start_us, start_us) for bout in bouts)
         values["sedentary_bouts"] = sum(start_us <= bout.start_us < end_us for bout in bouts)

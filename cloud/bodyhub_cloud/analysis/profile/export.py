@@ -78,6 +78,7 @@ def day_json(day: np.void, zone: str = "UTC") -> dict[str, Any]:
         "sedentary_bout_minutes": _minutes(day["sedentary_bout_s"]),
         "waking_sedentary_minutes": _minutes(day["waking_sedentary_s"]),
         "rest": None if np.isnan(day["rest_s"]) else _rest_json(day, zone),
+        "unseen_minutes": _minutes(day["unseen_s"]),
     }
 
 
@@ -97,6 +98,8 @@ def summary_json(summary: Summary) -> dict[str, Any]:
         "mvpa_minutes": summary.mvpa_minutes,
         "weekly_who_minutes": summary.weekly_who_minutes,
         "who_guideline": summary.guideline,
+        "who_guideline_reason": summary.guideline_reason,
+        "at_least": summary.at_least,
     }
 
 

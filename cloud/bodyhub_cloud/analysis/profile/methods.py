@@ -16,6 +16,10 @@ class Explanation:
 
 _OWN_RULE = "A rule of bodyhub's."
 _NOT_VALIDATED = "None published; not validated against a reference."
+UNSEEN_RULE = (
+    "A waking gap of 15 minutes or more may have been brisk walking throughout, at 110 steps a "
+    "minute, and so may a quarter of the shorter ones, up to two hours a day."
+)
 
 NUMBERS = {
     "activity": Explanation(
@@ -72,7 +76,8 @@ NUMBERS = {
         _OWN_RULE,
         "None published. The manual's page on steps has the error measured on public recordings.",
         "Misses shuffles and the few steps that are not recognised as walking, and gait slower "
-        "than about 45 steps a minute.",
+        "than about 45 steps a minute. Steps in time not seen are not counted, so with 15 minutes "
+        "of it a day the figure reads “at least”.",
     ),
     "cadence": Explanation(
         "Cadence",
@@ -90,6 +95,15 @@ NUMBERS = {
         _NOT_VALIDATED,
         "Shorter removals count as rest, as does a longer one until its first hour is over. A "
         "sensor carried in a bag counts as worn.",
+    ),
+    "unseen": Explanation(
+        "Time not seen",
+        "Waking time with no usable reading, as when the patient is out of the gateway's range. "
+        "Waking is outside the night's rest if that lasted 6 to 12 hours, and otherwise 07:00 to "
+        "23:00. A sensor that lies unworn is seen. Data that a gateway may still send is awaited.",
+        _OWN_RULE,
+        _NOT_VALIDATED,
+        f"It never counts as inactive. {UNSEEN_RULE} A sensor switched off looks the same.",
     ),
     "valid_day": Explanation(
         "Valid day",
@@ -144,8 +158,8 @@ NUMBERS = {
         "valid days times seven.",
         "WHO 2020 (Bull et al.).",
         "As for intensity.",
-        "With fewer than four valid days a shortfall is unknown, not a miss. Strength training is "
-        "not measured.",
+        "A shortfall is unknown, not a miss, with fewer than four valid days, or if the time not "
+        f"seen could have held it. {UNSEEN_RULE} Strength training is not measured.",
     ),
 }
 

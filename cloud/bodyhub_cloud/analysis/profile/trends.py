@@ -16,7 +16,9 @@ from bodyhub_cloud.analysis.log_rows import (
     Rows,
     between,
 )
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key
 
 Unit = Literal["day", "week", "month", "year"]
@@ -31,7 +33,7 @@ AVERAGED_COLUMNS = (
     *("no_data_s", "enmo_mg", "mad_mg", "kcal", "resting_kcal", "active_kcal", "steps"),
     *("cadence_spm", "peak_30_cadence_spm", "sit_to_stands", "sedentary_bouts", "sedentary_bout_s"),
     *("waking_sedentary_s", "rest_s", "heart_rate_bpm", "resting_heart_rate_bpm"),
-    *("peak_heart_rate_bpm", "mass_kg"),
+    *("peak_heart_rate_bpm", "mass_kg", "unseen_s", "long_unseen_s"),
 )
 
 
@@ -51,6 +53,8 @@ class Summary:
     who_minutes: float | None
     weekly_who_minutes: float | None  # the mean valid day times seven, given enough valid days
     guideline: Guideline
+    guideline_reason: str | None  # why it is unknown, if that is for time not seen
+    at_least: bool  # the valid days have such gaps that their totals are lower bounds
 
 
 def mvpa_minutes(days: Rows) -> Floats:
@@ -89,6 +93,7 @@ def summarise(days: Rows, first: date, last: date) -> Summary:
     measured = known_sum(who_minutes(days))
     weekly = 7 * known_mean(who_minutes(valid)) if len(valid) >= VALID_DAYS_PER_WEEK else np.nan
     recognised = {key: name for key, name in ACTIVITY_COLUMNS.items() if key > Activity.NON_WEAR}
+    guideline, reason = _guideline(days, measured, weekly, length)
     return Summary(
         first=first,
         last=last,
@@ -103,15 +108,27 @@ def summarise(days: Rows, first: date, last: date) -> Summary:
         mvpa_minutes=rounded(known_sum(mvpa_minutes(days)), 2),
         who_minutes=rounded(measured, 2),
         weekly_who_minutes=rounded(weekly, 2),
-        guideline=_guideline(measured, weekly, length),
+        guideline=guideline,
+        guideline_reason=reason,
+        at_least=unseen.understates(valid),
     )
 
 
-def _guideline(measured: float, weekly: float, length: int) -> Guideline:
-    """Minutes that were measured can meet it; only enough valid days can show that it is missed."""
+def _guideline(
+    days: Rows, measured: float, weekly: float, length: int
+) -> tuple[Guideline, str | None]:
+    """Minutes that were measured can meet it; only enough time seen can show that it is missed."""
     if measured >= WHO_WEEKLY_MINUTES * max(length / 7, 1) or weekly >= WHO_WEEKLY_MINUTES:
-        return "met"
-    return "unknown" if np.isnan(weekly) else "not_met"
+        return "met", None
+    if np.isnan(weekly):
+        return "unknown", None
+    # A month or a year is judged over the part of it in which the patient was monitored.
+    monitored = int(days["time_us"][-1] - days["time_us"][0]) // DAY_US + 1
+    length = min(length, max(monitored, 7))
+    allowance = unseen.Allowance.of(days, length)
+    if weekly + 7 * allowance.room_minutes < WHO_WEEKLY_MINUTES:
+        return "not_met", None
+    return "unknown", allowance.reason(f"{7 * measured / length:.0f} minutes a week")
 
 
 def _shares(days: Rows, columns: dict[_Word, str]) -> dict[_Word, float]:

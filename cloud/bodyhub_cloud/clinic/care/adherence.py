@@ -11,7 +11,8 @@ import numpy as np
 
 from bodyhub_cloud.analysis.arrays import known_mean, known_sum
 from bodyhub_cloud.analysis.log_rows import Rows, between
-from bodyhub_cloud.analysis.profile.methods import Explanation
+from bodyhub_cloud.analysis.profile import unseen
+from bodyhub_cloud.analysis.profile.methods import UNSEEN_RULE, Explanation
 from bodyhub_cloud.analysis.profile.trends import (
     VALID_DAYS_PER_WEEK,
     Summary,
@@ -20,6 +21,7 @@ from bodyhub_cloud.analysis.profile.trends import (
 )
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
+from bodyhub_cloud.core.formats import plural
 from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage.log.reading import date_span
 
@@ -30,10 +32,12 @@ EXPLANATION = Explanation(
     "goal is likely met when the valid days, carried over the whole week, would reach it.",
     "A rule of bodyhub's.",
     "That of the number behind the goal.",
-    "A week is missed only if it has four valid days, and a week of sessions only if its other "
-    "days could not have made up the shortfall. Exercise done without the sensor, or out of the "
-    "gateway's range, is not seen.",
+    "A week is below goal only if it has four valid days, and the time not seen could not have "
+    f"held the shortfall. {UNSEEN_RULE} Exercise done with the sensor left at home is missed.",
 )
+# What a minute of exercise on every day adds. Sessions allow for their gaps day by day instead.
+_PER_DAILY_MINUTE = {Kind.ACTIVE_MINUTES: 7, Kind.DAILY_STEPS: unseen.BRISK_SPM, Kind.SESSIONS: 0}
+_UNITS = {Kind.ACTIVE_MINUTES: "minute", Kind.DAILY_STEPS: "step", Kind.SESSIONS: "session"}
 
 
 class Verdict(StrEnum):
@@ -54,6 +58,8 @@ class Adherence(NamedTuple):
     share: float | None  # of the target, allowing for missing days; None unless it can be judged
     verdict: Verdict
     withheld: bool = False  # unknown, since data of the week awaits a kit's confirmation
+    reason: str | None = None  # why it is unknown, if that is for time not seen
+    most_share: float | None = None  # of a missed target, had the time not seen held all it could
 
 
 def assess(
@@ -74,14 +80,20 @@ def assess(
     achieved, allowing = _measure(goal, week, valid)
     whole = last < today and goal.holds_on(first) and goal.holds_on(last)
     judged = whole and len(valid) >= VALID_DAYS_PER_WEEK and not math.isnan(allowing)
+    allowance = unseen.Allowance.of(week, 7)
+    most, reason = allowing + _PER_DAILY_MINUTE[goal.kind] * allowance.room_minutes, None
     if achieved >= goal.target and (judged or goal.kind is not Kind.DAILY_STEPS):
         verdict = Verdict.MET
     elif not judged:
         verdict = Verdict.UNKNOWN if whole else Verdict.UNDER_WAY
-    elif allowing < goal.target:
+    elif most < goal.target:
         verdict = Verdict.MISSED
+    elif allowing >= goal.target and goal.kind is not Kind.SESSIONS:
+        verdict = Verdict.LIKELY_MET
     else:
-        verdict = Verdict.UNKNOWN if goal.kind is Kind.SESSIONS else Verdict.LIKELY_MET
+        verdict = Verdict.UNKNOWN
+        if allowance.room_minutes:
+            reason = allowance.reason(plural(int(achieved), _UNITS[goal.kind]))
     withheld = verdict in (Verdict.MISSED, Verdict.UNKNOWN) and last >= (withheld_from or date.max)
     if withheld:
         verdict = Verdict.UNKNOWN
@@ -91,7 +103,10 @@ def assess(
         Verdict.MISSED: allowing / goal.target,
     }.get(verdict)
     known = None if math.isnan(achieved) else achieved
-    return Adherence(goal, first, last, len(valid), known, share, verdict, withheld)
+    most_share = most / goal.target if verdict is Verdict.MISSED else None
+    return Adherence(
+        goal, first, last, len(valid), known, share, verdict, withheld, reason, most_share
+    )
 
 
 def allowing_for_withheld(summary: Summary, withheld_from: date | None) -> Summary:
@@ -144,9 +159,11 @@ def _measure(goal: Goal, week: Rows, valid: Rows) -> tuple[float, float]:
         return minutes, float(np.fmax(minutes, np.rint(7 * known_mean(mvpa_minutes(valid)))))
     if not week["wear_s"].any():
         return math.nan, math.nan
-    done = week[f"longest_{goal.activity}_s"] >= 60 * (goal.session_minutes or 0)
-    surely_not = ~done & (week["valid"] > 0)
-    return float(done.sum()), float(7 - surely_not.sum())
+    longest_s, needed_s = week[f"longest_{goal.activity}_s"], 60 * (goal.session_minutes or 0)
+    surely_not = (longest_s + unseen.seconds(week, "long_unseen_s") < needed_s) & (
+        week["valid"] > 0
+    )
+    return float((longest_s >= needed_s).sum()), float(7 - surely_not.sum())
 
 
 def _measurable(goal: Goal, week: Rows, recogniser: Recogniser) -> bool:

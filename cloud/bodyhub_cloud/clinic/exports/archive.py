@@ -68,7 +68,7 @@ def _files(stores: Stores, patient_id: str) -> Iterator[tuple[str, Iterable[byte
     yield "README.txt", [_README]
     yield "record.json", [msgspec.json.format(msgspec.json.encode(record))]
     for series in Series:
-        rows = spreadsheet.write_series(stores.log, series, patient_id, (0, FOREVER_US))
+        rows = spreadsheet.write_series(stores, series, patient_id, (0, FOREVER_US))
         yield f"{series.value}.csv", rows
     for use in assignments:
         batches = patient_data.batches(stores.database, use)

@@ -14,7 +14,7 @@ from sqlalchemy import select
 from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import Weight
-from bodyhub_cloud.analysis.profile import trends
+from bodyhub_cloud.analysis.profile import trends, unseen
 from bodyhub_cloud.analysis.profile.bouts import Bout
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us, to_datetime
@@ -45,6 +45,7 @@ DAILY = {
     "resting_heart_rate_bpm": Measure("40443-4", "Resting heart rate", "/min"),
     "peak_heart_rate_bpm": Measure("8873-2", "Daily peak heart rate", "/min"),
 }
+_TOTALS = ("steps", "kcal")
 ACTIVITY_TYPE = Measure("73985-4", "Activity type", "")
 DURATION = Measure("55411-3", "Activity duration", "min")
 MODERATE = Measure("77592-4", "Moderate minutes in the activity", "min")
@@ -99,14 +100,16 @@ class Observer:
 
     def of_days(self, days: Rows) -> Iterator[Resource]:
         """Valid days only: a receiver would take a part of a day for the whole."""
-        for day in days[days["valid"] > 0]:
+        for index in np.flatnonzero(days["valid"]).tolist():
+            day, gaps = days[index], _gaps(days[index : index + 1])
             when = self._period(*day_bounds_us(date_of_key(day["time_us"]), self.patient.time_zone))
             worn = {
                 "code": {"coding": [{"system": _GUIDE_CODES, "code": "DeviceActivePercentage"}]},
                 "valueQuantity": _quantity(100 * int(day["wear_s"]) / int(day["length_s"]), "%"),
             }
             for column, measure in DAILY.items():
-                yield from self._measured(measure, day[column], when, component=[worn])
+                bound = gaps if column in _TOTALS else None
+                yield from self._measured(measure, day[column], when, bound, component=[worn])
 
     def of_bout(self, bout: Bout, minutes: Rows) -> Iterator[Resource]:
         own, when = (
@@ -126,15 +129,18 @@ class Observer:
             yield from self._measured(measure, value, when)
 
     def of_week(self, days: Rows, sunday: date) -> Iterator[Resource]:
-        """The exercise vital sign. It cannot say "at least", so it needs seven valid days."""
+        """The exercise vital sign. It needs seven valid days."""
         week = between(days, *date_span(sunday - timedelta(6), sunday))
         if np.count_nonzero(week["valid"]) < 7:
             return
         minutes = trends.mvpa_minutes(week)
         active, when = minutes[minutes >= ACTIVE_DAY_MINUTES], {"effectiveDateTime": str(sunday)}
-        yield from self._measured(DAYS_A_WEEK, len(active), when)
-        yield from self._measured(MINUTES_A_DAY, active.mean() if len(active) else None, when)
-        yield from self._measured(MINUTES_A_WEEK, active.sum(), when)
+        undecided = trends.summarise(week, sunday - timedelta(6), sunday).guideline_reason
+        gaps = _gaps(week, anyway=bool(undecided))
+        yield from self._measured(DAYS_A_WEEK, len(active), when, gaps)
+        if len(active) and not gaps:  # time not seen could move a mean either way
+            yield from self._measured(MINUTES_A_DAY, active.mean(), when)
+        yield from self._measured(MINUTES_A_WEEK, active.sum(), when, gaps)
 
     def of_weight(self, weight: Weight) -> Iterator[Resource]:
         when = {"effectiveDateTime": str(weight.day)}
@@ -157,11 +163,18 @@ class Observer:
         }
 
     def _measured(
-        self, measure: Measure, value: float | None, when: Resource, **more: object
+        self,
+        measure: Measure,
+        value: float | None,
+        when: Resource,
+        gaps: str | None = None,
+        **more: object,
     ) -> Iterator[Resource]:
-        """One observation, or none for an unknown value."""
+        """One observation, or none for an unknown value. With `gaps`, it is a lower bound."""
         if value is not None and math.isfinite(value):
             quantity = _quantity(value, measure.ucum)
+            if gaps:
+                quantity["comparator"], more["note"] = ">=", [{"text": gaps}]
             yield self._observation(measure, when, valueQuantity=quantity, **more)
 
     def _observation(self, measure: Measure, when: Resource, **more: object) -> Resource:
@@ -198,6 +211,13 @@ class Observer:
 
     def _meta(self) -> Resource:
         return {"meta": {"security": [_TEST_DATA]}} if self.patient.simulated else {}
+
+
+def _gaps(days: Rows, *, anyway: bool = False) -> str | None:
+    """A note, if the totals of these days are lower bounds."""
+    if not anyway and not unseen.understates(days):
+        return None
+    return f"A lower bound: {unseen.seconds(days).mean() / 60:.0f} waking minutes a day not seen."
 
 
 def _entry(resource: Resource) -> Resource:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, Field, create_model
 
 from bodyhub_cloud.analysis.log_rows import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.core.formats import iso_utc
 from bodyhub_cloud.storage.log import Series, columns
 
@@ -17,20 +18,25 @@ _NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": 
 _MEANINGS = {
     "sources": "The `source` of each assignment and import that it rests on, as `3+12`.",
     "mass_kg": "What the energy was worked out for, which a later correction may not have reached.",
+    "unseen_s": "Waking time with no usable reading, which will not get one. Null before a "
+    "reprocess on days that the first release stored.",
+    "long_unseen_s": "The part of it in gaps of 15 minutes or more.",
+    "awaited_s": "Waking time whose data may still come, the rest of today included.",
 }
 
 
 def field_names(series: Series) -> list[str]:
     first = "date" if series is Series.DAYS else "time"
-    return [first, *(name.removesuffix("_us") for name in columns.value_names(series.dtype))]
+    return [first, *(name.removesuffix("_us") for name in columns.value_names(_shown(series)))]
 
 
-def to_records(series: Series, rows: Rows) -> list[dict[str, Any]]:
+def to_records(series: Series, rows: Rows, horizon: unseen.Horizon) -> list[dict[str, Any]]:
     if series is Series.DAYS:
+        rows = unseen.set_awaited_apart(rows, horizon)
         times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "D")
     else:
         times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "s", "UTC")
-    values = [_values(series, rows, name) for name in columns.value_names(series.dtype)]
+    values = [_values(series, rows, name) for name in columns.value_names(_shown(series))]
     names = field_names(series)
     return [dict(zip(names, row, strict=True)) for row in zip(times.tolist(), *values, strict=True)]
 
@@ -38,12 +44,16 @@ def to_records(series: Series, rows: Rows) -> list[dict[str, Any]]:
 def record_model(series: Series, name: str, description: str) -> type[BaseModel]:
     """The schema of `to_records`."""
     kinds = [date if series is Series.DAYS else datetime]
-    kinds += [_kind(series, column) for column in columns.value_names(series.dtype)]
+    kinds += [_kind(series, column) for column in columns.value_names(_shown(series))]
     fields: dict[str, Any] = {
         field: (kind, Field(description=_MEANINGS.get(field)))
         for field, kind in zip(field_names(series), kinds, strict=True)
     }
     return create_model(name, __doc__=description, **fields)
+
+
+def _shown(series: Series) -> np.dtype[np.void]:
+    return unseen.SHOWN_DAY if series is Series.DAYS else series.dtype
 
 
 def _values(series: Series, rows: Rows, name: str) -> list[Any]:
@@ -66,7 +76,7 @@ def _kind(series: Series, name: str) -> Any:
         return bool
     if name.endswith("_us"):
         return datetime | None
-    kind: Any = columns.kind(series.dtype, name)
+    kind: Any = columns.kind(_shown(series), name)
     if name in CODED:
         labels = [member.label for member in CODED[name] if member.label != _NO_VALUE.get(name)]
         kind = Literal[tuple(labels)]

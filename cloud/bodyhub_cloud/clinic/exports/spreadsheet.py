@@ -5,9 +5,11 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.clinic.exports import log_values
-from bodyhub_cloud.storage.log import ActivityLog, Series
+from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import pieces
+from bodyhub_cloud.storage.stores import Stores
 
 _BYTE_ORDER_MARK = "\ufeff"  # without it, Excel reads UTF-8 as a Western code page
 # Where the separator is a semicolon or a tab, a cell can also start inside one of ours.
@@ -36,13 +38,15 @@ def write(header: Sequence[str], records: Iterable[Iterable[object]]) -> Iterato
 
 
 def write_series(
-    log: ActivityLog, series: Series, patient_id: str, span: tuple[int, int], /, **leading: object
+    stores: Stores, series: Series, patient_id: str, span: tuple[int, int], /, **leading: object
 ) -> Iterator[bytes]:
     """A span of the log, with the API's field names, after the `leading` columns."""
+    with stores.database.read() as db:
+        horizon = completeness.horizon(db, patient_id)
     records = (
         (*leading.values(), *record.values())
-        for piece in pieces(log, series, patient_id, *span)
-        for record in log_values.to_records(series, piece)
+        for piece in pieces(stores.log, series, patient_id, *span)
+        for record in log_values.to_records(series, piece, horizon)
     )
     return write([*leading, *log_values.field_names(series)], records)
 

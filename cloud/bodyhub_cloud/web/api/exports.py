@@ -51,7 +51,7 @@ def export_csv(
         leading |= {"name": patient.name, "reference": patient.reference}
     else:
         span = local_span(start, end, patient.time_zone)
-    chunks = spreadsheet.write_series(ctx.stores.log, series, patient_id, span, **leading)
+    chunks = spreadsheet.write_series(ctx.stores, series, patient_id, span, **leading)
     return _download(chunks, _CSV, f"{patient_id}-{rows}.csv")
 
 

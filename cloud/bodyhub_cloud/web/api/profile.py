@@ -40,6 +40,8 @@ class SummaryOut(BaseModel):
     who_minutes: float | None = Field(description="The same, a vigorous minute counting twice.")
     weekly_who_minutes: float | None = Field(description="Seven times the mean valid day's.")
     guideline: trends.Guideline
+    guideline_reason: str | None = Field(description="Why it is unknown, if for time not seen.")
+    at_least: bool = Field(description="Whether time not seen makes the totals lower bounds.")
 
     @classmethod
     def of(cls, summary: trends.Summary) -> "SummaryOut":

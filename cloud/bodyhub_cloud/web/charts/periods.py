@@ -8,7 +8,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from bodyhub_cloud.analysis.log_rows import INTENSITY_COLUMNS, Floats, Mask, Rows, between
-from bodyhub_cloud.analysis.profile import trends
+from bodyhub_cloud.analysis.profile import trends, unseen
 from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.local_days import date_key_us
@@ -24,6 +24,7 @@ class Period:
     days_with_data: int
     valid_days: int
     figures: Mapping[str, float | None]
+    at_least: bool = False  # so much was not seen that its totals are lower bounds
 
     def __getitem__(self, name: str) -> float:
         """NaN where it is unknown."""
@@ -34,6 +35,11 @@ class Period:
     def valid(self) -> bool:
         """Whether enough was measured for the figures to stand for the period."""
         return self.valid_days >= (1 if self.first == self.last else trends.VALID_DAYS_PER_WEEK)
+
+    @property
+    def whole(self) -> bool:
+        """Whether its totals are all that there was."""
+        return self.valid and not self.at_least
 
     @property
     def active_minutes(self) -> float:
@@ -51,13 +57,16 @@ class Period:
             return "No data"
         if self.first != self.last:
             return formats.plural(self.valid_days, "valid day")
-        return "" if self.valid else "Too little wear"
+        if not self.valid:
+            return "Too little wear"
+        return "Not all seen" if self.at_least else ""
 
 
 def by_day(days: Rows, first: date, last: date) -> list[Period]:
     own = between(days, *date_span(first, last))
     names = own.dtype.names or ()
     rows = {row[0]: dict(zip(names, row, strict=True)) for row in own.tolist()}
+    short = set(own["time_us"][unseen.room_minutes(own) >= unseen.LONG_GAP_MINUTES].tolist())
     periods = []
     for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
         row = rows.get(date_key_us(day))
@@ -66,7 +75,7 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
             continue
         if not row["wear_s"]:  # no time at any intensity was seen, which is not the same as none
             row |= dict.fromkeys(INTENSITY_COLUMNS.values())
-        periods.append(Period(day, day, 1, row["valid"], row))
+        periods.append(Period(day, day, 1, row["valid"], row, row["time_us"] in short))
     return periods
 
 
@@ -85,6 +94,7 @@ def by_week(days: Rows, first: date, last: date) -> list[Period]:
         pairs = zip(total(np.where(counted, own[name], 0.0)), total(counted), strict=True)
         means[name] = [sum_ / count if count else None for sum_, count in pairs]
     with_data, valid_days = total(own["no_data_s"] < own["length_s"]), total(valid)
+    room = total(np.where(valid, unseen.room_minutes(own), 0.0))
     return [
         Period(
             start,
@@ -92,6 +102,7 @@ def by_week(days: Rows, first: date, last: date) -> list[Period]:
             int(with_data[index]),
             int(valid_days[index]),
             {name: values[index] for name, values in means.items()},
+            room[index] >= unseen.LONG_GAP_MINUTES * max(valid_days[index], 1),
         )
         for index, start in enumerate(starts)
     ]

@@ -75,7 +75,7 @@ class Trends:
         plot = self._axis("Hours worn a day")
         plot.set_y_ticks({hours: f"{hours} h" for hours in (0, 6, 12, 18, 24)})
         for each in self.periods:
-            self._stack(plot, each, {"main": each["wear_s"] / 3600})
+            self._stack(plot, each, {"main": each["wear_s"] / 3600}, solid=each.valid)
         plot.level(self.patient.valid_day_wear_minutes / 60)
         self._tips(plot, lambda each: [f"Worn {duration(each['wear_s'])}"])
         return plot
@@ -154,7 +154,7 @@ class Trends:
             least=least,
         )
         for each, stack in zip(self.periods, stacks, strict=True):
-            self._stack(plot, each, stack)
+            self._stack(plot, each, stack, solid=each.whole)
         for target in targets:
             plot.level(*target)
         return plot
@@ -168,14 +168,14 @@ class Trends:
             if goal.kind is kind and goal.start <= last and (goal.end or last) >= first
         ]
 
-    def _stack(self, plot: Plot, period: Period, parts: dict[str, float]) -> None:
+    def _stack(self, plot: Plot, period: Period, parts: dict[str, float], *, solid: bool) -> None:
         span, total = _bar_span(period), sum(parts.values())
         if math.isnan(total):
             plot.shade(*_span(period), _gap_style(period))
             return
         stub = plot.y_range[1] / 100  # so that a measured zero is seen to be there
-        if total < stub or not period.valid:
-            plot.bar(*span, max(total, stub), next(iter(parts)) if period.valid else "partial")
+        if total < stub or not solid:
+            plot.bar(*span, max(total, stub), next(iter(parts)) if solid else "partial")
             return
         bottom = 0.0
         for style, value in parts.items():
@@ -202,7 +202,10 @@ class Trends:
 
 def steps_spark(periods: Sequence[Period]) -> Plot:
     steps = [each["steps"] for each in periods]
-    told = ", ".join(number(each["steps"]) if each.valid else "unknown" for each in periods)
+    told = ", ".join(
+        ("at least " if each.at_least else "") + number(each["steps"]) if each.valid else "unknown"
+        for each in periods
+    )
     highest = max([1000.0, *filter(math.isfinite, steps)])
     span = (periods[0].first.toordinal(), periods[-1].last.toordinal() + 1)
     plot = Plot(f"Steps on each day: {told}", span, (0, highest))
@@ -211,7 +214,7 @@ def steps_spark(periods: Sequence[Period]) -> Plot:
             plot.shade(*_span(each), _gap_style(each))
         else:
             plot.bar(
-                *_bar_span(each), max(value, highest / 25), "main" if each.valid else "partial"
+                *_bar_span(each), max(value, highest / 25), "main" if each.whole else "partial"
             )
     return plot
 

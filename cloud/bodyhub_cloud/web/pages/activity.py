@@ -232,6 +232,7 @@ def _summaries(case: Case, days: Rows, last: date, length: int) -> dict[str, Any
         for end in (last, last - timedelta(length))
     )
     comparable = min(now.valid_days, before.valid_days) >= trends.VALID_DAYS_PER_WEEK
+    comparable &= not (now.at_least or before.at_least)  # lower bounds show no direction
     return {
         "summary": adherence.allowing_for_withheld(now, case.withheld_from),
         "before": before if comparable else None,

@@ -4,8 +4,10 @@ from datetime import date
 
 from bodyhub_cloud.analysis import log_rows
 from bodyhub_cloud.analysis.log_rows import Rows
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.pipeline.stages.rolling_up import reroll
 from bodyhub_cloud.storage.log.reading import local_span
@@ -31,4 +33,6 @@ def read(ctx: Context, case: Case, day: date, stored_days: Rows) -> tuple[Rows, 
         if facts and len(tail := reroll(log, patient.id, facts, (start_us, end_us))[1]):
             minutes = log_rows.overlay(minutes, tail)
             days = profile_day(minutes, day, facts)
-    return minutes, by_day(days, day, day)[0]
+    with ctx.read() as db:
+        horizon = completeness.horizon(db, patient.id)
+    return minutes, by_day(unseen.set_awaited_apart(days, horizon), day, day)[0]

@@ -28,3 +28,4 @@ class AdherenceOut(BaseModel, from_attributes=True):
     share: float | None = Field(description="Of the target, allowing for missing days.")
     verdict: adherence.Verdict
     withheld: bool = Field(description="Unknown, since its data awaits a kit's confirmation.")
+    reason: str | None = Field(description="Why it is unknown, if that is for time not seen.")
