@@ -316,8 +316,8 @@ def test_a_batch_dated_ahead_does_not_pin_the_last_data(stores):
     assert last_data_us() < now_us() + MINUTE_US
     pinned = update(tables.patient_summaries).values(last_data_us=now_us() + DAY_US)
     change(stores, lambda db: db.execute(pinned))
-    send(stores, doing(days_ago(1)))
-    assert last_data_us() == days_ago(1) + 2 * MINUTE_US
+    send(stores, doing(days_ago(20)))  # so long ago that its review cannot reach the first batch
+    assert last_data_us() == days_ago(20) + 2 * MINUTE_US
 
 
 def test_a_server_clock_that_jumps_ahead_expires_nothing(stores):
