@@ -1,13 +1,29 @@
 """The Celery application. A task is only a token: its spans, and its lease, are in SQL."""
 
 from celery import Celery
+from kombu.transport import redis, virtual
 
 from bodyhub_cloud.core.settings import Settings
 
 TASK_NAME = "bodyhub.work"
 
 
+class _Slots(redis.QoS):  # type: ignore[misc]
+    """Frees a task's slot even if Redis is down when it is acknowledged.
+
+    Otherwise a worker whose slots are all taken stops reading, and so never reconnects. The token
+    may then come again, which is harmless.
+    """
+
+    def ack(self, delivery_tag: str) -> None:
+        try:
+            super().ack(delivery_tag)
+        finally:
+            virtual.QoS.ack(self, delivery_tag)
+
+
 def create_app(settings: Settings) -> Celery:
+    redis.Channel.QoS = _Slots
     app = Celery("bodyhub", broker=settings.redis_url.get_secret_value(), set_as_current=False)
     app.conf.update(
         accept_content=["json"],
