@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bodyhub_cloud.recordings.errors import RecordingError, naming, quoted
-from bodyhub_cloud.recordings.options import ReadOptions
+from bodyhub_cloud.recordings.options import UNIT_US, ReadOptions
 from bodyhub_cloud.recordings.recording import Recording
 from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
 from bodyhub_cloud.recordings.text.columns import names_time
@@ -19,7 +19,6 @@ from bodyhub_shared.samples import SECOND_US
 
 _PIECE_ROWS = 200_000
 _AXES = (("x", "y", "z"), ("acc_x", "acc_y", "acc_z"))
-_US_PER = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _DATED_US = (6e14, 7e15)  # about 1989 to 2191, which a number can be in one of the units only
 _STEP_US = (250, 250_000)  # 4 kHz to 4 Hz, which a step too can be in one unit only
 _FORMS = (
@@ -89,7 +88,7 @@ class _HeldReader(Reader):
         if values.dtype.kind == "m":
             return _counted_us(values / np.timedelta64(1, "us"), [1.0], options)
         if values.dtype.kind in "iuf":
-            units_us = [_US_PER[options.time_unit]] if options.time_unit else [*_US_PER.values()]
+            units_us = [UNIT_US[options.time_unit]] if options.time_unit else [*UNIT_US.values()]
             return _counted_us(values.astype(np.float64), units_us, options)
         raise RecordingError(
             "their times are neither numbers nor dates", "Convert them with pandas.to_datetime."

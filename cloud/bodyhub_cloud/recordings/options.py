@@ -15,6 +15,7 @@ from bodyhub_shared.placements import Placement, parse_placement
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Units = Literal["g", "mg", "m/s2"]
 TimeUnit = Literal["s", "ms", "us", "ns"]
+UNIT_US: dict[TimeUnit, float] = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 OPTION_NAMES = ("tz", "date_order", "units", "time_unit", "start", "rate_hz", "columns")
 
 

@@ -48,6 +48,8 @@ class Stores:
 
     def write_log(self, series: Series, rows: Mapping[str, Rows]) -> None:
         """Write to the log, without a clock that is in doubt making fresh rows look expired."""
+        if not any(map(len, rows.values())):
+            return
         with self.database.read() as db:
             time_us = clock_runs.believed_us(db, now_us())
         self.log.write(series, rows, time_us)

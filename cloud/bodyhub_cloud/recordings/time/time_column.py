@@ -10,7 +10,7 @@ import numpy as np
 
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.recordings.errors import RecordingError, quoted
-from bodyhub_cloud.recordings.options import ReadOptions, TimeUnit
+from bodyhub_cloud.recordings.options import UNIT_US, ReadOptions, TimeUnit
 from bodyhub_cloud.recordings.rows import NO_TIME
 from bodyhub_cloud.recordings.text.cells import (
     Block,
@@ -42,7 +42,6 @@ from bodyhub_cloud.recordings.time.timing import (
 )
 from bodyhub_cloud.recordings.time.zones import declared_zone
 
-_UNIT_US: dict[TimeUnit, float] = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _COUNTED_YEARS_US = (946_684_800e6, 4_102_444_800e6)  # a count is a date if it is 2000 to 2099
 _DAY_OF_1970 = (25_569, 719_529)  # in the day numbers of spreadsheets, and of MATLAB
 _LIKELY_STEP_US = (1e6 / 450, 1e6 / 9)  # under a thousandfold, so that only one unit can fit
@@ -157,7 +156,7 @@ def _counted_candidates(
     middle, steps = float(np.median(numbers)), np.diff(np.unique(numbers))
     short_step, step = np.percentile(steps, (10, 50)) if len(steps) else (0.0, 0.0)
     earliest_us, latest_us = _COUNTED_YEARS_US
-    units_us = [_UNIT_US[unit]] if unit else list(_UNIT_US.values())
+    units_us = [UNIT_US[unit]] if unit else list(UNIT_US.values())
     for unit_us in units_us:
         # Nanoseconds since a phone was switched on can look like Unix milliseconds, hours apart.
         if earliest_us <= middle * unit_us < latest_us and short_step * unit_us <= 2 * MINUTE_US:
