@@ -55,6 +55,7 @@ class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
     gyroscope: bool = False
     heart_rate: bool = True
     sdk_mode: bool = True
+    logging: bool = False
     axes: str = "x,y,z"
     adapter: Annotated[str, Meta(pattern=rf"^{ADAPTER_PATTERN}\Z")] = "hci0"
 

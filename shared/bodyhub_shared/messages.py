@@ -4,6 +4,7 @@ Readers ignore keys that they do not know, so a later release may add optional o
 """
 
 from collections.abc import Iterable
+from enum import StrEnum
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
@@ -19,10 +20,12 @@ MAX_RECEIPT_RANGES = 256
 MAX_SENSORS = 16
 MAX_TEXT_CHARACTERS = 300
 MAX_UNITS = 4
+MAX_LOSSES = 3
 
 _Id = Annotated[str, Meta(pattern=rf"^{ID_PATTERN}\Z")]
 _Text = Annotated[str, Meta(max_length=MAX_TEXT_CHARACTERS, pattern=r"^[^\x00]*\Z")]
 _Count = Annotated[int, Meta(ge=0, lt=2**62)]
+_Time = Annotated[int, Meta(ge=0, lt=MAX_TIME_US)]
 _Amount = Annotated[float, Meta(ge=0, le=1e12)]
 _Sequence = Annotated[int, Meta(ge=0, lt=2**32)]
 _Ranges = Annotated[tuple[tuple[_Sequence, _Sequence], ...], Meta(max_length=MAX_RECEIPT_RANGES)]
@@ -32,7 +35,7 @@ class CloudTime(Struct, frozen=True, kw_only=True):
     """The answer to a health report that asks for the time."""
 
     asked_us: _Count  # as in the report
-    time_us: Annotated[int, Meta(ge=0, lt=MAX_TIME_US)]
+    time_us: _Time
 
 
 class Receipt(Struct, frozen=True, kw_only=True):
@@ -52,6 +55,37 @@ class Unit(Struct, frozen=True, kw_only=True):
 
     hardware_id: Annotated[str, Meta(pattern=r"^[!-~]{1,64}\Z")]
     since_us: _Count
+
+
+class LossCause(StrEnum):
+    MEMORY_FULL = "memory_full"
+    POWER_LOST = "power_lost"  # its battery ran flat, or it restarted
+    NOT_LOGGING = "not_logging"
+    UNREADABLE = "unreadable"
+    DOCKED = "docked"  # a cable stops it
+
+
+class Loss(Struct, frozen=True, kw_only=True):
+    """A time that neither the stream nor the sensor's memory holds."""
+
+    start_us: _Time
+    end_us: _Time
+    cause: _Id  # a LossCause, or one that a later release has added
+
+
+class MemoryHealth(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A sensor's own memory. While the sensor is away, this is what was last known of it."""
+
+    recording: bool
+    # All that it measured before this time has reached the spool, or never will.
+    complete_us: _Time | None = None
+    reached_us: _Time | None = None  # when the gateway was last in touch with it
+    fetching: bool = False
+    by_cable: bool = False  # it never streams, and is read when it is plugged in
+    used_percent: Annotated[float, Meta(ge=0, le=100)] | None = None  # projected to the present
+    full_us: _Time | None = None  # when it is full, unless it is fetched first
+    # The latest, oldest first. They are repeated, since the cloud may not have heard of them.
+    losses: Annotated[tuple[Loss, ...], Meta(max_length=MAX_LOSSES)] = ()
 
 
 class SensorHealth(Struct, frozen=True, kw_only=True):
@@ -74,6 +108,7 @@ class SensorHealth(Struct, frozen=True, kw_only=True):
     problem: _Text | None = None
     # Oldest first. Earlier ones are repeated, since the cloud may not have heard of them.
     units: Annotated[tuple[Unit, ...], Meta(max_length=MAX_UNITS)] = ()
+    memory: MemoryHealth | None = None  # None for a sensor that only streams
 
 
 class Health(Struct, frozen=True, kw_only=True):

@@ -23,8 +23,14 @@ class Sink(Protocol):
     def add(self, entry: Entry, bookmark: str | None = None) -> None:
         """Take an entry, never waiting. The bookmark is stored with it: both or neither."""
 
-    async def bookmark(self, sensor_id: str) -> str | None:
-        """The last bookmark that was stored for a sensor."""
+    def mark(self, name: str, bookmark: str) -> None:
+        """Store a bookmark together with the entries that were just added: all or nothing."""
+
+    async def commit(self) -> bool:
+        """Wait until all so far is stored. False if that is only in memory, as on a full disk."""
+
+    async def bookmark(self, name: str) -> str | None:
+        """The last one that was stored under a name. That of `add` has the sensor's id."""
 
     async def boot_offset_us(self, boot: str) -> int | None:
         """What turns the times of a boot into UTC, if that was ever learnt."""

@@ -88,6 +88,9 @@ class SpoolKeeper:
     def bookmark(self, name: str) -> str | None:
         return self._bookmarks.get(name)
 
+    def is_on_disk(self) -> bool:
+        return self._disk_error is None
+
     def depth(self) -> Depth:
         depth = self.use(SpoolDatabase.depth)
         if self._disk_error is None:

@@ -45,11 +45,19 @@ class Recorder:
     def add(self, entry: Entry, bookmark: str | None = None) -> None:
         self._entries.append(entry)
         if bookmark is not None:
-            self._bookmarks[entry.sensor_id] = bookmark
+            self.mark(entry.sensor_id, bookmark)
         self._added.set()
 
-    async def bookmark(self, sensor_id: str) -> str | None:
-        return await self.call(lambda keeper: keeper.bookmark(sensor_id))
+    def mark(self, name: str, bookmark: str) -> None:
+        self._bookmarks[name] = bookmark
+        self._added.set()
+
+    async def commit(self) -> bool:
+        await self.flush()
+        return await self.call(SpoolKeeper.is_on_disk)
+
+    async def bookmark(self, name: str) -> str | None:
+        return await self.call(lambda keeper: keeper.bookmark(name))
 
     async def boot_offset_us(self, boot: str) -> int | None:
         return await self._use(lambda spool: spool.boot_offset_us(boot))
