@@ -45,6 +45,7 @@ class Radio:
     """`may_pair` has the addresses on every adapter, since one agent answers for them all."""
 
     def __init__(self, adapter: str, may_pair: Collection[str] = ()) -> None:
+        self.bulk_turn = asyncio.Lock()  # for a long transfer, so that only one slows the streams
         self._adapter = adapter
         self._bluez = BlueZ(adapter, may_pair, self._on_restart)
         self._busy: Counter[str] = Counter()

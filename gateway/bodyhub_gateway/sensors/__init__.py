@@ -1,6 +1,7 @@
 """Sensors behind one interface: a replayed recording, or a wearable of some make."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 from bodyhub_shared.messages import SensorHealth
@@ -19,6 +20,8 @@ class Entry:
 
 class Sink(Protocol):
     """Where sensors put their data."""
+
+    folder: Path  # on the spool's disk
 
     def add(self, entry: Entry, bookmark: str | None = None) -> None:
         """Take an entry, never waiting. The bookmark is stored with it: both or neither."""

@@ -62,6 +62,8 @@ class Driver(ABC):
     emit: Callable[[Frame], None]
     # Set by `start`, for what needs mending although the sensor streams.
     warning: SensorError | None = field(default=None, init=False)
+    # Takes the notifications that belong to a transfer from the sensor's memory.
+    on_memory: Callable[[bytes], None] | None = field(default=None, init=False)
     _answers: dict[Hashable, asyncio.Future[bytes]] = field(default_factory=dict, init=False)
 
     @abstractmethod

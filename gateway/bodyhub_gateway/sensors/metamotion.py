@@ -9,11 +9,12 @@ from bodyhub_gateway.sensors.driver import Driver, Format, Frame, NoAnswerError,
 
 SERVICE = "326a9000-85cb-9195-d9dd-464cfbbae75a"
 NOTIFICATIONS = "326a9006-85cb-9195-d9dd-464cfbbae75a"
-ACC, GYRO = 0x03, 0x13
+ACC, LOG, GYRO = 0x03, 0x0B, 0x13
 RANGE = {ACC: 8, GYRO: 2000}
 
 _POWER, _SAMPLING, _CONFIG, _READ = 0x01, 0x02, 0x03, 0x80
 _BATTERY = bytes([0x11, 0x8C])
+_LOGGER_ADDED = bytes([LOG, 0x02])
 _RATE_CODES = {25: 6, 50: 7, 100: 8, 200: 9}
 _GYRO_RANGES = {2000: 0, 1000: 1, 500: 2, 250: 3, 125: 4}
 _COUNTS_PER_FULL_SCALE = {ACC: 32768, GYRO: 32800}
@@ -70,6 +71,7 @@ class MetaMotion(Driver):
     def __post_init__(self) -> None:
         self._chips: list[tuple[Chip, int]] = []
         self._streaming: dict[int, Chip] = {}
+        self.rate_hz = nearest(_RATE_CODES, self.config.rate_hz)
 
     @staticmethod
     def recognises(name: str, service_uuids: tuple[str, ...]) -> bool:
@@ -83,15 +85,16 @@ class MetaMotion(Driver):
         if not self._chips or self._chips[0][0].module != ACC:
             raise SensorError("It has neither a BMI160 nor a BMI270", "Use a MetaMotion R, C or S.")
         await self.stop()  # it goes on sampling after a link has dropped
-        rate_hz = nearest(_RATE_CODES, self.config.rate_hz)
+        rate_hz = self.rate_hz
         for chip, revision in self._chips if self.config.gyroscope else self._chips[:1]:
             await self._start(chip, revision, rate_hz)
         return Format(rate_hz, RANGE[ACC], rate_hz if GYRO in self._streaming else None)
 
     async def stop(self) -> None:
         for chip, _ in self._chips:
-            await self.send(bytes([chip.module, _POWER, 0]))
-            await self.send(bytes([chip.module, _SAMPLING, 0, 1]))
+            if not (self.config.logging and chip.module == ACC):  # which would starve its log
+                await self.send(bytes([chip.module, _POWER, 0]))
+                await self.send(bytes([chip.module, _SAMPLING, 0, 1]))
             for register in (chip.single_register, chip.packed_register):
                 await self.send(bytes([chip.module, register, 0]))
 
@@ -103,10 +106,12 @@ class MetaMotion(Driver):
 
     async def _start(self, chip: Chip, revision: int, rate_hz: int) -> None:
         config = encode_config(chip, rate_hz, RANGE[chip.module])
-        await self.send(config)
-        # Writes get no answer, and with another range every value would be wrong.
-        if (await self._read(bytes([chip.module, _READ | _CONFIG])))[2:4] != config[2:]:
-            raise SensorError("It did not take its rate and range", "Reset it with MetaBase.")
+        if not await self._has(config):
+            await self.send(bytes([chip.module, _POWER, 0]))
+            await self.send(config)
+            # Writes get no answer, and with another range every value would be wrong.
+            if not await self._has(config):
+                raise SensorError("It did not take its rate and range", "Reset it with MetaBase.")
         can_pack = chip.name == "BMI270" or revision >= 1
         self._streaming[chip.module] = chip
         register = chip.packed_register if can_pack else chip.single_register
@@ -114,12 +119,20 @@ class MetaMotion(Driver):
         await self.send(bytes([chip.module, _SAMPLING, 1, 0]))
         await self.send(bytes([chip.module, _POWER, 1]))
 
+    async def _has(self, config: bytes) -> bool:
+        return (await self._read(bytes([config[0], _READ | _CONFIG])))[2:4] == config[2:]
+
     async def _read(self, register: bytes) -> bytes:
         return await self.ask(register, register)
 
     def _on_notification(self, data: bytes) -> None:
         if len(data) >= 2 and data[1] & _READ:
             self.answer(data[:2], data)
+        elif data[:2] == _LOGGER_ADDED:
+            self.answer(LOG, data)
+        elif len(data) >= 2 and data[0] == LOG:
+            if self.on_memory:
+                self.on_memory(data)
         elif data and (chip := self._streaming.get(data[0])):
             self.emit(decode_frame(data, chip, RANGE[chip.module]))
         elif ACC in self._streaming:  # until then, it is the stream of an earlier link

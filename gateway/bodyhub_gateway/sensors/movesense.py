@@ -1,6 +1,8 @@
 """Movesense, through its GATT SensorData Protocol (GSP)."""
 
 from collections.abc import Callable
+from enum import IntEnum
+from typing import NoReturn
 
 import numpy as np
 
@@ -22,12 +24,25 @@ SERVICE = "34802252-7185-4d5d-b431-630e7050e8f0"
 NOTIFICATIONS = "34800002-7185-4d5d-b431-630e7050e8f0"
 RATES_HZ = (13, 26, 52, 104, 208)
 
-_HELLO, _SUBSCRIBE, _UNSUBSCRIBE, _GET, _SYSTEM_MODE = 0, 1, 2, 4, 7
-_ANSWER, _DATA, _REST = 1, 2, 3
-_STREAM_REF, _HELLO_REF, _GET_REF = 99, 100, 101
+ANSWER, _DATA, _REST = 1, 2, 3
+_STREAM_REF, _HELLO_REF, _GET_REF, _MEMORY_REF = 99, 100, 101, 102
+LOG_REFS = range(110, 120)
 _REBOOT = 5
-_SUCCESS, _OUT_OF_SLOTS = (200, 202), 429
-_WRAP_US = 2**32 * 1000
+SUCCESS, _OUT_OF_SLOTS = (200, 202), 429
+WRAP_US = 2**32 * 1000
+
+
+class Command(IntEnum):
+    HELLO = 0
+    SUBSCRIBE = 1
+    UNSUBSCRIBE = 2
+    FETCH = 3
+    GET = 4
+    ERASE = 5
+    LOG_PATHS = 6
+    SYSTEM_MODE = 7
+    SET_CLOCK = 8
+    LOG_STATE = 9
 
 
 def encode_request(code: int, ref: int, path: str) -> bytes:
@@ -89,59 +104,77 @@ class Movesense(Driver):
     HOW_TO_WAKE = "It may have switched itself off: hold a finger on each stud, and shake it."
 
     def __post_init__(self) -> None:
-        self._rate_hz = nearest(RATES_HZ, self.config.rate_hz)
+        self.rate_hz = nearest(RATES_HZ, self.config.rate_hz)
         self._arrays = 2 if self.config.gyroscope else 1
         self._joiner = Joiner(self._arrays, self.link.on_bad_frame)
         # Known only for stock firmware. Others give the codes from 3 up meanings such as "erase".
         self._stock_version: str | None = None
+        self._answers_battery = True
 
     @staticmethod
     def recognises(name: str, service_uuids: tuple[str, ...]) -> bool:
         return name.startswith("Movesense") or SERVICE in service_uuids
 
+    @property
+    def is_stock(self) -> bool:
+        return self._stock_version is not None
+
     async def start(self) -> Format:
         await self.link.subscribe(NOTIFICATIONS, self._on_notification)
-        fields = (await self.ask(bytes([_HELLO, _HELLO_REF]), _HELLO_REF))[1:].split(b"\0")
+        fields = (await self.ask(bytes([Command.HELLO, _HELLO_REF]), _HELLO_REF))[1:].split(b"\0")
         if len(fields) >= 5:
             self._stock_version = fields[4].decode(errors="replace")
-        path = f"/Meas/{'IMU6' if self.config.gyroscope else 'Acc'}/{self._rate_hz}"
-        answer = await self.ask(encode_request(_SUBSCRIBE, _STREAM_REF, path), _STREAM_REF)
+        path = f"/Meas/{'IMU6' if self.config.gyroscope else 'Acc'}/{self.rate_hz}"
+        answer = await self.ask(encode_request(Command.SUBSCRIBE, _STREAM_REF, path), _STREAM_REF)
         status = int.from_bytes(answer[:2], "little")
-        if status == _OUT_OF_SLOTS and self._stock_version is not None:
-            await self.send(bytes([_SYSTEM_MODE, _GET_REF, _REBOOT]))
-            raise SensorError("It had run out of request slots, and was told to restart")
-        if status not in _SUCCESS:
+        if status == _OUT_OF_SLOTS and self.is_stock:
+            await self.restart("it had run out of request slots")
+        if status not in SUCCESS:
             raise SensorError(
                 f"It refused to stream {path} (status {status})", "Take its battery out and in."
             )
-        return Format(self._rate_hz, range_g=None, wrap_us=_WRAP_US)
+        return Format(self.rate_hz, range_g=None, wrap_us=WRAP_US)
 
     async def stop(self) -> None:
-        await self.send(bytes([_UNSUBSCRIBE, _STREAM_REF]))
+        await self.send(bytes([Command.UNSUBSCRIBE, _STREAM_REF]))
 
     async def battery_percent(self) -> int | None:
         level = await super().battery_percent()
-        if level is not None or self._stock_version is None:
+        if level is not None or not (self.is_stock and self._answers_battery):
             return level
         try:
             answer = await self.ask(
-                encode_request(_GET, _GET_REF, "/System/Energy/Level"), _GET_REF
+                encode_request(Command.GET, _GET_REF, "/System/Energy/Level"), _GET_REF
             )
         except NoAnswerError:
-            self._stock_version = None  # each unanswered request uses up a slot
+            self._answers_battery = False  # each unanswered request uses up a slot
             return None
-        return percent(answer[2:]) if int.from_bytes(answer[:2], "little") in _SUCCESS else None
+        return percent(answer[2:]) if int.from_bytes(answer[:2], "little") in SUCCESS else None
 
     async def firmware(self) -> str | None:
         return self._stock_version or await super().firmware()
 
+    async def request(self, command: Command, payload: bytes = b"") -> tuple[int, bytes]:
+        """A command to its logger: the status, and any result."""
+        answer = await self.ask(bytes([command, _MEMORY_REF]) + payload, _MEMORY_REF)
+        return int.from_bytes(answer[:2], "little"), answer[2:]
+
+    async def restart(self, reason: str) -> NoReturn:
+        await self.send(bytes([Command.SYSTEM_MODE, _GET_REF, _REBOOT]))
+        error = SensorError(f"It was told to restart, as {reason}")
+        self.link.fail(error)
+        raise error
+
     def _on_notification(self, data: bytes) -> None:
-        if len(data) > 2 and data[0] == _ANSWER:
+        if len(data) > 2 and data[1] in LOG_REFS:
+            if self.on_memory:
+                self.on_memory(data)
+        elif len(data) > 2 and data[0] == ANSWER:
             self.answer(data[1], data[2:])
         elif len(data) > 2 and data[0] in (_DATA, _REST) and data[1] == _STREAM_REF:
             # Old firmware acknowledges a subscription only by sending data.
-            self.answer(_STREAM_REF, _SUCCESS[0].to_bytes(2, "little"))
+            self.answer(_STREAM_REF, SUCCESS[0].to_bytes(2, "little"))
             if body := self._joiner.push(data[0], data[2:]):
-                self.emit(decode_frame(body, self._arrays, self._rate_hz))
+                self.emit(decode_frame(body, self._arrays, self.rate_hz))
         else:
             raise FrameError("A notification is of an unknown kind")

@@ -32,6 +32,17 @@ class Totals(Counts):
     bad_frames: int = 0
 
 
+class Axes:
+    """Turns a sensor's axes into up, right and forward."""
+
+    def __init__(self, text: str) -> None:
+        self._columns, signs = parse_axes(text)
+        self._signs = np.array(signs, np.float32)
+
+    def turn(self, values: Values) -> Values:
+        return values[:, self._columns] * self._signs
+
+
 class Stream:
     """`add` and `add_heart_rate` only queue, so notifications are quick. `tick` does the work."""
 
@@ -45,12 +56,14 @@ class Stream:
         self.last_data_us = clock.boot_us()
         self.has_data = False
         self.has_gyroscope = False
+        # Told, if its frames show the sensor's clock, of a time on that and on the boot clock.
+        self.on_stamp: Callable[[int, int], None] | None = None
         self._sensor_id = config.id
         self._clock = clock
         self._store = store
         self._totals = totals
-        self._columns, signs = parse_axes(config.axes)
-        self._signs = np.array(signs, np.float32)
+        self._axes = Axes(config.axes)
+        self._is_stamped = self._has_told = False
         self._frames: list[tuple[int, Frame]] = []
         self._pulses: list[tuple[int, int]] = []
         self._acc: Timeline | None = None
@@ -74,6 +87,7 @@ class Stream:
         self.has_gyroscope |= frame.stream != "acc"
         if frame.stream != "gyro":
             self.last_data_us, self.has_data = now_us, True
+            self._is_stamped = frame.last_us is not None
 
     def add_heart_rate(self, data: bytes) -> None:
         measurement, now_us = decode_measurement(data), self._clock.boot_us()
@@ -94,6 +108,11 @@ class Stream:
                 self._received += len(frame.values)
                 self._mark(arrival_us)
         pieces = self._acc.take(now_us, everything=last)
+        if pieces and self._is_stamped and self.on_stamp:
+            for index in (-1,) if self._has_told else (0, -1):
+                piece = pieces[index]
+                self.on_stamp(int(piece.pairing_us[index]), int(piece.time_us[index]))
+            self._has_told = True
         for piece in self._gyro.join(pieces, now_us, last) if self._gyro else pieces:
             self._cut(piece.time_us, piece.values)
         if last or (self._slot_due_us is not None and now_us >= self._slot_due_us):
@@ -109,6 +128,9 @@ class Stream:
             return None
         return round((last - first) * SECOND_US / (last_us - first_us), 2)
 
+    def forget_rate(self) -> None:
+        self._marks.clear()
+
     def _mark(self, arrival_us: int) -> None:
         self._marks.append((arrival_us, self._received))
         while arrival_us - self._marks[0][0] > RATE_WINDOW_US:
@@ -119,8 +141,8 @@ class Stream:
         if boot != self._boot:
             self._flush()
             self._boot = boot
-        gyro_dps = values[:, 3:][:, self._columns] * self._signs if values.shape[1] > 3 else None
-        samples = Samples(boot_us + offset_us, values[:, self._columns] * self._signs, gyro_dps)
+        gyro_dps = self._axes.turn(values[:, 3:]) if values.shape[1] > 3 else None
+        samples = Samples(boot_us + offset_us, self._axes.turn(values), gyro_dps)
         self._write(self._cutter.push(samples))
         slot_end_us = (int(samples.time_us[-1]) // SLOT_US + 1) * SLOT_US
         self._slot_due_us = slot_end_us - offset_us + SLOT_GRACE_US

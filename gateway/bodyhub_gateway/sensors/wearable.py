@@ -5,6 +5,7 @@ import logging
 from contextlib import suppress
 from typing import Literal
 
+from bodyhub_gateway.backfill.fetcher import MEMORIES, Backfill, Visit
 from bodyhub_gateway.backoff import Backoff
 from bodyhub_gateway.ble.link import BLE_FAILURES, STAY_CLOSE, Link
 from bodyhub_gateway.ble.radio import NotFoundError, Radio
@@ -46,6 +47,7 @@ class Wearable:
         self._backoff = Backoff(RETRY_S[0], min(RETRY_S[1], self._make.LONGEST_PAUSE_S))
         self._totals = Totals()
         self._history = UnitHistory(config.id, config.address, clock)
+        self._backfill: Backfill | None = None
         self._state: Literal["streaming", "connecting", "searching"] = "searching"
         self._streams = 0
         self._failure: str | None = None
@@ -59,6 +61,9 @@ class Wearable:
 
     async def run(self, sink: Sink) -> None:
         await self._history.resume(sink)
+        if self._config.logging and self._config.make in MEMORIES:
+            self._backfill = Backfill(self._config, self._clock, sink, self._radio.bulk_turn)
+            await self._backfill.journal.resume()
         while True:
             try:
                 async with self._radio.connect(
@@ -97,11 +102,14 @@ class Wearable:
             clock_jumps=totals.clock_jumps,
             problem=problem and clip(problem),
             units=self._history.units(),
+            memory=self._backfill and self._backfill.health(),
         )
 
     async def _record(self, link: Link, sink: Sink) -> None:
         def store(entry: Entry) -> None:
             sink.add(entry, self._history.note(entry))
+            if self._backfill and self._backfill.has_memory:
+                self._backfill.journal.note_streamed(entry)
 
         self._rssi_dbm = max(-200, min(link.rssi_dbm, 50))
         stream = Stream(self._config, self._clock, store, self._totals)
@@ -111,11 +119,16 @@ class Wearable:
             stream.begin(agreed)
             self._warning = driver.warning
             self._nominal_rate_hz = agreed.rate_hz
-            extras = asyncio.create_task(self._read_extras(driver, stream))
+            tasks = [asyncio.create_task(self._read_extras(driver, stream))]
+            if self._backfill:
+                visit = Visit(self._backfill, driver, stream, agreed)
+                tasks.append(asyncio.create_task(visit.run()))
             try:
                 await self._watch(link, stream)
             finally:
-                extras.cancel()
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks)
         finally:
             try:
                 await _stop(driver)
@@ -123,14 +136,17 @@ class Wearable:
                 stream.tick(last=True)
 
     async def _watch(self, link: Link, stream: Stream) -> None:
-        began_us = stream.last_data_us = self._clock.boot_us()
+        began_us = excused_us = self._clock.boot_us()
         while True:
             await link.wait(TICK_S)
             stream.tick()
             if stream.has_data and self._state != "streaming":
                 self._on_streaming()
             now_us = self._clock.boot_us()
-            if now_us - stream.last_data_us > SILENCE_US:
+            if self._backfill and self._backfill.is_fetching:  # which may hold the stream up
+                excused_us = now_us
+                stream.forget_rate()
+            if now_us - max(stream.last_data_us, excused_us) > SILENCE_US:
                 raise SensorError("It is connected, but sends no data", STAY_CLOSE)
             if (rate_hz := stream.measured_rate_hz()) is not None:
                 self._measured_rate_hz = rate_hz
@@ -175,8 +191,8 @@ class Wearable:
             return str(problem)
         if self._battery_percent is not None and self._battery_percent <= LOW_BATTERY_PERCENT:
             return "Its battery is low. Charge or replace it."
-        if self._warning:
-            return str(self._warning)
+        if warning := self._warning or (self._backfill and self._backfill.problem):
+            return str(warning)
         if self._lacks_gyroscope:
             return "It sends no gyroscope data. Set `gyroscope = false`, or use another model."
         return None

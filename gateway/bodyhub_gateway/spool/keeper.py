@@ -43,7 +43,7 @@ class SpoolKeeper:
     """The spool in a folder, or a stand-in in memory for as long as the disk cannot be written."""
 
     def __init__(self, folder: Path, limit_bytes: int) -> None:
-        self._folder = folder
+        self.folder = folder
         self._limit_bytes = limit_bytes
         self._lock: BinaryIO | None = None
         self._disk_error: str | None = None
@@ -106,7 +106,7 @@ class SpoolKeeper:
 
     def free_bytes(self) -> int | None:
         try:
-            return shutil.disk_usage(self._folder).free
+            return shutil.disk_usage(self.folder).free
         except OSError:
             return None
 
@@ -173,10 +173,10 @@ class SpoolKeeper:
         return free_bytes is not None and free_bytes < RESERVE_BYTES
 
     def _open_disk(self) -> SpoolDatabase:
-        self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._lock = self._lock or _lock(self._folder)
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._lock = self._lock or _lock(self.folder)
         try:
-            return SpoolDatabase(self._folder / FILE_NAME)
+            return SpoolDatabase(self.folder / FILE_NAME)
         except _FAILURES as error:
             if _is_disk_fault(error):
                 raise
@@ -199,13 +199,13 @@ class SpoolKeeper:
         spool.close()
 
     def _replace_damaged(self, error: Exception) -> SpoolDatabase:
-        names = (self._folder / f"damaged-{number:03}.sqlite" for number in count(1))
+        names = (self.folder / f"damaged-{number:03}.sqlite" for number in count(1))
         kept = next(name for name in names if not name.exists())
         for suffix in ("-wal", ""):
             with suppress(FileNotFoundError):
-                (self._folder / f"{FILE_NAME}{suffix}").rename(f"{kept}{suffix}")
+                (self.folder / f"{FILE_NAME}{suffix}").rename(f"{kept}{suffix}")
         log.error("The spool is damaged (%s). It is kept as %s; starting a new one.", error, kept)
-        spool = SpoolDatabase(self._folder / FILE_NAME)
+        spool = SpoolDatabase(self.folder / FILE_NAME)
         self._hand_over(spool, self._on_disk)
         return spool
 
@@ -245,7 +245,7 @@ class SpoolKeeper:
         log.info("The spool is on disk again.")
 
     def _damaged_files(self) -> list[Path]:
-        return sorted(self._folder.glob("damaged-*.sqlite"))
+        return sorted(self.folder.glob("damaged-*.sqlite"))
 
 
 def _is_disk_fault(error: Exception) -> bool:

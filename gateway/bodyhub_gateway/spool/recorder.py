@@ -34,6 +34,7 @@ class Recorder:
         self.live: deque[tuple[bytes, int]] = deque(maxlen=MAX_LIVE_BATCHES)
         # Whether batches that were taken before the time was known can now be sent.
         self.placed = False
+        self.folder = keeper.folder
         self._keeper = keeper
         self._clock = clock
         self._thread = ThreadPoolExecutor(1, "spool")
