@@ -25,6 +25,7 @@ from bodyhub_gateway.sensors.metamotion import ACC, LOG, RANGE, MetaMotion
 from bodyhub_shared.samples import SECOND_US
 
 SILENCE_S = 30.0  # an S waits for its last page to fill
+_LAST_PAGE_S = 0.1
 TICK_US = 48 * SECOND_US / 32768
 _ENABLE, _LOGGER, _TIME, _LENGTH, _READOUT, _ENTRIES, _PROGRESS = 1, 2, 4, 5, 6, 7, 8
 _DROP, _REMOVE_LOGGERS, _OVERWRITE, _PAGE_END, _CONFIRM, _READ = 9, 10, 11, 13, 14, 0x80
@@ -172,6 +173,7 @@ class MetaMotionMemory(Memory):
                 await self._send(_CONFIRM)
                 if is_full:
                     await self._send(_ENABLE, b"\1")
+        await self._wait(_LAST_PAGE_S)  # the last page may end after the readout does
         if any(message[1] == _PAGE_END for message in self._messages):
             await self._send(_CONFIRM)
         self._driver.on_memory = None
@@ -198,10 +200,13 @@ class MetaMotionMemory(Memory):
         ) and not self._news.done():
             self._news.set_result(None)
 
-    async def _next(self) -> bytes:
+    async def _wait(self, timeout_s: float) -> None:
         if not self._messages:
             self._news = asyncio.get_running_loop().create_future()
-            await self._driver.link.wait(SILENCE_S, self._news)
+            await self._driver.link.wait(timeout_s, self._news)
+
+    async def _next(self) -> bytes:
+        await self._wait(SILENCE_S)
         if not self._messages:
             # Only a new link is sure to bring the unconfirmed page again.
             error = NoAnswerError("It stopped in the middle of its log", STAY_CLOSE)

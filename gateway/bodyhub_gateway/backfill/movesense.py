@@ -217,13 +217,16 @@ class MovesenseMemory(Memory):
                     if len(clock_us):
                         yield Page([Logged(name, 0, clock_us, acc_g)], notes)
             if isinstance(reader.error, NoDefinitionsError):
+                await self._pause()
+                self._is_paused = False  # for good
                 raise NoMemoryError("It is not a Flash, and holds only minutes")
             if reader.error:
                 address = self._driver.config.address.replace(":", "")
                 path = self._host.folder / f"unreadable-{address}-{name}.sbem"
                 await asyncio.to_thread(download.keep_as, path)
-        # One that was not listed may be the open log, which goes on growing under the same name.
-        done = notes if log.size_bytes is None else f"{notes} {name}".strip()
+        # One that was not listed may be the open log, unless it ended before the last gap did.
+        is_closed = log.size_bytes is not None or self._host.wants_more()
+        done = f"{notes} {name}".strip() if is_closed else notes
         yield Page([], done, is_unreadable=reader.error is not None)
 
     async def _receive(self, log: Log, download: Download) -> AsyncIterator[None]:

@@ -95,7 +95,7 @@ class SbemReader:
         return self._layouts[chunk_id]
 
     def _fields(self, chunk_id: int) -> list[dict[str, str]]:
-        waiting, fields = [chunk_id], []
+        waiting, fields = [chunk_id], list[dict[str, str]]()
         for _ in range(_MAX_FIELDS):
             if not waiting:
                 return fields

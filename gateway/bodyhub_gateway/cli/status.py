@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 from bodyhub_gateway.config import DEFAULT_PATH, Config, load_config
 from bodyhub_gateway.status import Status, read_status, status_path
-from bodyhub_shared.messages import Health, SensorHealth
+from bodyhub_shared.messages import Health, MemoryHealth, SensorHealth
+from bodyhub_shared.samples import SECOND_US
 
 # More waiting data than this is a backlog, and not merely on its way.
 _BACKLOG_S = 120
@@ -47,7 +48,10 @@ def describe(status: Status, config: Config) -> Iterator[_Line]:
         yield False, problem
     if not health.sensors:
         yield False, "It has no sensors. Run `bodyhub-gateway setup`."
-    yield from map(_describe_sensor, health.sensors)
+    for sensor in health.sensors:
+        yield _describe_sensor(sensor)
+        if sensor.memory:
+            yield _describe_memory(sensor.id, sensor.memory, health.time_us)
 
 
 def _describe_spool(health: Health) -> str:
@@ -82,6 +86,17 @@ def _describe_sensor(sensor: SensorHealth) -> _Line:
     ]
     text = f"{name} is streaming: {', '.join(facts)}. {sensor.problem or ''}"
     return sensor.problem is None, text.rstrip()
+
+
+def _describe_memory(name: str, memory: MemoryHealth, now_us: int | None) -> _Line:
+    text = f"Sensor {name} {'logs' if memory.recording else 'does not log'} to its own memory"
+    if memory.used_percent is not None:
+        text += f", which is {memory.used_percent:.0f}% full"
+    if now_us and memory.complete_us:
+        behind_s = (now_us - memory.complete_us) / SECOND_US
+        doing = "Fetching" if memory.fetching else "Still to fetch:"
+        text += f". {doing} up to {_duration(behind_s)}" if behind_s > _BACKLOG_S else ""
+    return memory.recording, f"{text}."
 
 
 def _duration(seconds: float) -> str:

@@ -102,7 +102,7 @@ class Wearable:
             clock_jumps=totals.clock_jumps,
             problem=problem and clip(problem),
             units=self._history.units(),
-            memory=self._backfill and self._backfill.health(),
+            memory=self._backfill.health() if self._backfill else None,
         )
 
     async def _record(self, link: Link, sink: Sink) -> None:
