@@ -17,11 +17,12 @@ from bodyhub_shared.messages import MAX_LOSSES, Loss, LossCause
 from bodyhub_shared.samples import SECOND_US, Samples
 
 SHORTEST_LOSS_US = 60 * SECOND_US  # that is reported
-MAX_SPANS = 256
+MAX_SPANS = 512
 _MAX_NOTED = 64
 _PAUSE_US = 2 * SECOND_US  # in a log, after which the clock may be another era's
 _NOTICED_US = 60 * SECOND_US  # a gap's cause is found this soon after its end
-_JOINED_PERIODS = 2.5
+# Samples this near have none missing between them. The stream's times are less even than a log's.
+_STREAM_JOINS_PERIODS, _LOG_JOINS_PERIODS = 2.5, 1.5
 
 Span = tuple[int, int]  # of a first and a last sample
 
@@ -135,7 +136,7 @@ class Ledger(Struct, kw_only=True):
             first, end = time_us.searchsorted(inside)
             if first < end:
                 wanted[first:end] = True
-                self._hold(int(time_us[first]), int(time_us[end - 1]))
+                self._hold(int(time_us[first]), int(time_us[end - 1]), _LOG_JOINS_PERIODS)
         return wanted
 
     def _strays(self, log: str, samples: Samples) -> Samples:
@@ -147,13 +148,13 @@ class Ledger(Struct, kw_only=True):
             self.strays[log] = min(first_us, new_us[0]), max(last_us, new_us[1])
         return samples
 
-    def _hold(self, first_us: int, last_us: int) -> None:
-        merged: list[Span] = []
-        for start_us, end_us in sorted([*self.held, (first_us, last_us)]):
-            if merged and start_us - merged[-1][1] <= _JOINED_PERIODS * self.period_us:
-                merged[-1] = merged[-1][0], max(merged[-1][1], end_us)
+    def _hold(self, first_us: int, last_us: int, periods: float = _STREAM_JOINS_PERIODS) -> None:
+        reach_us, apart = periods * self.period_us, []
+        for start_us, end_us in self.held:
+            if start_us - reach_us <= last_us and first_us <= end_us + reach_us:
+                first_us, last_us = min(first_us, start_us), max(last_us, end_us)
             else:
-                merged.append((start_us, end_us))
-        self.held = merged
-        if len(merged) > MAX_SPANS:
-            self._hold(*min(self.gaps(), key=lambda gap: gap[1] - gap[0]))
+                apart.append((start_us, end_us))
+        self.held = sorted([*apart, (first_us, last_us)])
+        if len(self.held) > MAX_SPANS:  # the shortest is fetched again, and the cloud uses it once
+            self.held.remove(min(self.held[1:-1], key=lambda span: span[1] - span[0]))
