@@ -112,11 +112,14 @@ class FakeBlueZ:
     async def poll(self):
         """Advertise, send the frames that are due, and wait until the gateway has them."""
         for path, device in self.devices.items():
-            if device.powers_off() and device.connected:
-                self.drop(device)
+            device.powers_off()
             self._advertise(path, device)
-            if device.poll():
+            while device.poll():
                 await self.settle()
+                if not (device.memory and device.memory.behind):
+                    break
+            if device.hangs_up:
+                self.drop(device)
         await asyncio.sleep(0)
 
     async def settle(self):

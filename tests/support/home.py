@@ -42,14 +42,47 @@ class Time:
 
 
 class ListSink:
+    """A spool that commits only when it is asked to."""
+
     def __init__(self):
         self.entries = []
+        self.on_disk = True  # False for a full disk, on which nothing can be committed
+        self.boot_offsets_us = {}
+        self.bookmarks, self.committed_bookmarks = {}, {}
+        self._committed = 0
 
     def add(self, entry, bookmark=None):
         self.entries.append(entry)
+        if bookmark is not None:
+            self.mark(entry.sensor_id, bookmark)
 
-    async def bookmark(self, sensor_id):
-        return None
+    def mark(self, name, bookmark):
+        self.bookmarks[name] = bookmark
+
+    async def commit(self):
+        count, bookmarks = len(self.entries), dict(self.bookmarks)
+        await asyncio.sleep(0)
+        if self.on_disk:
+            self._committed, self.committed_bookmarks = count, bookmarks
+        return self.on_disk
+
+    async def bookmark(self, name):
+        return self.committed_bookmarks.get(name)
+
+    async def boot_offset_us(self, boot):
+        return self.boot_offsets_us.get(boot)
+
+    async def room(self):
+        await asyncio.sleep(0)
+
+    def after_power_cut(self):
+        """A new sink with what a power cut at this moment would leave."""
+        left = ListSink()
+        left.entries, left._committed = self.entries[: self._committed], self._committed
+        left.bookmarks = dict(self.committed_bookmarks)
+        left.committed_bookmarks = dict(self.committed_bookmarks)
+        left.boot_offsets_us = dict(self.boot_offsets_us)
+        return left
 
     def contents(self, sensor_id, kind=Run):
         mine = (entry.content for entry in self.entries if entry.sensor_id == sensor_id)
@@ -110,6 +143,17 @@ class Home:
             self.now.boot_us += self._random.randint(20_000, 100_000)
             await self.bluez.poll()
 
+    async def away(self, device, seconds, *, step_s=30):
+        """Its wearer goes out of range for so long, which takes next to no real time."""
+        device.in_range = False
+        self.bluez.drop(device)
+        await self.bluez.settle()
+        end_us = self.now.boot_us + round(seconds * 1_000_000)
+        while self.now.boot_us < end_us:
+            self.now.boot_us = min(self.now.boot_us + step_s * 1_000_000, end_us)
+            await self.bluez.poll()
+        device.in_range = True
+
     async def until(self, condition):
         deadline = time.monotonic() + 60
         while not condition():
@@ -126,10 +170,11 @@ class Home:
 
 
 @asynccontextmanager
-async def recording(bus, now, devices, *, bluez=None, **options):
+async def recording(bus, now, devices, *, bluez=None, sink=None, **options):
     """Run the gateway's sensors on `devices`, by id. Leaving stops them as SIGTERM does."""
     async with bluez or FakeBlueZ(bus.address, devices.values()) as bluez:
         home = Home(now, bluez)
+        home.sink = sink or home.sink
         with closing(radio.Radio("hci0", {d.address for d in devices.values()})) as shared:
             for name, device in devices.items():
                 config = configure(name, device, **options)
