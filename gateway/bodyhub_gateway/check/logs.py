@@ -79,8 +79,11 @@ class MetaMotionLogs(Logs):
 
     @staticmethod
     async def clear(driver: Driver) -> None:
-        for command in ("0b0100", "0b09ffffffff", "0b0a"):  # off; drop the entries, and the loggers
-            await driver.send(bytes.fromhex(command))
+        info = bytes([LOG, 0x80])
+        is_an_s = (await driver.ask(info, info))[3:4] >= b"\3"
+        # Logging off; write out an S's unfinished page; drop the entries; remove the loggers.
+        for command in ("0100", *["1001"] * is_an_s, "09ffffffff", "0a"):
+            await driver.send(bytes([LOG]) + bytes.fromhex(command))
 
 
 LOGS: dict[str, type[Logs]] = {"movesense": MovesenseLogs, "metamotion": MetaMotionLogs}

@@ -67,6 +67,23 @@ def _parser() -> argparse.ArgumentParser:
         help="use this sensor without asking; add ,MAKE to the address to do without a scan",
     )
 
+    check = commands.add_parser(
+        "check", parents=[config, radio], help="try a real sensor at the desk, in a few minutes"
+    )
+    check.add_argument(
+        "sensor",
+        nargs="?",
+        metavar="SENSOR",
+        help="an id from the configuration, or ADDRESS[,MAKE]; default: the only one configured",
+    )
+    check.add_argument("--gyroscope", action="store_true", help="try its gyroscope too")
+    check.add_argument(
+        "--erase", action="store_true", help="erase any log that it holds, even a patient's"
+    )
+    check.add_argument(
+        "--output", type=Path, metavar="FILE", help="default: check-MAKE-TIME.json.gz"
+    )
+
     commands.add_parser("status", parents=[config], help="say what works, and what to do if not")
     return parser
 
