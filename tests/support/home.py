@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from bodyhub_gateway import service
+from bodyhub_gateway.backfill import fetcher, metamotion, movesense
 from bodyhub_gateway.ble import radio
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig
@@ -44,7 +45,8 @@ class Time:
 class ListSink:
     """A spool that commits only when it is asked to."""
 
-    def __init__(self):
+    def __init__(self, folder=None):
+        self.folder = folder
         self.entries = []
         self.on_disk = True  # False for a full disk, on which nothing can be committed
         self.boot_offsets_us = {}
@@ -77,7 +79,7 @@ class ListSink:
 
     def after_power_cut(self):
         """A new sink with what a power cut at this moment would leave."""
-        left = ListSink()
+        left = ListSink(self.folder)
         left.entries, left._committed = self.entries[: self._committed], self._committed
         left.bookmarks = dict(self.committed_bookmarks)
         left.committed_bookmarks = dict(self.committed_bookmarks)
@@ -109,6 +111,10 @@ def hurry(monkeypatch):
     monkeypatch.setattr(wearable, "TICK_S", 0.01)
     monkeypatch.setattr(wearable, "RETRY_S", (0.002, 0.02))
     monkeypatch.setattr(wearable, "SEARCH_PAUSE_S", 0.01)
+    monkeypatch.setattr(fetcher, "TICK_S", 0.01)
+    monkeypatch.setattr(fetcher, "POLL_S", 0.001)
+    monkeypatch.setattr(movesense, "SILENCE_S", 1.0)
+    monkeypatch.setattr(metamotion, "SILENCE_S", 2.0)
     monkeypatch.setattr(witmotion, "COMMAND_PAUSE_S", 0)
     monkeypatch.setattr(radio, "SCAN_S", 0.1)
     monkeypatch.setattr(service, "TICK_S", 0.05)

@@ -160,6 +160,7 @@ class Visit:
         return is_fresh and has_lasted and not ledger.gaps()
 
     async def _arm(self) -> None:
+        self._ledger.recording = self._ledger.recording and not self._owner.problem
         state = await self._memory.state()
         await self._read_clock()
         has_room = await self._memory.record()
