@@ -54,8 +54,12 @@ class Bench:
         self._visit: asyncio.Task[None] | None = None
 
     @property
+    def is_linked(self) -> bool:
+        return bool(self._live and not self._live[0].link.lost.done())
+
+    @property
     def is_streaming(self) -> bool:
-        return bool(self._live and self._live[1].has_data and not self._live[0].link.lost.done())
+        return bool(self._live and self._live[1].has_data and self.is_linked)
 
     @property
     def driver(self) -> Driver:
@@ -75,12 +79,12 @@ class Bench:
                     await self._hold(TapedLink(link, self._taper))
             except BodyhubError as error:
                 self.problem = error
-            await asyncio.sleep(TICK_S)
+            await self._taper.sleep(TICK_S)
 
     async def until(self, condition: Callable[[], object], limit_s: float) -> bool:
         end_us = self.clock.boot_us() + limit_s * SECOND_US
-        while not condition() and self.clock.boot_us() < end_us:  # noqa: ASYNC110
-            await asyncio.sleep(POLL_S)
+        while not condition() and self.clock.boot_us() < end_us:
+            await self._taper.sleep(POLL_S)
         return bool(condition())
 
     async def pause(self, seconds: float) -> None:

@@ -12,6 +12,7 @@ from bodyhub_gateway.check.bench import FAILURES, Bench
 from bodyhub_gateway.check.report import Outcome, Report
 from bodyhub_gateway.config import parse_axes
 from bodyhub_gateway.health import clip
+from bodyhub_gateway.sensors.driver import Values
 from bodyhub_gateway.sensors.makes import DRIVERS
 from bodyhub_gateway.sensors.timeline import MAX_SKEW
 from bodyhub_gateway.sensors.wearable import LOW_BATTERY_PERCENT
@@ -161,7 +162,9 @@ class Desk:
             self._bias_dps = np.median(gyro_dps, axis=0)
         size_g = np.linalg.norm(acc_g.mean(axis=0))
         is_right = abs(size_g - 1) <= GRAVITY_ERROR_G
-        return self.report.judge("gravity", is_right, f"At rest it reads {size_g:.2f} g.", SEND_FILE)
+        return self.report.judge(
+            "gravity", is_right, f"At rest it reads {size_g:.2f} g.", SEND_FILE
+        )
 
     async def _battery(self) -> None:
         try:
@@ -201,7 +204,7 @@ class Desk:
                 return Posture(axis, acc_g.mean(axis=0), len(self.bench.frames), self.bench.links)
         return None
 
-    async def _next_second(self) -> measures.Values:
+    async def _next_second(self) -> Values:
         """A frame may hold seconds from before the key was pressed, so the first is let go."""
         bench, first, count = self.bench, len(self.bench.frames), round(self.bench.agreed.rate_hz)
         is_there = await bench.until(lambda: len(bench.acc_g(first + 1)) >= 2 * count, FIND_S)

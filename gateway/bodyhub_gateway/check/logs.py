@@ -66,7 +66,8 @@ class MovesenseLogs(Logs):
 
 
 class MetaMotionLogs(Logs):
-    DETAILS = ("page again",)
+    DETAILS = ("capacity", "page again")
+    KNOWN_ENTRIES = (1_048_576, 66_800_000)  # of an R and an S
 
     @staticmethod
     def carries_log(notification: bytes) -> bool:

@@ -12,7 +12,7 @@ from bodyhub_gateway.backfill.memory import Memory, NoMemoryError
 from bodyhub_gateway.check import measures
 from bodyhub_gateway.check.bench import FAILURES
 from bodyhub_gateway.check.desk import SEND_FILE, Desk
-from bodyhub_gateway.check.logs import LOGS, MovesenseLogs, Scratch, Transfer, Watch
+from bodyhub_gateway.check.logs import LOGS, MetaMotionLogs, MovesenseLogs, Scratch, Transfer, Watch
 from bodyhub_gateway.check.report import Outcome
 from bodyhub_gateway.check.tape import Taper
 from bodyhub_gateway.errors import SensorError
@@ -29,6 +29,10 @@ _MAX_HELD_UP_US = 2 * SECOND_US
 _NOT_OURS = (
     "It is logging, or holds a log, which may be a patient's. Let the gateway that it belongs to "
     "run until `status` shows nothing to fetch. Then run this again with --erase."
+)
+_NOT_PUT_BACK = (
+    "It may hold the check's samples, which a gateway would take for its wearer's. Bring it near, "
+    "and run this again with --erase."
 )
 
 
@@ -91,12 +95,26 @@ class Outing:
             hint = "" if is_turned_on else "The gateway uses that only with `logging = true`."
             fact = f"It logs while it streams, and should hold {hours:.1f} h. {hint}"
             report.add("log", Outcome.PASS, fact)
+            entries = hours * 3600 * bench.agreed.rate_hz * 2
+            is_known = np.isclose(entries, MetaMotionLogs.KNOWN_ENTRIES, rtol=0.1).any()
+            remedy = (
+                "That is neither an R's nor an S's, so the warning of a full memory may be late."
+            )
+            report.judge(
+                "capacity", is_known, f"It claims room for {entries:,.0f} entries.", remedy
+            )
             return
         if not backfill.has_memory:
             report.fail("log", "The gateway cannot read its log. Of Movesenses, use a Flash.")
-        report.fail("log", str(backfill.problem or f"It does not log and stream. {SEND_FILE}"))
+        report.fail(
+            "log",
+            str(backfill.problem or f"The gateway did not get as far as erasing. {SEND_FILE}"),
+        )
         report.skip("It does not log.", *self._names)
         await bench.end_backfill()
+        with suppress(*FAILURES):  # or its logging may spoil the next step
+            await bench.until(lambda: bench.is_linked, RESTORE_S)
+            await self._clear()
 
     async def walk(self) -> None:
         """Movement either side of the absence is what the log and the stream are compared by."""
@@ -124,23 +142,28 @@ class Outing:
         await bench.end_backfill()
         if self._is_ours:
             self._desk.say("Putting its memory back as it was...")
-            try:
-                await bench.until(lambda: bench.is_streaming, RESTORE_S)
+            for tries_left in (1, 0):
                 try:
-                    await self._clear()
-                finally:
-                    if self._was_logging:
-                        self._is_idle, memory = False, self._memory()
-                        with suppress(SensorError):
-                            await memory.state()
-                        await memory.record()
-            except FAILURES as error:
-                self._desk.say(
-                    f"That failed: {_explain(error)} It may hold the check's samples, or not log "
-                    "until the gateway next reaches it. Run this again with --erase."
-                )
-        if self._is_idle and bench.is_streaming:  # so its accelerometer may be powered down
+                    await self._put_back()
+                    break
+                except FAILURES as error:
+                    if not tries_left:
+                        self._desk.say(f"That failed: {_explain(error)} {_NOT_PUT_BACK}")
+        if self._is_idle and bench.is_linked:  # so its accelerometer may be powered down
             bench.driver.config = replace(bench.config, logging=False)
+
+    async def _put_back(self) -> None:
+        """An erasure pauses the logging, so it waits for a link that is not about to drop."""
+        bench, start_us = self._bench, self._bench.clock.boot_us()
+        await bench.until(lambda: bench.is_linked and len(bench.arrivals(start_us)) > 3, RESTORE_S)
+        try:
+            await self._clear()
+        finally:
+            if self._was_logging:
+                self._is_idle, memory = False, self._memory()
+                with suppress(SensorError):
+                    await memory.state()
+                await memory.record()
 
     def _memory(self) -> Memory:
         return MEMORIES[self._bench.config.make](self._bench.driver, self._scratch)
@@ -179,7 +202,8 @@ class Outing:
         share = len(spooled) / (away_s * bench.agreed.rate_hz)
         if missing_us > MAX_MISSING_US:
             fact = f"{missing_us / SECOND_US:.0f} s of the {away_s:.0f} s away did not arrive."
-            remedy = backfill.problem or f"It may stop logging when the link ends. {SEND_FILE}"
+            guess = "It stopped logging while away, or does not send its log."
+            remedy = backfill.problem or f"{guess} {SEND_FILE}"
             return self._report.fail("fetch", f"{fact} {remedy}")
         size_g = np.median(np.linalg.norm(spooled.acc_g, axis=1))
         fact = f"The {away_s:.0f} s away arrived, with {share:.0%} of the samples due, around"
@@ -210,7 +234,9 @@ class Outing:
         self._report.judge("speed", took_s < logged_s, fact, remedy)
         if took_us <= _MAX_HELD_UP_US:
             return self._report.skip("The fetch was too short to tell. Stay away longer.", "live")
-        during_us = [us for us, _ in self._bench.arrivals(transfer.start_us) if us < transfer.end_us]
+        during_us = [
+            us for us, _ in self._bench.arrivals(transfer.start_us) if us < transfer.end_us
+        ]
         held_us = int(np.diff([transfer.start_us, *during_us, transfer.end_us]).max())
         fact = f"During the fetch its stream paused for up to {held_us / SECOND_US:.1f} s."
         remedy = "Live data will wait while an outing is fetched. A lower `rate_hz` shortens that."
@@ -239,7 +265,9 @@ class Outing:
 
 def _samples(entries: list[Entry]) -> Samples:
     runs = [one.content for one in entries if one.boot is None and isinstance(one.content, Run)]
-    return measures.in_order([Samples(run.time_us, run.acc_mg / np.float32(1000)) for run in runs])
+    return measures.in_order(
+        [Samples(run.time_us, run.acc_mg.astype(np.float32) / 1000) for run in runs]
+    )
 
 
 def _explain(error: BaseException) -> str:

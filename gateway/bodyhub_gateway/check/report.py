@@ -7,7 +7,7 @@ from msgspec import Struct
 
 
 class Outcome(StrEnum):
-    PASS = "PASS"  # noqa: S105
+    PASS = "PASS"
     FAIL = "FAIL"
     SKIP = "SKIP"
 

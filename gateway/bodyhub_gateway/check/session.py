@@ -11,7 +11,7 @@ from bodyhub_gateway.check.bench import Bench, Connector
 from bodyhub_gateway.check.desk import Desk
 from bodyhub_gateway.check.logs import LOGS
 from bodyhub_gateway.check.report import Report
-from bodyhub_gateway.check.tape import Tape, Taper
+from bodyhub_gateway.check.tape import Sleep, Tape, Taper
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig
 
@@ -29,9 +29,15 @@ class Installer(Protocol):
         """True once it has been followed, and False if it is skipped."""
 
 
-async def run_check(tape: Tape, radio: Connector, clock: HostClock, installer: Installer) -> None:
+async def run_check(
+    tape: Tape,
+    radio: Connector,
+    clock: HostClock,
+    installer: Installer,
+    sleep: Sleep = asyncio.sleep,
+) -> None:
     """Try the sensor that a blank tape names, and fill in the tape's events and verdicts."""
-    taper = Taper(tape, clock)
+    taper = Taper(tape, clock, sleep)
     report = Report(_names(tape.sensor), installer.say)
     tape.verdicts = report.verdicts
 

@@ -19,11 +19,13 @@ from bodyhub_shared.errors import BodyhubError
 
 VERSION = 1
 _Result = TypeVar("_Result")
+Sleep = Callable[[float], Awaitable[None]]
 
 Kind = Literal[
     "connect", "read", "write", "subscribe",  # calls to the radio...
     "done", "refused", "error",  # ...and how the last one ended
     "has", "notify", "lost", "hang up",
+    "wake",  # a wait ran out: its length in seconds, and when it began
     "ask", "go", "skip", "stop",  # the installer
 ]  # fmt: skip
 
@@ -68,14 +70,14 @@ def read_tape(path: Path) -> Tape:
 
 
 class Taper:
-    def __init__(self, tape: Tape, clock: HostClock) -> None:
+    def __init__(self, tape: Tape, clock: HostClock, sleep: Sleep) -> None:
         self.events = tape.events
         # Which notifications to leave out, as they may hold a patient's log.
         self.withholds: Callable[[bytes], bool] = lambda _: False
-        self._clock = clock
+        self.clock, self._sleep = clock, sleep
 
     def note(self, kind: Kind, uuid: str = "", data: str = "") -> None:
-        self.events.append(Event(self._clock.boot_us(), kind, uuid, data))
+        self.events.append(Event(self.clock.boot_us(), kind, uuid, data))
 
     async def call(self, kind: Kind, uuid: str, data: bytes, call: Awaitable[_Result]) -> _Result:
         self.note(kind, uuid, data.hex())
@@ -86,6 +88,11 @@ class Taper:
             raise
         self.note("done", "", result.hex() if isinstance(result, bytes) else "")
         return result
+
+    async def sleep(self, seconds: float) -> None:
+        start_us = self.clock.boot_us()
+        await self._sleep(seconds)
+        self.note("wake", "", f"{seconds} {start_us}")
 
     def written(self, start_us: int, end_us: int) -> list[bytes]:
         writes = (event for event in self.events if event.kind == "write")
@@ -124,6 +131,12 @@ class TapedLink(Link):
                 handle(data)
 
         await self._taper.call("subscribe", uuid, b"", self._link.subscribe(uuid, hear))
+
+    async def wait(self, timeout_s: float, *others: asyncio.Future[_Result]) -> None:
+        start_us = self._taper.clock.boot_us()
+        await self._link.wait(timeout_s, *others)
+        if timeout_s and not any(other.done() for other in others):
+            self._taper.note("wake", "", f"{timeout_s} {start_us}")
 
     def _on_lost(self, lost: asyncio.Future[SensorError]) -> None:
         if not self._has_hung_up:

@@ -31,6 +31,7 @@ from bodyhub_gateway.health import SOFTWARE
 from bodyhub_gateway.status import read_status, status_path
 
 KEY_POLL_S = 0.05
+SENSOR_ID = "under-test"  # its own is free text, which might name a patient
 _STOP_IT = "Stop it with `sudo systemctl stop bodyhub-gateway`, and start it again afterwards."
 _AXIVITY = (
     "An Axivity is not checked with this command",
@@ -44,8 +45,7 @@ def run(args: argparse.Namespace) -> int:
     if config and read_status(status_path(config)):
         raise SensorError("The gateway is running, and needs the radio to itself", _STOP_IT)
     sensor, is_configured = _choose(args, config)
-    # An id is free text, which might name a patient.
-    sensor = replace(sensor, id="sensor", gyroscope=sensor.gyroscope or args.gyroscope)
+    sensor = replace(sensor, id=SENSOR_ID, gyroscope=sensor.gyroscope or args.gyroscope)
     return asyncio.run(_check(args, sensor, is_configured))
 
 
@@ -91,7 +91,9 @@ def _choose(args: argparse.Namespace, config: Config | None) -> tuple[WearableCo
     sensors = [sensor for sensor in (config.sensors if config else ()) if sensor.make != "replay"]
     name, _, make = (part.strip().lower() for part in (args.sensor or "").partition(","))
     ids = ", ".join(sensor.id for sensor in sensors)
-    remedy = "Give an address from `bodyhub-gateway scan`" + (f", or one of: {ids}." if ids else ".")
+    remedy = "Give an address from `bodyhub-gateway scan`" + (
+        f", or one of: {ids}." if ids else "."
+    )
     if not name and len(sensors) != 1:
         raise ConfigError("It is not clear which sensor to check", remedy)
     if chosen := next((sensor for sensor in sensors if name in ("", sensor.id)), None):
@@ -113,7 +115,7 @@ def _choose(args: argparse.Namespace, config: Config | None) -> tuple[WearableCo
             raise ConfigError(f"{address} was not found", "Switch it on, or add ,MAKE after it.")
     if make not in MAKES:
         raise ConfigError(f"{make!r} is not a make", f"Use one of: {', '.join(MAKES)}.")
-    return WearableConfig(id="sensor", make=make, address=address, adapter=args.adapter), False
+    return WearableConfig(id=SENSOR_ID, make=make, address=address, adapter=args.adapter), False
 
 
 async def _check(args: argparse.Namespace, sensor: WearableConfig, is_configured: bool) -> int:

@@ -69,26 +69,26 @@ class Person:
 
     async def _turn(self, up):
         axis = np.cross(self._up, up)
-        vector = axis / (np.linalg.norm(axis) or 1) * np.arctan2(np.linalg.norm(axis), self._up @ up)
-        self._turns.append((self.now(), self._up, vector))
-        self._up = up / np.linalg.norm(up)
+        vector = (
+            axis / (np.linalg.norm(axis) or 1) * np.arctan2(np.linalg.norm(axis), self._up @ up)
+        )
+        before, self._up = self._up, up / np.linalg.norm(up)
+        self._turns.append((self.now(), before, vector, self._up))
         await self._wait(TURN_S)
 
     async def _wait(self, seconds):
         end_us = self.now() + seconds * 1e6
         while self.now() < end_us:  # noqa: ASYNC110
-            await asyncio.sleep(self.POLL_S)
-
-    POLL_S = 0.1
+            await asyncio.sleep(0.1)
 
     def _motion(self, index):
         true_us = self.device.true_us(index, self.rate_hz)
         values = np.zeros((len(index), 6))
         values[:, 2] = 1
-        for start_us, up, vector in self._turns:
-            if true_us[0] >= start_us + TURN_S * 1e6 and start_us == self._turns[-1][0]:
-                values[:, :3] = self._up
-            elif true_us[-1] >= start_us and not true_us[0] >= self._after(start_us):
+        for start_us, up, vector, then in self._turns:
+            if (true_us >= start_us + TURN_S * 1e6).all():
+                values[:, :3] = then
+            elif true_us[-1] >= start_us:
                 share = np.clip((true_us - start_us) / 1e6 / TURN_S, 0, 1)[:, None]
                 turned = Rotation.from_rotvec(share * vector).apply(up)
                 now = np.hstack([turned, -np.degrees(vector) / TURN_S * (share < 1)])
@@ -97,9 +97,6 @@ class Person:
             if (moves := (start_us <= true_us) & (true_us < end_us)).any():
                 values[moves, :3] += sway(index[moves])[:, :3] - (1, 0, 0)
         return values * self.gains + (0, 0, 0, 4, -3, 2)  # a gyroscope is never quite at rest
-
-    def _after(self, start_us):
-        return next((turn[0] for turn in self._turns if turn[0] > start_us), np.inf)
 
 
 def blank_tape(person, *, may_erase=False, is_configured=False, **settings):
@@ -117,7 +114,7 @@ def at_desk(make, *model, **options):
     return Person(_LoopTime(), make, *model, **options)
 
 
-def check(person, **options):
+def check(person, late_s=0, **options):
     """Run a whole check with no BlueZ between, in no time. Returns its tape."""
 
     async def run():
@@ -130,7 +127,7 @@ def check(person, **options):
         return tape
 
     person.stop = asyncio.Event()
-    return run_at_once(run())
+    return run_at_once(run(), late_s)
 
 
 class _LoopTime(Time):
@@ -191,6 +188,7 @@ class _Link(BareLink):
         if self.lost.done():
             raise BleakError("Not connected")
         self._device.write(data)
+        self._device._deaf_until_s = 0  # a Polar's pause runs on the real clock, which is not ours
         await asyncio.sleep(0.004)
 
     async def start_notify(self, uuid, deliver):

@@ -1,23 +1,26 @@
 """An event loop whose clock jumps to the next timer, so that minutes pass in a moment."""
 
 import asyncio
+import random
 import selectors
 
 from bodyhub_gateway.ble.link import Link
 
 
 class _Skipping(selectors.SelectSelector):
-    now_s = 0.0
+    def __init__(self, late_s):
+        super().__init__()
+        self.now_s, self._late_s, self._random = 0.0, late_s, random.Random(1)
 
     def select(self, timeout=None):
         assert timeout is not None, "everything waits, and nothing is due"
-        self.now_s += timeout
+        self.now_s += timeout and timeout + self._random.uniform(0, self._late_s)
         return []
 
 
 class _Loop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self._skipping = _Skipping()
+    def __init__(self, late_s):
+        self._skipping = _Skipping(late_s)
         super().__init__(self._skipping)
 
     def time(self):
@@ -33,9 +36,9 @@ class _Loop(asyncio.SelectorEventLoop):
         return future
 
 
-def run_at_once(coroutine):
-    """It may use no socket."""
-    with asyncio.Runner(loop_factory=_Loop) as runner:
+def run_at_once(coroutine, late_s=0):
+    """It may use no socket. Timers fire up to `late_s` late, as on a busy machine."""
+    with asyncio.Runner(loop_factory=lambda: _Loop(late_s)) as runner:
         return runner.run(coroutine)
 
 

@@ -2,6 +2,7 @@
 
 The tape's clock runs from event to event. At a call that the gateway made, it stands still until
 the gateway makes that call again, so each answer comes as long after its question as it did.
+Waits end when they did, so that what raced on the day is decided as it was.
 """
 
 import asyncio
@@ -17,6 +18,7 @@ from bodyhub_gateway.sensors.movesense import Command, Movesense
 from tests.support.checks.loop import BareLink, run_at_once
 
 PATIENCE_S = 90
+OVERSLEEP_S = 2  # a wait that the tape does not know ends so much late
 
 
 class DivergedError(AssertionError):
@@ -36,7 +38,7 @@ async def _replay(tape):
     player, again = _Player(tape), replace(tape, events=[], verdicts=[])
     clock = HostClock("replay", read_boot_us=player.boot_us)
     clock.offset_us = tape.offset_us
-    check = asyncio.create_task(run_check(again, player, clock, player))
+    check = asyncio.create_task(run_check(again, player, clock, player, player.sleep))
     await player.play()
     await asyncio.wait([check], timeout=PATIENCE_S)
     if not check.done():
@@ -61,6 +63,7 @@ class _Player:
         self._from_us = self._to_us = tape.boot_us
         self._since_s = self._loop.time()
         self._link = None
+        self._waits = {}  # by their futures, oldest first: how long, and since when
         self._news = asyncio.Event()
 
     def boot_us(self):
@@ -68,6 +71,17 @@ class _Player:
 
     def say(self, text):
         pass
+
+    async def sleep(self, seconds, *others):
+        wake = self._loop.create_future()
+        self._waits[wake] = seconds, self.boot_us()
+        limit_s = seconds and seconds + OVERSLEEP_S * (self._to_us < 2**62)
+        try:
+            await asyncio.wait(
+                [wake, *others], timeout=limit_s, return_when=asyncio.FIRST_COMPLETED
+            )
+        finally:
+            del self._waits[wake]
 
     async def ask(self, instruction):
         return await self.call("ask")
@@ -119,9 +133,17 @@ class _Player:
                     self._link.notify(event.uuid, bytes.fromhex(event.data))
                 case "lost":
                     self._link.fail(SensorError(event.data))
+                case "wake":
+                    self._wake(*map(float, event.data.split()))
                 case "stop":
                     self.stop.set()
         self._from_us, self._to_us, self._since_s = self._to_us, 2**62, self._loop.time()
+
+    def _wake(self, seconds, start_us):
+        for wake, (own_s, own_us) in self._waits.items():
+            if own_s == seconds and own_us <= start_us and not wake.done():
+                return wake.set_result(None)
+        return None
 
     async def _run_to(self, boot_us):
         self._from_us, self._to_us, self._since_s = self._to_us, boot_us, self._loop.time()
@@ -153,6 +175,11 @@ class _Link(BareLink):
 
     async def write(self, uuid, data, *, response):
         await self._player.call("write", uuid, data, self)
+
+    async def wait(self, timeout_s, *others):
+        await self._player.sleep(timeout_s, self.lost, *others)
+        if self.lost.done():
+            raise self.lost.result()
 
     async def subscribe(self, uuid, handle):
         await super().subscribe(uuid, handle)
