@@ -17,7 +17,7 @@ from bodyhub_gateway.check.report import Outcome
 from bodyhub_gateway.check.tape import Taper
 from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.sensors import Entry
-from bodyhub_shared.samples import SECOND_US, Run, Samples
+from bodyhub_shared.samples import ACC_COUNTS_PER_G, SECOND_US, Run, Samples
 
 NAMES = ("erase", "log", "fetch", "timing", "speed", "live")
 ERASE_S, ARM_S, FETCH_S, SHAKE_S, RESTORE_S = 60, 150, 180, 8, 15
@@ -265,9 +265,8 @@ class Outing:
 
 def _samples(entries: list[Entry]) -> Samples:
     runs = [one.content for one in entries if one.boot is None and isinstance(one.content, Run)]
-    return measures.in_order(
-        [Samples(run.time_us, run.acc_mg.astype(np.float32) / 1000) for run in runs]
-    )
+    parts = [Samples(run.time_us, (run.acc_mg / ACC_COUNTS_PER_G).astype("f4")) for run in runs]
+    return measures.in_order(parts)
 
 
 def _explain(error: BaseException) -> str:

@@ -115,6 +115,9 @@ async def test_mistakes_in_the_command_get_their_remedy(device, refusal, tmp_pat
     assert "Use one of: polar" in await refusal(f"{device.address},fitbit")
     for logger in ("12345", "CWA17_12345", "/dev/ttyACM0", "12345,axivity"):
         assert "docs/installers/dock.md" in await refusal(logger)
+    (tmp_path / "dock").mkdir()
+    docked = write_config(tmp_path / "dock", 1, [{"id": "hip", "make": "axivity", "serial": 7}])
+    assert "docs/installers/dock.md" in await refusal("--config", docked)
     for output in (config, tmp_path / "no" / "folder"):
         assert "Name a new file" in await refusal("Hip", "--config", config, "--output", output)
     assert device.connections == 0
