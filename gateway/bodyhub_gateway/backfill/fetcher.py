@@ -32,7 +32,7 @@ WORTH_A_FETCH_US = 20 * SECOND_US  # less than this waits until the next erasure
 RETRY_US = 60 * SECOND_US
 MAX_RESTARTS, RESTART_WINDOW_US = 6, 3600 * SECOND_US
 _TRIFLE_US = 2 * SECOND_US  # a log may lack this much for no reason
-_MAX_ROUNDS = 6  # where a fetch holds the stream up, each round leaves a shorter gap
+_MAX_REPEATS = 5  # where a fetch holds the stream up, each round leaves a shorter gap
 _FRAME_US = 200_000  # from a sample to the arrival of its frame
 _CATCH_UP_US = 15 * SECOND_US
 _HELD_UP_US, _MAX_GIVE_WAY_US = SECOND_US, 5 * SECOND_US
@@ -88,6 +88,7 @@ class Visit:
         self._memory = owner.make(driver, self)
         self._began_us = self._armed_us = self._anchored_us = self._clock.boot_us()
         self._anchors = 0
+        self._gives_way = True
         self._until_us = self._passed_us = 0  # how far the present fetch goes, and has come
         self._fetch_after_us = self._began_us + SETTLING_US
         self._erase_after_us = self._began_us + STEADY_US
@@ -115,7 +116,7 @@ class Visit:
         return self._clock.utc_us()
 
     def wants_more(self) -> bool:
-        if not self._ledger.erasures:  # all that it holds is read, as it may be older than we know
+        if not self._ledger.is_read:
             return True
         return any(end_us > self._passed_us for _, end_us in self._ledger.gaps(self._until_us))
 
@@ -125,8 +126,9 @@ class Visit:
 
     async def give_way(self) -> None:
         latest_us = self._clock.boot_us() + _MAX_GIVE_WAY_US
-        while self._stream.last_data_us + _HELD_UP_US < self._clock.boot_us() < latest_us:
+        while self._gives_way and self._clock.boot_us() - self._stream.last_data_us > _HELD_UP_US:
             await self._link.wait(POLL_S)
+            self._gives_way = self._clock.boot_us() < latest_us  # or waiting does not help it
 
     async def _tend(self) -> None:
         await self._arm()
@@ -142,8 +144,7 @@ class Visit:
             is_due = not 0 < left_us <= self._memory.ERASE_EVERY_US
             gaps = ledger.gaps(now_us - self._memory.HELD_BACK_US)
             missing_us = sum(end_us - start_us for start_us, end_us in gaps)
-            is_unread = not ledger.erasures and not self._until_us
-            if missing_us >= WORTH_A_FETCH_US or (gaps and is_due) or is_unread:
+            if missing_us >= WORTH_A_FETCH_US or (gaps and is_due) or not ledger.is_read:
                 if self._clock.boot_us() < self._fetch_after_us:
                     continue
                 async with self._owner.turn:
@@ -185,9 +186,11 @@ class Visit:
     async def _fetch(self) -> None:
         self._owner.is_fetching = True
         try:
-            for _ in range(_MAX_ROUNDS):
+            for is_repeat in (False, *[True] * _MAX_REPEATS):
                 await self._fetch_once()
                 await self._catch_up()
+                if is_repeat:  # fetching these would leave others as long
+                    self._ledger.waive(self._until_us, _TRIFLE_US)
                 lag_us = self._memory.HELD_BACK_US
                 if self._ledger.proven and not self._ledger.gaps(self._now_us() - lag_us):
                     break
@@ -222,6 +225,7 @@ class Visit:
         if memory.NEEDS_TRIAL and (unexplained or (is_current and not ledger.proven)):
             raise StuckError("Its memory lacks what it logged", "Take its battery out and in.")
         ledger.settle(until_us)
+        ledger.is_read = ledger.proven
         await self._commit()
 
     async def _erase(self) -> None:

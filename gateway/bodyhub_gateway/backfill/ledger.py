@@ -44,6 +44,7 @@ class Ledger(Struct, kw_only=True):
     losses: list[Loss] = []
 
     proven: bool = False  # its memory has given samples
+    is_read: bool = False  # all that it held when this gateway met it
     recording: bool = False
     reached_us: int | None = None
     erasures: int = 0
@@ -115,6 +116,12 @@ class Ledger(Struct, kw_only=True):
                 loss = Loss(start_us=gap[0], end_us=gap[1], cause=cause)
                 self.losses = [*self.losses, loss][-MAX_LOSSES:]
             self._hold(*gap)
+
+    def waive(self, since_us: int, shorter_us: int) -> None:
+        """Give up the short gaps after a time."""
+        for start_us, end_us in self.gaps():
+            if end_us > since_us and end_us - start_us < shorter_us:
+                self._hold(start_us, end_us)
 
     def absorb(self, other: "Ledger", offset_us: int) -> None:
         """Take over what a boot noted before it learnt the time."""

@@ -28,7 +28,8 @@ SILENCE_S = 30.0  # an S waits for its last page to fill
 _LAST_PAGE_S = 0.1
 TICK_US = 48 * SECOND_US / 32768
 _ENABLE, _LOGGER, _TIME, _LENGTH, _READOUT, _ENTRIES, _PROGRESS = 1, 2, 4, 5, 6, 7, 8
-_DROP, _REMOVE_LOGGERS, _OVERWRITE, _PAGE_END, _CONFIRM, _READ = 9, 10, 11, 13, 14, 0x80
+_DROP, _REMOVE_LOGGERS, _OVERWRITE, _PAGE_END, _CONFIRM, _FLUSH = 9, 10, 11, 13, 14, 16
+_READ = 0x80
 _LOGGERS = (bytes([ACC, 0x04, 0xFF, 0x60]), bytes([ACC, 0x04, 0xFF, 0x24]))  # x with y, and z
 _ENTRY = struct.Struct("<BI4s")
 _PAGE_ENTRIES = 512
@@ -107,6 +108,7 @@ class MetaMotionMemory(Memory):
         self._host = host
         self._loggers: tuple[int, int] | None = None
         self._capacity = self._length = 0  # in entries
+        self._holds_back = self._is_paused = False
         self._messages: deque[bytes] = deque()
         self._news: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -115,6 +117,7 @@ class MetaMotionMemory(Memory):
         if len(info) < 7 or not (capacity := int.from_bytes(info[3:7], "little")):
             raise NoMemoryError("It has no memory for a log", "Use a MetaMotion S.")
         self._capacity, self._length = capacity, await self._read_length()
+        self._holds_back = info[1] >= 3
         found = [await self._read(_LOGGER, bytes([number])) for number in range(min(info[2], 32))]
         self._loggers = None
         if sorted(filter(None, found)) == sorted(_LOGGERS):
@@ -135,8 +138,10 @@ class MetaMotionMemory(Memory):
                 raise SensorError("It refused to set its loggers up", "Reset it with MetaBase.")
             self._loggers = ids[0][2], ids[1][2]
         await self._send(_OVERWRITE, b"\0")  # when it is full it stops, and so erases nothing
-        await self._send(_ENABLE, b"\1")
-        return self._length < self._capacity - _PAGE_ENTRIES
+        if self._is_full:
+            await self._pause()
+        await self._resume()
+        return not self._is_full
 
     async def read_clock(self) -> Reading:
         if len(answer := await self._read(_TIME)) < 5:
@@ -152,13 +157,16 @@ class MetaMotionMemory(Memory):
         if not self._length or self._loggers is None:  # it would never answer
             return
         loggers, halves = self._loggers, decode_entries(bytes.fromhex(notes)) if notes else []
-        is_full = self._length >= self._capacity - _PAGE_ENTRIES
         self._messages.clear()
         self._driver.on_memory = self._hear
         await self._driver.send(_SHORT_INTERVAL)
         for register in (_ENTRIES, _PROGRESS, _PAGE_END):
             await self._send(register, b"\1")
         await self._send(_READOUT, struct.pack("<II", self._length, 0))
+        await self._wait(SILENCE_S)
+        if not self._messages:  # this firmware does not read while it logs
+            await self._pause()
+            await self._send(_READOUT, struct.pack("<II", await self._read_length(), 0))
         is_last = False
         while not is_last:
             message = await self._next()
@@ -171,19 +179,19 @@ class MetaMotionMemory(Memory):
             if message[1] == _PAGE_END:
                 await self._host.give_way()
                 await self._send(_CONFIRM)
-                if is_full:
-                    await self._send(_ENABLE, b"\1")
+                if self._is_full and not self._is_paused:
+                    await self._resume()
         await self._wait(_LAST_PAGE_S)  # the last page may end after the readout does
         if any(message[1] == _PAGE_END for message in self._messages):
             await self._send(_CONFIRM)
         self._driver.on_memory = None
+        await self.leave()
         await self._driver.send(_USUAL_INTERVAL)
 
     async def erase(self) -> bool:
         """It logs on meanwhile: paused, it would miss a whole outing if the link dropped now."""
         if is_whole := await self._host.is_whole():
             await self._send(_DROP, b"\xff" * 4)
-            await self._send(_ENABLE, b"\1")
             self._length = 0
         return is_whole
 
@@ -191,7 +199,22 @@ class MetaMotionMemory(Memory):
         """It keeps nothing back, and a reset would end its logging."""
 
     async def leave(self) -> None:
-        """Its logging is never paused."""
+        if self._is_paused:
+            await self._resume()
+
+    @property
+    def _is_full(self) -> bool:
+        return self._length >= self._capacity - _PAGE_ENTRIES
+
+    async def _pause(self) -> None:
+        self._is_paused = True
+        await self._send(_ENABLE, b"\0")
+        if self._holds_back:
+            await self._send(_FLUSH, b"\1")
+
+    async def _resume(self) -> None:
+        await self._send(_ENABLE, b"\1")
+        self._is_paused = False
 
     def _hear(self, message: bytes) -> None:
         self._messages.append(message)

@@ -147,7 +147,8 @@ class Wearable:
                 excused_us = now_us
                 stream.forget_rate()
             if now_us - max(stream.last_data_us, excused_us) > SILENCE_US:
-                raise SensorError("It is connected, but sends no data", STAY_CLOSE)
+                hint = " If it always does so, try `logging = false`." * bool(self._backfill)
+                raise SensorError("It is connected, but sends no data", STAY_CLOSE + hint)
             if (rate_hz := stream.measured_rate_hz()) is not None:
                 self._measured_rate_hz = rate_hz
                 self._lacks_gyroscope = self._config.gyroscope and not stream.has_gyroscope

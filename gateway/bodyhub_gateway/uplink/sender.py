@@ -130,7 +130,10 @@ class Uplink:
         reported, due_s = None, 0.0
         while True:
             health = await self._health()
-            links = [(sensor.link, sensor.problem) for sensor in health.sensors]
+            links = [
+                (one.link, one.problem, one.memory and (one.memory.recording, one.memory.fetching))
+                for one in health.sensors
+            ]
             state = (health.clock, len(health.problems), links)
             if state != reported or time.monotonic() >= due_s:
                 asked_us = None if self._clock.has_ntp else self._clock.boot_us()
