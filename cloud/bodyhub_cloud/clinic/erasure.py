@@ -63,21 +63,18 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     patients.get(db, patient_id)
     take_lock(db, "assignments")
     take_lock(db, "filing")
-    raw, quarantine = tables.raw_batches.c, tables.quarantine.c
+    raw = tables.raw_batches.c
     for assignment in assignments.find_assignments(db, patient_ids=[patient_id]):
         start_us, end_us = assignment.span
         during = raw.placed & (raw.last_us >= start_us) & (raw.first_us < end_us)
-        until_us = _sent_until_us(db, assignment)
-        _erase_undated(db, assignment, until_us)  # first, while dated batches can vouch for them
+        if not assignment.is_file:  # first, while dated batches can vouch for the undated
+            uses = assignments.find_assignments(db, gateway_ids=[assignment.gateway_id])
+            others = [use for use in uses if use.patient_id != patient_id]
+            _erase_undated(db, assignment, others)
+            _erase_quarantined(db, assignment, others)
         confirmation.confirm(db, [assignment.id])
         shelf.erase(db, assignment.sensor_id, assignment.span)
         db.execute(delete(tables.raw_batches).where(raw.sensor_id == assignment.sensor_id, during))
-        db.execute(
-            delete(tables.quarantine).where(
-                quarantine.gateway_id == assignment.gateway_id,
-                quarantine.received_us.between(start_us, until_us),
-            )
-        )
         db.execute(
             insert(tables.erased_periods).values(
                 sensor_id=assignment.sensor_id, start_us=start_us, end_us=end_us, erased_us=now_us()
@@ -93,14 +90,19 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     pending.mark(db, patient_id, pending.Stage.CLEAR)
 
 
-def _erase_undated(db: Connection, use: Assignment, until_us: int) -> None:
-    """Boots that the dated batches around them, or their arrival, put in this assignment."""
+def _erase_undated(db: Connection, use: Assignment, others: list[Assignment]) -> None:
+    """Boots that the dated batches around them, or their arrival, put in this assignment alone."""
+    until_us = _sent_until_us(use, others)
+    former_us = max((one.end_us for one in others if one.end_us <= use.start_us), default=0)
     for boot in boots.find(db, use.gateway_id):
         own = [one for one in boot.batches if one.sensor_id == use.sensor_id]
         if boot.shift_us is not None or not own:
             continue
         before_us, after_us = boots.neighbours(db, boot)
         latest_us = min(after_us or FOREVER_US, *(one.received_us for one in own))
+        earliest_us = before_us or latest_us - (boot.span[1] - boot.span[0]) - _LATE_US
+        if former_us and earliest_us < former_us:
+            continue
         if (before_us or 0) < use.end_us and use.start_us < latest_us < until_us:
             db.execute(
                 delete(tables.raw_batches).filter_by(
@@ -110,7 +112,18 @@ def _erase_undated(db: Connection, use: Assignment, until_us: int) -> None:
             )
 
 
-def _sent_until_us(db: Connection, use: Assignment) -> int:
+def _erase_quarantined(db: Connection, use: Assignment, others: list[Assignment]) -> None:
+    """A message names no sensor, so it stays if anyone else had one of the gateway's just then."""
+    column = tables.quarantine.c
+    db.execute(
+        delete(tables.quarantine).where(
+            column.gateway_id == use.gateway_id,
+            column.received_us.between(use.start_us, _sent_until_us(use, others)),
+            *(~column.received_us.between(*other.span) for other in others),
+        )
+    )
+
+
+def _sent_until_us(use: Assignment, others: list[Assignment]) -> int:
     """Until when what arrives with no time of its own is taken for this wearer's."""
-    others = assignments.find_assignments(db, sensor_ids=[use.sensor_id])
     return min([use.end_us + _LATE_US, *(u.start_us for u in others if u.start_us >= use.end_us)])

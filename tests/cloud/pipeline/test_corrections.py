@@ -4,7 +4,7 @@ from datetime import date
 
 import numpy as np
 import pytest
-from sqlalchemy import update
+from sqlalchemy import select, update
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.vocabulary import Activity
@@ -15,7 +15,7 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import health
 from bodyhub_cloud.pipeline import retention
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.raw import boots
+from bodyhub_cloud.storage.raw import boots, quarantine
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.messages import Health
@@ -284,6 +284,44 @@ def test_an_erasure_takes_the_undated_batches_that_are_theirs(
     change(stores, erasure.erase_patient, former)
     with stores.database.read() as db:
         assert bool(boots.unplaced_counts(db)) is kept
+
+
+@pytest.mark.parametrize(
+    ("handed_over", "dated_before", "dated_after", "kept"),
+    [
+        (12, 13, 11, True),  # between the last data of the one and the first of the other
+        (1, None, None, True),  # arrived when the kit was plugged in at its next home
+        (12, 11, 10, False),  # spooled after data of the erased patient's
+        (12, None, None, False),  # arrived long after the handover
+    ],
+)
+def test_an_erasure_leaves_undated_batches_that_may_be_the_former_wearer_s(
+    stores, handed_over, dated_before, dated_after, kept
+):
+    enrol(stores, start_us=days_ago(40))
+    change(stores, set_period, use_of(stores, "kit").id, days_ago(40), days_ago(handed_over))
+    erased = enrol(stores, start_us=days_ago(handed_over))
+    for day, first in ((dated_before, 0), (dated_after, 4000)):
+        if day:
+            ingest(stores, messages(doing(days_ago(day)), first=first))
+    ingest(stores, messages(doing(HOUR_US), placed=False, first=2000))
+    change(stores, erasure.erase_patient, erased)
+    with stores.database.read() as db:
+        assert boots.unplaced_counts(db) == ({"kit": 12} if kept else {})
+
+
+@pytest.mark.parametrize("returned", [days_ago(2), FOREVER_US], ids=["returned", "shared"])
+def test_an_erasure_leaves_the_quarantine_of_one_who_wears_another_sensor(stores, returned):
+    erased = enrol(stores, placements=("thigh",), start_us=days_ago(9))
+    change(stores, set_period, use_of(stores, "kit", "thigh").id, days_ago(9), returned)
+    change(stores, quarantine.put_in_quarantine, [quarantine.Rejected("kit", b"erased", "")])
+    backdate = update(tables.quarantine).values(received_us=days_ago(5))
+    change(stores, lambda db: db.execute(backdate))
+    enrol(stores, start_us=days_ago(1))
+    change(stores, quarantine.put_in_quarantine, [quarantine.Rejected("kit", b"other", "")])
+    change(stores, erasure.erase_patient, erased)
+    with stores.database.read() as db:
+        assert db.scalars(select(tables.quarantine.c.payload)).all() == [b"other"]
 
 
 def test_a_damaged_batch_costs_ten_seconds_and_holds_up_nothing(any_stores):
