@@ -9,6 +9,7 @@ from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
+from bodyhub_cloud.core.local_days import day_bounds_us, local_date
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots
 from bodyhub_cloud.storage.sql import shelf, tables
@@ -46,12 +47,17 @@ def check_spares_others(db: Connection, log: ActivityLog, patient_id: str) -> No
 
 
 def _expired(db: Connection, use: Assignment, among: list[spans.Span]) -> Iterator[spans.Span]:
-    """The parts of these spans that are an assignment's, and before its oldest sample there."""
+    """The parts of these spans that are an assignment's, and where samples may have expired.
+
+    That is before its oldest sample there, and in later breaks: what came late is kept for longer.
+    """
     for span in filter(None, (spans.overlap(use.span, one) for one in among)):
-        kept = batches.covered(db, use.sensor_id, span)
-        before = (0, kept[0][0] // MINUTE_US * MINUTE_US if kept else now_us())
-        if part := spans.overlap(span, before):
-            yield part
+        covered = batches.covered(db, use.sensor_id, span)
+        kept = spans.merge(spans.widen(one, unit_us=MINUTE_US) for one in covered)
+        ends_us, starts_us = [0, *(one[1] for one in kept)], [*(one[0] for one in kept), now_us()]
+        for gap in zip(ends_us, starts_us, strict=True):
+            if part := spans.overlap(span, gap):
+                yield part
 
 
 def erase_patient(db: Connection, patient_id: str) -> None:
@@ -60,7 +66,7 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     The worker's turn comes after any task that still holds the patient, and is retried until the
     log has been reached, so nothing can be written back. Until then no route can name the patient.
     """
-    patients.get(db, patient_id)
+    zone = patients.get(db, patient_id).time_zone
     take_lock(db, "assignments")
     take_lock(db, "filing")
     raw = tables.raw_batches.c
@@ -84,7 +90,8 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     file_ids = set(db.scalars(files))
     for source, hour in shelf.taken_from(db, patient_id):  # what is left was corrected away
         if source not in file_ids:
-            pending.tell(db, pending.Mark(patient_id, pending.Stage.CLEAR, hour, source, False))
+            day = day_bounds_us(local_date(hour[0], zone), zone)
+            pending.tell(db, pending.Mark(patient_id, pending.Stage.CLEAR, day, source, False))
     db.execute(delete(tables.raw_batches).where(raw.sensor_id.in_(files)))  # undone ones too
     db.execute(delete(tables.patients).where(tables.patients.c.id == patient_id))
     pending.mark(db, patient_id, pending.Stage.CLEAR)

@@ -12,7 +12,7 @@ from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.formats import plural
 from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us, local_date
 from bodyhub_cloud.storage.log import ActivityLog, Series
@@ -69,7 +69,7 @@ def assess(db: Connection, log: ActivityLog, marks: Iterable[Mark]) -> Impact:
 def _of_patient(db: Connection, log: ActivityLog, patient_id: str, marks: list[Mark]) -> Impact:
     rows = log.read(Series.DAYS, patient_id)
     if not (found := patients.find(db, [patient_id])):
-        shelved = {mark.span[0] // DAY_US for mark in marks if mark.sensor_id}
+        shelved = {mark.span for mark in marks if mark.sensor_id}  # each is a local day
         return Impact(erased_days=len(rows), erased_hidden_days=len(shelved))
     days = [
         _Day(day_bounds_us(date_of_key(key_us), found[0].time_zone), sources.parse(text))

@@ -387,3 +387,24 @@ def test_erasing_a_former_wearer_leaves_the_next_one_s_quarantine(site, client, 
     change(site.stores, quarantine.put_in_quarantine, rejected)
     assert client.delete(api(patient)).status_code == 204
     assert len(sql(site.stores)["quarantine"]) == 1
+
+
+def test_the_hidden_days_that_an_erasure_takes_are_the_patient_s_own_days(site, client):
+    patient = kit_wearer(site, (), time_zone="Asia/Tokyo")
+    ingest(site.stores, messages(doing(days_ago(3, 23)) + doing(days_ago(2, 1))))
+    settle(site.stores)
+    assert dry_run(client, "DELETE", api(patient) + USE) == {"hidden": 1}
+    client.delete(api(patient) + USE)
+    settle(site.stores)
+    assert dry_run(client, "DELETE", api(patient)) == {"erased_hidden": 1}
+
+
+def test_an_erasure_waits_for_expired_days_behind_one_that_came_late(site, client, patient):
+    ingest(site.stores, messages(doing(days_ago(70), minutes=1)))
+    settle(site.stores)
+    before, heir = steps(site.stores, patient.id), hand_over(site, patient, days_ago(71))
+    assert client.delete(api(patient)).status_code == 409
+    settle(site.stores)
+    assert client.delete(api(patient)).status_code == 204
+    settle(site.stores)
+    assert steps(site.stores, heir.id) == before
