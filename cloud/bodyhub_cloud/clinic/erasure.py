@@ -10,9 +10,10 @@ from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
+from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots
-from bodyhub_cloud.storage.sql import shelf, tables
+from bodyhub_cloud.storage.sql import clock_runs, shelf, tables
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.work import pending
 
@@ -27,6 +28,7 @@ def check_spares_others(db: Connection, log: ActivityLog, patient_id: str) -> No
             "Their kit may have changed hands before the restore, so its data may be another's",
             "On the Kit tab, return it with the date, or confirm that they still have it.",
         )
+    _check_clock(db, own)
     sensor_ids = {use.sensor_id for use in own}
     sensor_ids |= {use.sensor_id for use in undone.find(db, patient_id)}
     leaving = pending.spans_of(db, patient_id, pending.Stage.CLEAR)
@@ -44,6 +46,20 @@ def check_spares_others(db: Connection, log: ActivityLog, patient_id: str) -> No
                 "Days that were given to another patient are still being moved out of this record",
                 "Erase it when the workers have caught up, which usually takes under a minute.",
             )
+
+
+def _check_clock(db: Connection, own: list[Assignment]) -> None:
+    """The erasure's date parts a kit's data that is discarded from the next wearer's."""
+    error_us = server_clock.error_us(db, now_us()) or 0
+    earlier_us = now_us() - max(error_us, 0)
+    if abs(error_us) > clock_runs.TOLERATED_US and any(
+        use.end_us > earlier_us and not use.is_file for use in own
+    ):
+        raise ConflictError(
+            "The server's clock is over a day from the gateways', so it is not known from when on "
+            "their kit's data is another's",
+            "Have an operator set whichever is wrong. `bodyhub doctor` shows the difference.",
+        )
 
 
 def _expired(db: Connection, use: Assignment, among: list[spans.Span]) -> Iterator[spans.Span]:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 
-from sqlalchemy import ColumnElement, Connection, Table, delete, exists, select, update
+from sqlalchemy import Column, ColumnElement, Connection, delete, exists, select, update
 
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
@@ -46,7 +46,8 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
             db.execute(delete(column.table).where(column < before_us))
         minute_cache.expire(db, believed_us)
         if is_right:
-            _restamp(db, tables.quarantine, now_us)
+            _restamp(db, tables.quarantine.c.received_us, now_us)
+            _restamp(db, tables.erased_periods.c.erased_us, now_us)
         for series, days in (
             (Series.EPOCHS, settings.epoch_retention_days),
             (Series.MINUTES, settings.rollup_retention_days),
@@ -65,15 +66,15 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
             ):
                 _expire_batches(db, sensor_id, which & (raw.received_us < before_us))
                 if is_right:
-                    _restamp(db, tables.raw_batches, now_us, raw.sensor_id == sensor_id, which)
+                    _restamp(db, raw.received_us, now_us, raw.sensor_id == sensor_id, which)
             _expire_days(db, sensor_id, raw_before_us)
     stores.log.expire(believed_us)
 
 
-def _restamp(db: Connection, table: Table, now_us: int, *which: ColumnElement[bool]) -> None:
-    """What arrived while the clock was ahead would be kept until that date came."""
-    ahead = table.c.received_us > now_us + DAY_US
-    db.execute(update(table).where(*which, ahead).values(received_us=now_us))
+def _restamp(db: Connection, stamp: Column[int], now_us: int, *which: ColumnElement[bool]) -> None:
+    """Until the date that a clock showed while ahead, data would be kept, or a kit's discarded."""
+    ahead = stamp > now_us + DAY_US
+    db.execute(update(stamp.table).where(*which, ahead).values({stamp: now_us}))
 
 
 def _expire_batches(db: Connection, sensor_id: int, old: ColumnElement[bool]) -> None:

@@ -12,10 +12,12 @@ from bodyhub_cloud.alerts.engine import check_fleet
 from bodyhub_cloud.alerts.kinds import Audience, Kind
 from bodyhub_cloud.alerts.register import Finding, Search
 from bodyhub_cloud.alerts.rules import operator_rules
+from bodyhub_cloud.clinic import erasure
 from bodyhub_cloud.clinic.accounts import audit, login, sessions, users
 from bodyhub_cloud.clinic.accounts.roles import Role
 from bodyhub_cloud.core import clock
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
+from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.core.settings.web import WebSettings
@@ -296,3 +298,27 @@ def test_no_lock_out_session_or_audit_entry_lasts_until_a_wrong_date_comes(store
     with stores.database.read() as db:
         assert sessions.identify(db, secret, WebSettings().session_lifetime) is None
         assert audit.not_lately_recorded(db, act, [patient_id]) == {patient_id}
+
+
+@pytest.mark.parametrize("ahead_us", [YEAR_US, -YEAR_US])
+def test_no_erasure_is_dated_by_a_clock_that_the_gateways_contradict(stores, turn, ahead_us):
+    wearer, kitless = walked(stores), enrol(stores, placements=())
+    turn(ahead_us)
+    tell(stores, "kit", ahead_us)
+    with stores.database.read() as db:
+        erasure.check_spares_others(db, stores.log, kitless)
+        with pytest.raises(ConflictError, match="clock"):
+            erasure.check_spares_others(db, stores.log, wearer)
+
+
+def test_an_erasure_while_the_clock_was_ahead_does_not_shut_out_the_next_wearer(stores, turn):
+    patient_id = walked(stores)
+    turn(YEAR_US)
+    change(stores, erasure.erase_patient, patient_id)
+    turn(0)
+    tell(stores, "kit", 0)
+    assert kept(stores) == 0
+    turn(HOUR_US)
+    theirs = doing(now_us() - 10 * MINUTE_US)
+    ingest(stores, messages(WALK + theirs))
+    assert count(stores, tables.raw_batches) == len(theirs)
