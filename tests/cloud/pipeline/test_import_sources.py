@@ -99,12 +99,27 @@ def test_a_recording_replaces_its_misdated_import(stores, tmp_path, expired, aga
         ledger.get(db, patient_id, misdated.id)
 
 
-def test_a_file_given_again_with_its_true_placement_replaces_the_first(stores, tmp_path):
+@pytest.mark.parametrize("again", ["the same file", "packed", "a longer download"])
+def test_a_file_given_again_with_its_true_placement_replaces_the_first(stores, tmp_path, again):
     patient_id, path = enrol(stores, placements=()), tmp_path / "a.csv"
     runs = doing(days_ago(2), placement=Placement.THIGH)
     import_runs(stores, patient_id, path, runs)
+    if again == "packed":
+        path.write_bytes(gzip.compress(path.read_bytes()))
+    elif again == "a longer download":
+        runs += doing(days_ago(1), placement=Placement.THIGH)
+        write_plain(runs, path)
     import_runs(stores, patient_id, path, placement=Placement.THIGH)
     assert_log_is_that_of_files(stores, patient_id, thigh=runs)
+
+
+def test_a_full_download_is_no_rival_of_an_interim_one_that_has_expired(stores, tmp_path):
+    patient_id, early = enrol(stores, placements=()), doing(days_ago(41))
+    import_runs(stores, patient_id, tmp_path / "interim", early)
+    expire_samples(stores)
+    full = early + doing(days_ago(40))
+    assert import_runs(stores, patient_id, tmp_path / "full", full).warnings == []
+    assert_log_is_that_of_files(stores, patient_id, hip=full)
 
 
 def test_what_only_looks_the_same_is_kept_and_warned_of(stores, tmp_path):

@@ -203,3 +203,18 @@ def test_a_dry_run_leaves_no_trace_and_an_undone_import_comes_back(clinic):
         assert clinic.command(action, "1")[0] == 0
         pipeline.settle(clinic.stores)
     pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=cut_runs(SIGNAL))
+
+
+@pytest.mark.parametrize("slip", [("hip", "Asia/Tokyo"), ("thigh", "Europe/Berlin")])
+def test_an_interim_download_that_is_misread_after_the_full_one_can_be_corrected(clinic, slip):
+    text = table(SIGNAL, stamp="%Y-%m-%d %H:%M:%S.%f")
+    clinic.command(content=text)
+    clinic.path.write_text(text[: text.index("2026-03-17 09:01:00")])
+    placement, zone = slip
+    said = clinic.command("--sensor", f"{placement}={clinic.path}", "--tz", zone)[1]
+    assert "looks like the recording" in said
+    assert "which it replaces" in clinic.command("--sensor", f"hip={clinic.path}")[1]
+    assert clinic.standing() == {1: "hip", 3: "hip"}
+    pipeline.settle(clinic.stores)
+    assert len(clinic.stores.log.read(Series.EPOCHS, clinic.patient_id)) == 30
+    assert "Import 3 is undone in its place" in clinic.command("--bring-back", "2")[1]

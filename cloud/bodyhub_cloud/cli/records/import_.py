@@ -71,8 +71,11 @@ def run(args: argparse.Namespace) -> int:
 
 def _undo_or_bring_back(db: Connection, args: argparse.Namespace) -> str:
     if args.undo is None:
+        stood = {entry.id for entry in ledger.find(db, args.patient)}
         bring_back(db, args.patient, args.bring_back)
-        return f"Import {args.bring_back} is back. The workers add it to the log."
+        gone = stood - {entry.id for entry in ledger.find(db, args.patient)}
+        told = "".join(f" Import {number} is undone in its place." for number in sorted(gone))
+        return f"Import {args.bring_back} is back. The workers add it to the log.{told}"
     ledger.undo(db, args.patient, args.undo)
     return f"Import {args.undo} is undone. The workers take it out of the log."
 

@@ -103,7 +103,7 @@ def bring_back(db: Connection, patient_id: str, import_id: int) -> Import:
     """Another reading of the same recording is undone in turn, so that it never counts twice."""
     back = ledger.bring_back(db, patient_id, import_id)
     for other in ledger.find(db, patient_id):
-        differs = (other.placement, other.first_us) != (back.placement, back.first_us)
+        differs = not overlaps.read_alike(back, other)
         pairs = [pair for pair in ((back, other), (other, back)) if pair[0].file_digest]
         if other.state is State.DONE and differs and any(overlaps.replaces(*p) for p in pairs):
             ledger.undo(db, patient_id, other.id)
@@ -176,7 +176,9 @@ def _file(db: Connection, log: ActivityLog, entry: Import) -> Import:
     others = [old for old in ledger.find(db, new.patient_id) if old.source in filed]
     alike = [old.source for old in others if old.placement == new.placement]
     new_runs = new.runs - batches.count_shared(db, new.source, alike)
-    replaced = [old for old in others if new_runs and overlaps.replaces(new, old)]
+    rivals = [old for old in others if new_runs or not overlaps.read_alike(new, old)]
+    if replaced := [old for old in rivals if overlaps.replaces(new, old)]:
+        new_runs = new_runs or new.runs  # it changes the log, though another file has its samples
     warnings = new.warnings.copy()
     for old in replaced:
         ledger.undo(db, old.patient_id, old.id)

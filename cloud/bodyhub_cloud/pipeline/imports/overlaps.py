@@ -39,8 +39,14 @@ def replaces(new: Import, old: Import) -> bool:
         return same_values and (new.file_name, new.samples) == (old.file_name, old.samples)
     if not same_values or new.samples < old.samples:
         return False
+    if new.first_us == old.first_us:
+        return not same_placement
     shown = [to_datetime(one.span[0], one.time_zone).replace(tzinfo=None) for one in (new, old)]
-    return new.first_us != old.first_us and shown[0] == shown[1]
+    return shown[0] == shown[1]
+
+
+def read_alike(one: Import, other: Import) -> bool:
+    return (one.placement, one.first_us) == (other.placement, other.first_us)
 
 
 def warnings(db: Connection, log: ActivityLog, new: Import, others: list[Import]) -> Iterator[str]:
@@ -48,16 +54,18 @@ def warnings(db: Connection, log: ActivityLog, new: Import, others: list[Import]
     for old in others:
         shared = spans.overlap(new.span, old.span) if new.placement == old.placement else None
         same_us = SLOT_US * batches.count_shared(db, new.source, [old.source]) if shared else 0
+        if not same_us and read_alike(new, old) and new.opening_digest == old.opening_digest:
+            continue  # another download of it, whose samples have expired
         if shared and shared[1] - shared[0] - same_us > _EDGE_US:
             yield (
                 f"an earlier import holds other samples for part of this time and placement "
                 f"({old.file_name}), and the log keeps to those; undo whichever is wrong"
             )
-        elif not same_us and new.samples == old.samples and _look_alike(new, old):
+        elif not same_us and _look_alike(new, old):
             yield (
                 f"it looks like the recording in {old.file_name}, which was imported for "
-                f"{to_datetime(old.span[0], new.time_zone):%Y-%m-%d %H:%M}; if so, it now counts "
-                "twice, so undo whichever is wrong"
+                f"{to_datetime(old.span[0], new.time_zone):%Y-%m-%d %H:%M} ({old.placement}); "
+                "if so, it now counts twice, so undo whichever is wrong"
             )
     if minutes := _minutes_with_a_kit(db, log, new):
         yield (
@@ -71,7 +79,7 @@ def warnings(db: Connection, log: ActivityLog, new: Import, others: list[Import]
 
 def _look_alike(new: Import, old: Import) -> bool:
     if old.opening_digest is None:
-        return new.file_name == old.file_name
+        return (new.file_name, new.samples) == (old.file_name, old.samples)
     moved = new.file_digest == old.file_digest and new.first_us != old.first_us
     return moved or new.opening_digest == old.opening_digest
 
