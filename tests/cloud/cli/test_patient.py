@@ -166,3 +166,32 @@ def test_a_return_that_was_dated_in_the_future_can_be_made_again(bodyhub, stores
     assert "in the future" in bodyhub("patient", "return", patient_id, "--at", "2099-01-02T00:00Z")
     assert "Returned 1" in bodyhub("patient", "return", patient_id, "--at", "2026-01-02T00:00Z")
     assert days_of(stores, patient_id) == 1
+
+
+def test_a_date_in_the_future_is_warned_of_once(bodyhub, patient_id):
+    ahead = "2099-01-02T00:00Z"
+    for arguments in (
+        ("add", "Other", "--weight-kg", 99, "--on", ahead[:10]),
+        ("weigh", patient_id, 99, "--on", ahead[:10]),
+        ("return", patient_id, "--at", ahead),
+        ("assign", patient_id, "kit", "thigh", "thigh", "--since", ahead),
+        ("correct", patient_id, 2, "--since", "2098-01-02T00:00Z"),
+    ):
+        assert bodyhub("patient", *arguments).count("in the future") == 1, arguments
+    assert "Warning" not in bodyhub("patient", "weigh", patient_id, 99)
+    assert "Warning" not in bodyhub("patient", "assign", patient_id, "kit", "chest", "chest")
+
+
+def test_a_return_cancels_a_booking_and_says_how_to_correct_an_earlier_one(bodyhub, patient_id):
+    bodyhub("patient", "return", patient_id, "--at", "2026-01-03T00:00Z")
+    assert "patient correct" in bodyhub("patient", "return", patient_id, "--at", "2026-01-02T00Z")
+    booked = ("--since", "2099-01-01T00:00Z", "--until", "2099-02-01T00:00Z")
+    bodyhub("patient", "assign", patient_id, "kit", "hip", "hip", *booked)
+    assert bodyhub("patient", "return", patient_id) == "Returned 1 sensor(s)."
+    assert "2099" not in bodyhub("patient", "assignments", patient_id)
+
+
+def test_a_sensor_of_another_patient_s_kit_is_assigned_with_a_warning(bodyhub, patient_id):
+    other = bodyhub("patient", "add", "Other")
+    said = bodyhub("patient", "assign", other, "kit", "thigh", "thigh")
+    assert said.count(f"{patient_id} has kit/hip") == 1

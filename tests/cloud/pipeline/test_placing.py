@@ -227,6 +227,18 @@ def test_the_commands(stores, settings, walk, monkeypatch, capsys):
         assert said in "".join(capsys.readouterr())
 
 
+@pytest.mark.parametrize("yes", [[], ["--yes"]])
+def test_the_command_says_whose_log_a_boot_goes_to(
+    stores, settings, walk, monkeypatch, capsys, yes
+):
+    monkeypatch.setenv("BODYHUB_DATA_DIR", str(settings.data_dir))
+    patient_id = enrol(stores, start_us=THEN_US)
+    ingest(stores, messages(walk, placed=False))
+    for start_us, said in ((THEN_US - 365 * DAY_US, "nobody had"), (THEN_US, patient_id)):
+        main(["intake", "place", "kit", FIRST, to_datetime(start_us).isoformat(), *yes])
+        assert said in capsys.readouterr().err
+
+
 def test_a_boot_cannot_be_placed_over_epochs_whose_samples_have_expired(stores, walk):
     patient_id, old = enrol(stores), doing(days_ago(40), Activity.SITTING)
     ingest(stores, messages(old, spool_id=b"previous"))

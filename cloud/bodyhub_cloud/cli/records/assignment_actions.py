@@ -1,15 +1,15 @@
 """The actions of `bodyhub patient` that say who wore which sensor, where and when."""
 
 import argparse
-import sys
 from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Connection
 
-from bodyhub_cloud.cli.records.consent import add_consent_arguments
+from bodyhub_cloud.cli.records.consent import add_consent_arguments, warn
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime, to_us
 from bodyhub_cloud.core.errors import InvalidError, NotFoundError
 from bodyhub_cloud.fleet import gateways
@@ -58,23 +58,26 @@ def _assign(db: Connection, args: argparse.Namespace) -> str:
     gateways.get(db, args.gateway)
     placement = parse_placement(args.placement)
     span = now_us() if args.since is None else args.since, args.until or FOREVER_US
-    assignments.assign(db, args.patient, args.gateway, args.sensor, placement, *span)
+    use = assignments.assign(db, args.patient, args.gateway, args.sensor, placement, *span)
+    _warn_of_slips(db, args, use)
     return "Assigned. Data already kept for that time is analysed too."
 
 
 def _return(db: Connection, args: argparse.Namespace) -> str:
     kits = [u for u in _kits(db, args.patient) if args.gateway in (None, u.gateway_id)]
-    held = [use for use in kits if use.is_open or use.start_us <= now_us() < use.end_us]
+    held = [use for use in kits if use.end_us > now_us()]
     if args.gateway and not held:
         raise NotFoundError("The patient does not have that kit", _see_list(args))
     for use in held:
         assignments.give_back(db, use, args.at)
     if held and (args.at or 0) > now_us():
-        print(
-            "Warning: that time is in the future, and the kit stays theirs until then. "
+        warn(
+            args,
+            "that time is in the future, and the kit stays theirs until then. "
             "If it is mistyped, return it again.",
-            file=sys.stderr,
         )
+    if kits and not held and args.at:
+        warn(args, "they have no kit now. To change a return's date, use `patient correct`.")
     return f"Returned {len(held)} sensor(s)."
 
 
@@ -94,7 +97,17 @@ def _correct(db: Connection, args: argparse.Namespace) -> str:
     )
     if args.placement:
         use = assignments.set_placement(db, use.id, parse_placement(args.placement))
+    _warn_of_slips(db, args, use)
     return _describe(use, patients.get(db, args.patient).time_zone)
+
+
+def _warn_of_slips(db: Connection, args: argparse.Namespace, use: Assignment) -> None:
+    if (args.since or 0) > now_us():
+        warn(args, "that start is in the future, and nothing before it reaches their log.")
+    for other in assignments.find_assignments(db, gateway_ids=[use.gateway_id]):
+        if other.patient_id != use.patient_id and spans.overlap(other.span, use.span):
+            sensor = f"{other.gateway_id}/{other.sensor_name}"
+            warn(args, f"patient {other.patient_id} has {sensor} for some of that time.")
 
 
 def _unassign(db: Connection, args: argparse.Namespace) -> str:

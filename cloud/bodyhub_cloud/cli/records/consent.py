@@ -28,6 +28,13 @@ def agrees(args: argparse.Namespace, effect: Impact) -> bool:
     return True
 
 
+def warn(args: argparse.Namespace, text: str) -> None:
+    """Once, though `carry_out` makes each change twice."""
+    if text not in (told := vars(args).setdefault("warnings", set())):
+        told.add(text)
+        print(f"Warning: {text}", file=sys.stderr)
+
+
 def carry_out(
     stores: Stores, args: argparse.Namespace, change: Callable[[Connection], str]
 ) -> None:

@@ -1,8 +1,13 @@
 """`bodyhub intake`: see to the data that ingest could not file."""
 
 import argparse
+import sys
 from datetime import UTC, datetime
 
+from sqlalchemy import Connection
+
+from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import now_us, to_us
 from bodyhub_cloud.core.formats import duration, plural, timestamp
 from bodyhub_cloud.core.settings import Settings
@@ -96,9 +101,19 @@ def _place(stores: Stores, args: argparse.Namespace) -> None:
     with stores.database.write() as db:
         boot = placing.get(db, args.gateway, args.boot)
         placing.place(db, stores.log, args.gateway, args.boot, start and to_us(start))
+        if start:
+            print(_wearers(db, boot, to_us(start)), file=sys.stderr)
         days = boot.days * (2 if start and boot.shift_us is not None else 1)
         _require_yes(args, f"This would change up to {days} days of the wearer's log")
     print(f"Placed at {timestamp(start)}." if start else "Taken back. Its samples are kept.")
+
+
+def _wearers(db: Connection, boot: boots.Boot, start_us: int) -> str:
+    span = start_us, start_us + boot.span[1] - boot.span[0]
+    uses = assignments.find_assignments(db, sensor_ids=boot.sensor_ids)
+    if names := sorted({use.patient_id for use in uses if spans.overlap(use.span, span)}):
+        return f"At that time it goes to the log of {' and '.join(names)}."
+    return "Warning: nobody had the kit at that time, so it goes to no log. Check the date."
 
 
 def _require_yes(args: argparse.Namespace, effect: str) -> None:

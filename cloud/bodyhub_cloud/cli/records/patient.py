@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.cli.records import assignment_actions
-from bodyhub_cloud.cli.records.consent import add_consent_arguments, carry_out
+from bodyhub_cloud.cli.records.consent import add_consent_arguments, carry_out, warn
 from bodyhub_cloud.clinic import assignments, calibrations, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.core.clock import now_us
@@ -67,8 +67,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _add(db: Connection, args: argparse.Namespace) -> str:
     zone = parse_time_zone(args.tz).key
-    day = args.on or local_date(now_us(), zone)
-    weight = None if args.weight_kg is None else Weight(day, args.weight_kg)
+    weight = None if args.weight_kg is None else Weight(_weighed_on(args, zone), args.weight_kg)
     patient = patients.enrol(
         db, name=args.name, time_zone=zone, height_cm=args.height_cm, weight=weight
     )
@@ -92,9 +91,17 @@ def _list(db: Connection, _args: argparse.Namespace) -> str:
 
 def _weigh(db: Connection, args: argparse.Namespace) -> str:
     patient = patients.get(db, args.patient)
-    day = args.on or local_date(now_us(), patient.time_zone)
+    day = _weighed_on(args, patient.time_zone)
     patients.set_weight(db, patient.id, Weight(day, args.weight_kg))
     return f"Recorded. Energy is worked out again from {day} on."
+
+
+def _weighed_on(args: argparse.Namespace, zone: str) -> date:
+    today = local_date(now_us(), zone)
+    day: date = args.on or today
+    if day > today:
+        warn(args, "that day is in the future. If it is mistyped, remove it on the Record tab.")
+    return day
 
 
 def _set_calibration(db: Connection, args: argparse.Namespace) -> str:
