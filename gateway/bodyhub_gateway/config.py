@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -55,9 +55,22 @@ class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
     gyroscope: bool = False
     heart_rate: bool = True
     sdk_mode: bool = True
-    logging: bool = False
+    logging: bool | None = None  # None is off, and tells `setup` that nobody chose so
     axes: str = "x,y,z"
     adapter: Annotated[str, Meta(pattern=rf"^{ADAPTER_PATTERN}\Z")] = "hci0"
+
+
+class AxivityConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    id: str
+    make: Literal["axivity"]
+    placement: Placement | None = None
+    serial: int
+    rate_hz: Annotated[float, Meta(ge=12.5, le=208)] = 50.0
+    gyroscope: bool = False
+    axes: str = "x,y,z"
+
+
+SensorConfig = ReplayConfig | WearableConfig | AxivityConfig
 
 
 class _Settings(Struct, frozen=True, kw_only=True):
@@ -69,7 +82,11 @@ class _Settings(Struct, frozen=True, kw_only=True):
 
 class Config(_Settings, frozen=True, kw_only=True):
     broker: Enrolment
-    sensors: tuple[ReplayConfig | WearableConfig, ...] = ()
+    sensors: tuple[SensorConfig, ...] = ()
+
+    @property
+    def loggers(self) -> dict[int, AxivityConfig]:
+        return {s.serial: s for s in self.sensors if isinstance(s, AxivityConfig)}
 
 
 def load_config(path: Path) -> Config:
@@ -140,6 +157,16 @@ def parse_address(text: str) -> str:
     return ":".join(re.findall("..", digits))
 
 
+def parse_serial(text: str) -> int:
+    """The number on a logger's case, also as USB gives it: CWA17_12345."""
+    if not (found := re.fullmatch(r"(?i)(?:(?:CWA|AX)\w*[_-])?([0-9]{1,10})", text.strip())):
+        raise ConfigError(
+            f"{text!r} is not an Axivity's serial number",
+            "Plug the logger in, and copy the number from `bodyhub-gateway scan`.",
+        )
+    return int(found[1])
+
+
 def parse_axes(text: str) -> tuple[list[int], list[int]]:
     """The columns and the signs that turn a sensor's axes into up, right and forward."""
     names = text.replace(",", " ").replace("+", "").split()
@@ -161,7 +188,7 @@ def _parse_toml(text: str) -> _Table:
         raise ConfigError(f"the file is not valid TOML: {error}", remedy) from None
 
 
-def _parse_sensors(tables: object, folder: Path) -> tuple[ReplayConfig | WearableConfig, ...]:
+def _parse_sensors(tables: object, folder: Path) -> tuple[SensorConfig, ...]:
     tables = tables if isinstance(tables, list) else [tables]
     if len(tables) > MAX_SENSORS:
         raise ConfigError(f"there are {len(tables)} sensors", f"List at most {MAX_SENSORS}.")
@@ -170,12 +197,14 @@ def _parse_sensors(tables: object, folder: Path) -> tuple[ReplayConfig | Wearabl
     )
     _check_unique("id", [sensor.id for sensor in sensors])
     _check_unique("address", [s.address for s in sensors if isinstance(s, WearableConfig)])
+    _check_unique("serial", [str(s.serial) for s in sensors if isinstance(s, AxivityConfig)])
     return sensors
 
 
-def _parse_sensor(value: object, where: str, folder: Path) -> ReplayConfig | WearableConfig:
+def _parse_sensor(value: object, where: str, folder: Path) -> SensorConfig:
     table = _tidy(value, where)
-    _check_keys(table, {*ReplayConfig.__struct_fields__, *WearableConfig.__struct_fields__}, where)
+    keys = {key for kind in get_args(SensorConfig) for key in kind.__struct_fields__}
+    _check_keys(table, keys, where)
     if not is_id(str(table.get("id", ""))):
         raise ConfigError(f"{where} has no valid `id`", f"Use {ID_RULE}.")
     where = f"sensor {table['id']!r}"
@@ -184,9 +213,17 @@ def _parse_sensor(value: object, where: str, folder: Path) -> ReplayConfig | Wea
     if table.get("make") == "replay":
         replay = _convert(table, ReplayConfig, where)
         return msgspec.structs.replace(replay, file=_resolve(replay.file, folder))
+    if table.get("make") == "axivity":
+        if "serial" in table:
+            table["serial"] = parse_serial(str(table["serial"]))
+        logger = _convert(table, AxivityConfig, where)
+        parse_axes(logger.axes)
+        return logger
     if table.get("make") not in MAKES:
         found = f"the unknown make {table['make']!r}" if "make" in table else "no `make`"
-        raise ConfigError(f"{where} has {found}", f"Use one of: {', '.join(MAKES)}, replay.")
+        raise ConfigError(
+            f"{where} has {found}", f"Use one of: {', '.join(MAKES)}, axivity, replay."
+        )
     wearable = _convert(table, WearableConfig, where)
     parse_axes(wearable.axes)
     return msgspec.structs.replace(wearable, address=parse_address(wearable.address))

@@ -44,13 +44,12 @@ class HealthReporter:
         self._dropped: int | None = None
         self._dropping_until_s = 0.0
 
-    async def report(self, uplink_problem: str | None = None) -> Health:
+    async def report(self, *other_problems: str | None) -> Health:
         depth, free_bytes, problems = await self._recorder.call(
             lambda keeper: (keeper.depth(), keeper.free_bytes(), keeper.problems())
         )
         now_us, celsius = self._clock.utc_us(), cpu_temperature_c()
-        if uplink_problem:
-            problems.append(uplink_problem)
+        problems += filter(None, other_problems)
         if now_us is None:
             problems.append(_CLOCK_UNKNOWN)
         if self._clock.problem:

@@ -4,12 +4,14 @@ import asyncio
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from bodyhub_gateway import systemd
 from bodyhub_gateway.ble import require_linux
 from bodyhub_gateway.clock import HostClock, boot_id, boot_us
 from bodyhub_gateway.config import Config, ReplayConfig, WearableConfig
+from bodyhub_gateway.dock.sensor import DockedLogger, strangers
 from bodyhub_gateway.health import HealthReporter
 from bodyhub_gateway.sensors import Sensor
 from bodyhub_gateway.sensors.replay import ReplaySensor
@@ -24,8 +26,8 @@ _DONE_POLL_S = 0.05
 
 
 def host_clock(config: Config) -> HostClock:
-    """Recordings carry their own times, so only a gateway with wearables waits for NTP."""
-    if config.clock == "ntp" and any(isinstance(s, WearableConfig) for s in config.sensors):
+    """Recordings carry their own times, so only a gateway with real sensors waits for NTP."""
+    if config.clock == "ntp" and not all(isinstance(s, ReplayConfig) for s in config.sensors):
         return HostClock(boot_id())
     return HostClock(boot_id(), is_synchronised=lambda: True)
 
@@ -33,6 +35,8 @@ def host_clock(config: Config) -> HostClock:
 @contextmanager
 def open_sensors(config: Config, clock: HostClock) -> Iterator[list[Sensor]]:
     sensors: list[Sensor] = [ReplaySensor(s) for s in config.sensors if isinstance(s, ReplayConfig)]
+    data_dir, loggers = Path(config.data_dir), config.loggers
+    sensors += [DockedLogger(logger, data_dir, clock, loggers) for logger in loggers.values()]
     wearables = [sensor for sensor in config.sensors if isinstance(sensor, WearableConfig)]
     with ExitStack() as stack:
         if wearables:
@@ -51,13 +55,14 @@ class Gateway:
     def __init__(self, config: Config, clock: HostClock, sensors: Sequence[Sensor]) -> None:
         keeper = SpoolKeeper(Path(config.data_dir), int(config.spool_limit_mb * 1e6))
         self._sensors = sensors
+        self._strangers = partial(strangers, keeper.folder, clock, config.loggers)
         self._status_path = status_path(config)
         self._recorder = Recorder(keeper, clock)
         self._reporter = HealthReporter(clock, self._recorder, sensors)
         self._uplink = Uplink(config.broker, self._recorder, clock, self.health)
 
     async def health(self) -> Health:
-        return await self._reporter.report(self._uplink.problem())
+        return await self._reporter.report(self._uplink.problem(), *self._strangers())
 
     async def run(self, stop: asyncio.Event, *, until_done: bool = False) -> None:
         """Run until `stop` is set or a part fails. Either way, all that was recorded is spooled."""

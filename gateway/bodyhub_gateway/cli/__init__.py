@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         "--seconds", type=_seconds, default=10.0, metavar="N", help="how long to scan; default: 10"
     )
     radio.add_argument("--adapter", type=_adapter, default="hci0", help="default: %(default)s")
-    commands.add_parser("scan", parents=[radio], help="list the wearables nearby")
+    commands.add_parser("scan", parents=[radio], help="list the wearables nearby or plugged in")
 
     setup = commands.add_parser(
         "setup", parents=[config, radio], help="write the configuration, choosing sensors"
@@ -64,7 +64,21 @@ def _parser() -> argparse.ArgumentParser:
         "--sensor",
         action="append",
         metavar="PLACEMENT=ADDRESS",
-        help="use this sensor without asking; add ,MAKE to the address to do without a scan",
+        help="use this sensor without asking; add ,MAKE to the address to do without a scan. "
+        "For a logger, write PLACEMENT=SERIAL,axivity",
+    )
+
+    dock = commands.add_parser(
+        "dock", parents=[config], help="read an Axivity logger; udev does so when one is plugged in"
+    )
+    dock.add_argument("port", type=Path, help="its serial port, such as /dev/ttyACM0")
+    dock.add_argument(
+        "--drive", type=Path, metavar="FOLDER", help="where its drive is mounted already"
+    )
+    dock.add_argument(
+        "--until-done",
+        action="store_true",
+        help="exit when it is ready, and not when it is unplugged",
     )
 
     commands.add_parser("status", parents=[config], help="say what works, and what to do if not")

@@ -6,14 +6,14 @@ import os
 import signal
 
 from bodyhub_gateway import memory
-from bodyhub_gateway.config import Config, WearableConfig, load_config
+from bodyhub_gateway.config import Config, ReplayConfig, load_config
 from bodyhub_gateway.errors import ConfigError
 from bodyhub_gateway.service import Gateway, host_clock, open_sensors
 
 
 def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
-    if args.until_done and any(isinstance(sensor, WearableConfig) for sensor in config.sensors):
+    if args.until_done and not all(isinstance(sensor, ReplayConfig) for sensor in config.sensors):
         raise ConfigError(f"{args.config} has a wearable, which never ends", "Omit --until-done.")
     os.umask(0o077)
     return asyncio.run(_serve(config, args.until_done, args.memory_limit_mb))

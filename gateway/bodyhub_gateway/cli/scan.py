@@ -7,27 +7,29 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from bodyhub_gateway.ble import require_linux
+from bodyhub_gateway.dock.usb import plugged_in
+from bodyhub_gateway.errors import BluetoothError
 from bodyhub_gateway.health import clip
 
 NONE_FOUND = (
     "No wearable was found. Switch it on or put it on (a Polar H10 needs a damp strap), bring it "
-    "near, and close any phone app that uses it."
+    "near, and close any phone app that uses it. Plug an Axivity in."
 )
 WEAK_DBM = -85
 
 
 @dataclass(frozen=True, slots=True)
 class Found:
-    address: str
+    address: str  # or a logger's serial number
     make: str
     name: str
     rssi_dbm: int | None  # None for one that is connected already
 
     def __str__(self) -> str:
-        signal = "connected to this gateway"
+        signal = "plugged in" if self.make == "axivity" else "connected to this gateway"
         if self.rssi_dbm is not None:
             signal = f"{self.rssi_dbm} dBm{' (weak)' if self.rssi_dbm < WEAK_DBM else ''}"
-        return f"{self.address}  {self.make:<10}  {self.name:<24}  {signal}"
+        return f"{self.address:<17}  {self.make:<10}  {self.name:<24}  {signal}"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -37,10 +39,17 @@ def run(args: argparse.Namespace) -> int:
 
 
 def find_wearables(adapter: str, seconds: float) -> list[Found]:
-    """The wearables of known makes, nearest first."""
+    """The wearables of known makes: those that are plugged in, then the others, nearest first."""
     require_linux()
+    loggers = [Found(str(one.serial), "axivity", one.model, None) for one in plugged_in()]
     print(f"Scanning for {seconds:g} s...", file=sys.stderr)
-    return asyncio.run(_find(adapter, seconds))
+    try:
+        return loggers + asyncio.run(_find(adapter, seconds))
+    except BluetoothError as error:
+        if not loggers:
+            raise
+        print(error, file=sys.stderr)
+        return loggers
 
 
 async def _find(adapter: str, seconds: float) -> list[Found]:

@@ -15,11 +15,13 @@ from bodyhub_gateway.config import (
     DEFAULT_PATH,
     VERSION,
     Config,
+    SensorConfig,
     WearableConfig,
     check_broker,
     load_config,
     parse_address,
     parse_config,
+    parse_serial,
 )
 from bodyhub_gateway.errors import ConfigError
 from bodyhub_gateway.text import read_text
@@ -28,8 +30,9 @@ from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement, parse_placement
 
 SERVICE_GROUP = "bodyhub"
+LOGGING_MAKES = ("movesense", "metamotion")
 
-_Choice = tuple[Placement, str, str]  # placement, address, make
+_Choice = tuple[Placement, str, str]  # placement, address or serial number, make
 
 
 def run(args: argparse.Namespace) -> int:
@@ -47,6 +50,8 @@ def run(args: argparse.Namespace) -> int:
     print(f"Wrote {args.config} for gateway {enrolment.gateway_id}.")
     for sensor in config.sensors:
         print(f"  Sensor {sensor.id}: {sensor.make}, worn at {sensor.placement or 'any place'}")
+        if advice := _advice(sensor):
+            print(f"    {advice}")
     if earlier and earlier.broker.gateway_id != enrolment.gateway_id:
         print(
             f"It was gateway {earlier.broker.gateway_id}. Any unsent data in {config.data_dir} "
@@ -66,6 +71,17 @@ def read_enrolment(path: Path) -> Enrolment:
     except BodyhubError as error:
         raise ConfigError(f"{path}: {error.cause}", error.remedy) from None
     return enrolment
+
+
+def _advice(sensor: SensorConfig) -> str | None:
+    if sensor.make == "axivity":
+        return "Plug it into the gateway, which sets it up. It records whenever it is unplugged."
+    if isinstance(sensor, WearableConfig) and sensor.make in LOGGING_MAKES:
+        if sensor.logging:
+            return "If the model has the memory, it also records away from the gateway."
+        if sensor.logging is None:
+            return "It could also record away from the gateway: give it `logging = true`."
+    return None
 
 
 def _earlier_config(path: Path) -> Config | None:
@@ -95,7 +111,9 @@ def _from_flags(args: argparse.Namespace) -> list[_Choice]:
         if not equals:
             raise ConfigError(f"--sensor {flag} has no placement", "Write PLACEMENT=ADDRESS.")
         address, _, make = rest.partition(",")
-        choices.append((parse_placement(placement), parse_address(address), make.strip().lower()))
+        make = make.strip().lower()
+        address = str(parse_serial(address)) if make == "axivity" else parse_address(address)
+        choices.append((parse_placement(placement), address, make))
     if all(make for _, _, make in choices):
         return choices
     makes = {found.address: found.make for found in find_wearables(args.adapter, args.seconds)}
@@ -136,14 +154,21 @@ def _compose(
 ) -> dict[str, Any]:
     """A sensor that was there before keeps its settings and, at the same placement, its id."""
     before = earlier.sensors if earlier else ()
-    known = {s.address: msgspec.to_builtins(s) for s in before if isinstance(s, WearableConfig)}
+    known = {str(s.get("address", s.get("serial"))): s for s in map(msgspec.to_builtins, before)}
     sensors: list[dict[str, Any]] = [] if choices else list(msgspec.to_builtins(before))
     for placement, address, make in choices:
         sensor = {"id": "", **known.get(address, {})}
         if sensor.get("placement") != placement:
             sensor["id"] = ""
-        sensor |= {"make": make, "placement": placement.value, "address": address}
-        sensors.append(sensor | ({} if args.adapter == "hci0" else {"adapter": args.adapter}))
+        sensor |= {"make": make, "placement": placement.value}
+        if make == "axivity":
+            sensor["serial"] = int(address)
+        else:
+            sensor["address"] = address
+            sensor |= {} if args.adapter == "hci0" else {"adapter": args.adapter}
+        if make in LOGGING_MAKES and address not in known:
+            sensor["logging"] = True
+        sensors.append(sensor)
     for sensor in sensors:
         names = [sensor.get("placement"), *(f"{sensor.get('placement')}-{n}" for n in range(2, 99))]
         taken = {other["id"] for other in sensors}

@@ -38,6 +38,9 @@ class Sink(Protocol):
     async def boot_offset_us(self, boot: str) -> int | None:
         """What turns the times of a boot into UTC, if that was ever learnt."""
 
+    async def has_room(self, size_bytes: int) -> bool:
+        """Whether this much would leave half of the spool's room on disk to live data."""
+
     async def room(self) -> None:
         """Wait until there is room for more. This is for sensors that are able to wait."""
 

@@ -91,6 +91,14 @@ class SpoolKeeper:
     def is_on_disk(self) -> bool:
         return self._disk_error is None
 
+    def has_room(self, size_bytes: int) -> bool:
+        """For data that can wait elsewhere, and so must never push other data out."""
+        used_bytes, file_bytes = self.depth().size_bytes, self.use(SpoolDatabase.file_bytes)
+        room_bytes = self._limit_bytes
+        if (free_bytes := self.free_bytes()) is not None:
+            room_bytes = min(room_bytes, file_bytes + free_bytes - RESERVE_BYTES)
+        return self.is_on_disk() and used_bytes + size_bytes <= room_bytes / 2
+
     def depth(self) -> Depth:
         depth = self.use(SpoolDatabase.depth)
         if self._disk_error is None:

@@ -63,6 +63,9 @@ class Recorder:
     async def boot_offset_us(self, boot: str) -> int | None:
         return await self._use(lambda spool: spool.boot_offset_us(boot))
 
+    async def has_room(self, size_bytes: int) -> bool:
+        return await self.call(lambda keeper: keeper.has_room(size_bytes))
+
     async def room(self) -> None:
         await (self.flush() if len(self._entries) >= GROUP_BATCHES else asyncio.sleep(0))
 

@@ -1,0 +1,147 @@
+"""A docked logger as the gateway sees it: a sensor whose data comes out of a folder."""
+
+import asyncio
+import logging
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from bodyhub_gateway.clock import HostClock
+from bodyhub_gateway.config import AxivityConfig
+from bodyhub_gateway.dock.cwa import BLOCK_BYTES
+from bodyhub_gateway.dock.feed import Feed
+from bodyhub_gateway.dock.handover import Handover, Ledger
+from bodyhub_gateway.dock.visit import REPORT_EVERY_US, nominal_rate_hz
+from bodyhub_gateway.health import clip
+from bodyhub_gateway.sensors import Sink
+from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.messages import MemoryHealth, SensorHealth
+from bodyhub_shared.samples import SECOND_US
+
+POLL_S = 2.0
+_STRANGER_US = 15 * 60 * SECOND_US
+
+log = logging.getLogger(__name__)
+
+
+class DockedLogger:
+    def __init__(
+        self, config: AxivityConfig, data_dir: Path, clock: HostClock, serials: Collection[int]
+    ) -> None:
+        """`serials` are those of all the gateway's loggers."""
+        self._config = config
+        self._data_dir = data_dir
+        self._clock = clock
+        self._serials = serials
+        self._feed = Feed(Handover(data_dir, config.serial), config.id, clock)
+        self._failure: str | None = None
+
+    async def run(self, sink: Sink) -> None:
+        feeds = [*self._replaced(), self._feed]
+        while True:
+            failure = None
+            for feed in feeds:
+                failure = await _drain(feed, sink, self._failure) or failure
+            self._failure = failure
+            await asyncio.sleep(POLL_S)
+
+    def health(self) -> SensorHealth:
+        feed, ledger = self._feed, self._feed.ledger
+        is_plugged_in = ledger.is_plugged_in and _seen_within(
+            ledger, self._clock, 4 * REPORT_EVERY_US
+        )
+        problem = ledger.problem or self._failure or (feed.notice and str(feed.notice))
+        if not problem and not ledger.is_armed:
+            problem = "It is not set up yet, or is full. " + (
+                "Leave it plugged in." if is_plugged_in else "Plug it into the gateway."
+            )
+        return SensorHealth(
+            id=self._config.id,
+            make=self._config.make,
+            link="connecting" if is_plugged_in else "searching",
+            placement=self._config.placement,
+            battery_percent=ledger.battery_percent,
+            firmware=ledger.firmware and clip(ledger.firmware),
+            nominal_rate_hz=nominal_rate_hz(self._config),
+            samples=feed.samples,
+            bad_frames=feed.damaged_blocks,
+            problem=problem and clip(problem),
+            units=feed.history.units(),
+            memory=self._memory(is_plugged_in),
+        )
+
+    def _memory(self, is_plugged_in: bool) -> MemoryHealth:
+        feed, ledger = self._feed, self._feed.ledger
+        used_percent = full_us = None
+        if ledger.recordings and ledger.capacity_bytes:
+            recording, now_us = ledger.recordings[-1], self._clock.utc_us()
+            used_bytes: float = recording.dockings[-1].offset
+            if ledger.is_armed and recording.rate and feed.seen_us and now_us:
+                per_us = _bytes_per_s(recording.rate, ledger.model) / SECOND_US
+                left_us = now_us if is_plugged_in else feed.seen_us
+                full_us = left_us + int((ledger.capacity_bytes - used_bytes) / per_us)
+                used_bytes += max(now_us - left_us, 0) * per_us
+            used_percent = round(min(100 * used_bytes / ledger.capacity_bytes, 100), 1)
+        return MemoryHealth(
+            recording=ledger.is_armed,
+            complete_us=feed.progress.complete_us,
+            reached_us=feed.seen_us,
+            fetching=feed.is_behind() and (is_plugged_in or feed.is_draining),
+            by_cable=True,
+            used_percent=used_percent,
+            full_us=full_us,
+            losses=tuple(feed.progress.losses),
+        )
+
+    def _replaced(self) -> list[Feed]:
+        """Earlier units behind this id may have left data."""
+        return [
+            Feed(handover, self._config.id, self._clock)
+            for handover, ledger in _ledgers(self._data_dir, self._serials)
+            if ledger.recordings and ledger.recordings[-1].sensor_id == self._config.id
+        ]
+
+
+def strangers(data_dir: Path, clock: HostClock, serials: Collection[int]) -> list[str]:
+    """Problems for the loggers that were plugged in lately, and are not this gateway's."""
+    return [
+        f"The Axivity logger {handover.serial} was plugged in, but is not one of this gateway's "
+        "sensors, so it was left alone. To use it, run `bodyhub-gateway setup` with "
+        f"`--sensor PLACEMENT={handover.serial},axivity`, and restart the gateway."
+        for handover, ledger in _ledgers(data_dir, serials)
+        if _seen_within(ledger, clock, _STRANGER_US) and not ledger.is_configured
+    ][:4]
+
+
+async def _drain(feed: Feed, sink: Sink, known: str | None) -> str | None:
+    try:
+        await feed.drain(sink)
+    except BodyhubError as error:
+        return str(error)
+    except OSError as error:
+        return f"{feed.handover.folder} cannot be used: {error.strerror}. Check the disk."
+    except Exception as error:  # one sensor must never end the others' recording
+        if (failure := f"It failed with {type(error).__name__}. See the log.") != known:
+            log.exception("Logger %d failed unexpectedly.", feed.handover.serial)
+        return failure
+    return None
+
+
+def _ledgers(data_dir: Path, but: Collection[int]) -> list[tuple[Handover, Ledger]]:
+    found = []
+    for handover in Handover.all_in(data_dir):
+        if handover.serial not in but:
+            with suppress(OSError, BodyhubError):
+                found.append((handover, handover.load(Ledger)))
+    return found
+
+
+def _seen_within(ledger: Ledger, clock: HostClock, span_us: int) -> bool:
+    seen = ledger.seen
+    return seen is not None and seen.boot == clock.boot and clock.boot_us() - seen.boot_us < span_us
+
+
+def _bytes_per_s(rate: str, model: str | None) -> float:
+    code, has_gyroscope, _ = rate.partition(",")
+    per_block = 40 if has_gyroscope else 80 if model == "AX6" else 120
+    return 3200 / (1 << 15 - (int(code) & 15)) * BLOCK_BYTES / per_block
