@@ -36,13 +36,15 @@ chgrp bodyhub "$settings"
 
 units=$root/etc/systemd
 install -D -m 0644 "$here/bodyhub-gateway.service" "$units/system/bodyhub-gateway.service"
+install -D -m 0644 "$here/bodyhub-dock@.service" "$units/system/bodyhub-dock@.service"
 # An earlier release set the watchdog to 14 s in this file, which overrode the system's minute.
 rm -f "$units/system.conf.d/bodyhub.conf"
 install -D -m 0644 "$here/watchdog.conf" "$units/system.conf.d/10-bodyhub.conf"
 install -D -m 0644 "$here/journal.conf" "$units/journald.conf.d/bodyhub.conf"
 install -D -m 0644 "$here/bluetooth.rules" "$root/etc/udev/rules.d/90-bodyhub-bluetooth.rules"
+install -D -m 0644 "$here/dock.rules" "$root/etc/udev/rules.d/90-bodyhub-dock.rules"
 
-udevadm control --reload || echo "udev did not take the new rule. Reboot before adding an adapter."
+udevadm control --reload || echo "udev did not take the new rules. Reboot before plugging anything in."
 rfkill unblock bluetooth || echo "Bluetooth could not be unblocked. Is there an adapter?"
 timedatectl set-ntp true || echo "NTP could not be turned on. Install systemd-timesyncd or chrony."
 systemctl daemon-reexec
@@ -53,6 +55,7 @@ systemctl start bluetooth.service
 
 if [ -f "$settings/gateway.toml" ]; then
     systemctl restart bodyhub-gateway.service
+    systemctl try-restart 'bodyhub-dock@*.service'
     echo "Upgraded. Check it with: sudo bodyhub-gateway status"
 else
     echo "Installed. Next: sudo bodyhub-gateway setup ENROLMENT_FILE"

@@ -11,6 +11,12 @@ def bus():
         yield bus
 
 
+@pytest.fixture(autouse=True)
+def no_usb(monkeypatch, tmp_path):
+    """Nor does any see what is plugged into the machine."""
+    monkeypatch.setattr("bodyhub_gateway.dock.usb.DEVICES", tmp_path / "usb")
+
+
 @pytest.fixture
 def now(monkeypatch):
     hurry(monkeypatch)

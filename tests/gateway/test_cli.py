@@ -1,6 +1,7 @@
 import asyncio
 import io
 import os
+import re
 import signal
 import socket
 
@@ -101,11 +102,31 @@ async def test_setup_again_keeps_the_settings_and_the_spool(command, bluez, setu
     assert (after.data_dir, after.sensors[1].rate_hz) == (before.data_dir, 100)
 
 
+async def test_setup_turns_logging_on_for_a_new_sensor_and_keeps_an_earlier_choice(command, setup):
+    def logging():
+        return [getattr(sensor, "logging", "always") for sensor in load_config(setup[-1]).sensors]
+
+    makes = {"hip": "movesense", "ankle": "metamotion", "chest": "polar"}
+    flags = [f"--sensor={at}=00:00:00:00:00:0{n},{makes[at]}" for n, at in enumerate(makes)]
+    flags.append("--sensor=thigh=CWA17_01234,Axivity")
+    assert "Plug it into the gateway" in (await command(*setup, *flags))[1]
+    assert logging() == [True, True, None, "always"]
+    assert list(load_config(setup[-1]).loggers) == [1234]
+    text = setup[-1].read_text().replace("logging = true", "logging = false", 1)
+    setup[-1].write_text(re.sub("(, )?logging = true", "", text))
+    for again in (flags, []):
+        _, output = await command(*setup, *again)
+        assert logging() == [False, None, None, "always"]
+        assert output.count("give it `logging = true`") == 1
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--sensor=hip=00:00:00:00:00:01"], "00:00:00:00:00:01 was not found"),
         (["--sensor=hip=00:00:00:00:00:01,fitbit"], "unknown make"),
+        (["--sensor=hip=A0:9E,axivity"], "is not an Axivity's serial number"),
+        (["--sensor=hip=7,axivity", "--sensor=thigh=07,axivity"], "two sensors have the serial"),
         (["--sensor=hip"], "has no placement"),
         ([], "No sensor was chosen"),
     ],

@@ -11,6 +11,7 @@ import pytest
 
 from bodyhub_gateway import memory
 from bodyhub_gateway.cli import main
+from bodyhub_gateway.dock import usb
 from tests.support.gateway import write_config
 from tests.support.servers import program
 
@@ -32,11 +33,11 @@ EARLIER = {
 }
 
 
-@pytest.fixture
-def unit(tmp_path):
-    """The unit, with a command that exists on this machine."""
-    text = (PI / "bodyhub-gateway.service").read_text()
-    path = tmp_path / "bodyhub-gateway.service"
+@pytest.fixture(params=["bodyhub-gateway.service", "bodyhub-dock@.service"])
+def unit(tmp_path, request):
+    """A unit, with a command that exists on this machine."""
+    text = (PI / request.param).read_text()
+    path = tmp_path / request.param.replace("@", "@ttyACM0")
     path.write_text(text.replace("/opt/bodyhub-gateway/bin", str(Path(sys.executable).parent)))
     return path
 
@@ -49,8 +50,8 @@ def analyze(*words):
 def test_systemd_finds_no_fault_in_the_unit(unit):
     status, output = analyze("verify", "--man=no", unit)
     assert (status, unit.name in output) == (0, False), output
-    unit.write_text(unit.read_text().replace("WatchdogSec", "WatchdogSecs"))
-    assert "WatchdogSecs" in analyze("verify", "--man=no", unit)[1]
+    unit.write_text(unit.read_text().replace("RestartSec", "RestartSecs"))
+    assert "RestartSecs" in analyze("verify", "--man=no", unit)[1]
 
 
 def test_systemd_rates_the_units_exposure_under_2_of_10(unit):
@@ -123,12 +124,25 @@ def test_the_udev_rule_unblocks_bluetooth_alone_and_does_not_trigger_itself(inst
         return {key: value for key, sign, value in terms if sign == "=" and matches}
 
     install()
-    (path,) = (tmp_path / "root/etc/udev/rules.d").glob("*.rules")
+    (path,) = (tmp_path / "root/etc/udev/rules.d").glob("*bluetooth.rules")
     (rule,) = (line for line in path.read_text().splitlines() if not line.startswith("#"))
     assert written("add", "bluetooth", "1") == {"ATTR{soft}": "0"}
     assert written("change", "bluetooth", "1") == {"ATTR{soft}": "0"}
     assert written("change", "bluetooth", "0") == written("add", "wlan", "1") == {}
     assert "udevadm control --reload" in (tmp_path / "log").read_text()
+
+
+def test_the_udev_rule_starts_the_installed_dock_on_a_loggers_port(install, tmp_path, capsys):
+    install()
+    rules = (tmp_path / "root/etc/udev/rules.d/90-bodyhub-dock.rules").read_text()
+    (rule,) = (line for line in rules.splitlines() if "SYSTEMD_WANTS" in line)
+    terms = dict(re.findall(r'([\w{}]+)[=+]?="(.*?)"', rule))
+    assert (terms["SUBSYSTEM"], terms["TAG"]) == ("tty", "systemd")
+    assert (terms["ATTRS{idVendor}"], terms["ATTRS{idProduct}"]) == usb.USB_ID
+    unit = tmp_path / "root/etc/systemd/system" / terms["ENV{SYSTEMD_WANTS}"].replace("%k", "")
+    command = re.search(r"(?m)^ExecStart=(.*)", unit.read_text())[1]
+    assert main(shlex.split(command.replace("/dev/%I", str(tmp_path / "tty")))[1:]) == 2
+    assert "tty is not the port of an Axivity" in capsys.readouterr().err
 
 
 def test_the_units_command_stops_a_gateway_that_leaks_into_swap(

@@ -12,26 +12,27 @@ from pathlib import Path
 from bodyhub_gateway.clock import HostClock, boot_id
 from bodyhub_gateway.config import Config, load_config
 from bodyhub_gateway.dock import usb
-from bodyhub_gateway.dock.handover import Handover, Ledger
+from bodyhub_gateway.dock.handover import Handover, Ledger, now, seen_within
 from bodyhub_gateway.dock.port import Port, UnpluggedError
-from bodyhub_gateway.dock.visit import Visit, now
+from bodyhub_gateway.dock.visit import REPORT_EVERY_US, Visit
 from bodyhub_gateway.errors import SensorError
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.ntp import system_is_synchronised
 
-STRANGER_POLL_S = 10.0
+# Shorter than a logger takes to start, since udev starts no second dock for the same port.
+STRANGER_POLL_S = 1.0
 
 log = logging.getLogger(__name__)
 
 
 def run(args: argparse.Namespace) -> int:
-    os.umask(0o077)
     logger = next((one for one in usb.plugged_in() if one.has_port(args.port)), None)
     if logger is None and args.drive is None:
         raise SensorError(
             f"{args.port} is not the port of an Axivity logger",
             "Plug one in, and give its port, such as /dev/ttyACM0.",
         )
+    os.umask(0o077)
     try:
         with ExitStack() as stack:
             return _dock(args, logger, stack)
@@ -56,12 +57,14 @@ def _dock(args: argparse.Namespace, logger: usb.Logger | None, stack: ExitStack)
     if serial not in config.loggers:
         log.warning("Logger %d is not in %s, so it is left alone.", serial, args.config)
     while not (sensor := config.loggers.get(serial)):  # `setup` may yet add it
-        ledger = handover.load(Ledger)
-        ledger.is_configured, ledger.seen = False, now(clock)
-        handover.store(ledger)
-        if args.until_done or not args.port.exists():
+        if not seen_within(ledger := handover.load(Ledger), clock, REPORT_EVERY_US):
+            ledger.is_configured, ledger.seen = False, now(clock)
+            handover.store(ledger)
+        if args.until_done:
             return 1
         time.sleep(STRANGER_POLL_S)
+        if not args.port.exists():
+            raise UnpluggedError
         config = load_config(args.config)
     port = stack.enter_context(closing(Port(args.port)))
     drive: Callable[[], AbstractContextManager[Path]] = (

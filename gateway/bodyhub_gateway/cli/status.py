@@ -71,6 +71,11 @@ def _describe_sensor(sensor: SensorHealth) -> _Line:
     name = f"Sensor {sensor.id} ({sensor.make})"
     if sensor.link == "finished":
         return True, f"{name} has played its recording."
+    if sensor.memory and sensor.memory.by_cable:
+        where = "plugged in" if sensor.link == "streaming" else "off its cable"
+        if sensor.battery_percent is not None:
+            where += f"; its battery was last at {sensor.battery_percent}%"
+        return sensor.problem is None, f"{name} is {where}. {sensor.problem or ''}".rstrip()
     if sensor.link != "streaming":
         return False, f"{name} is {sensor.link}. {sensor.problem or 'Ask again in a minute.'}"
     facts = [

@@ -16,7 +16,7 @@ CONTEXT_BYTES = 2 * BLOCK_BYTES
 _RESET_US = 946_684_800 * SECOND_US  # 2000-01-01, from where a clock without power starts again
 _FLAT_BATTERY = 102  # 3.6 V, which the firmware calls 0%
 _MAX_RATE_ERROR = 0.1
-_FIELDS = {
+_FIELDS: Any = {
     "mark": ("S2", 0),
     "fraction": ("<u2", 4),
     "session": ("<u4", 6),
@@ -32,7 +32,7 @@ _FIELDS = {
     "values": (("<i2", 240), 30),
     "words": (("<u2", 256), 0),
 }
-_BLOCK = np.dtype(_FIELDS)  # type: ignore[arg-type]
+_BLOCK = np.dtype(_FIELDS)
 # The axes are in the upper half of `layout`, and the bytes of each in the lower, or 0 if packed.
 _CAPACITY = np.zeros(256, np.int64)
 _CAPACITY[[0x30, 0x32, 0x62]] = 120, 80, 40
@@ -42,6 +42,7 @@ _Integers = NDArray[np.int64]
 
 @dataclass(frozen=True, slots=True)
 class Header:
+    short_serial: int  # its lower 16 bits
     session: int
     rate_code: int
     always_logs: bool
@@ -63,8 +64,8 @@ class Stretch:
 def decode_header(data: bytes) -> Header | None:
     if len(data) < HEADER_BYTES or not data.startswith(b"MD"):
         return None
-    session, start, stop = struct.unpack_from("<I2xII", data, 7)
-    return Header(session, data[36], start >> 26 == 0 and stop >> 26 == 63)
+    serial, session, start, stop = struct.unpack_from("<HI2xII", data, 5)
+    return Header(serial, session, data[36], start >> 26 == 0 and stop >> 26 == 63)
 
 
 def decode(data: bytes, start: int = 0, end: int | None = None) -> list[Stretch]:
@@ -129,7 +130,8 @@ def _spread(wanted: _Integers, knots: _Integers, at_us: _Integers, nominal_us: f
     """The true rate is some percent off the nominal one, so samples are spread between stamps."""
     periods_us = np.diff(at_us) / np.diff(knots) if len(knots) > 1 else np.array([nominal_us])
     knot = (knots.searchsorted(wanted, side="right") - 1).clip(0, len(periods_us) - 1)
-    return at_us[knot] + np.rint((wanted - knots[knot]) * periods_us[knot]).astype(np.int64)
+    since_us = np.rint((wanted - knots[knot]) * periods_us[knot]).astype(np.int64)
+    return np.asarray(at_us[knot] + since_us)
 
 
 def _values(blocks: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[np.float32] | None]:

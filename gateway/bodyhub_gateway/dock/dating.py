@@ -25,7 +25,8 @@ class Line(Struct, frozen=True):
 
     def to_utc(self, clock_us: NDArray[np.int64]) -> NDArray[np.int64]:
         since_us = clock_us - self.fix.clock_us
-        return self.fix.utc_us + since_us + np.rint(since_us * self.drift).astype(np.int64)
+        gained_us = np.rint(since_us * self.drift).astype(np.int64)
+        return np.asarray(self.fix.utc_us + since_us + gained_us)
 
     def at(self, clock_us: int) -> Fix:
         return Fix(clock_us, int(self.to_utc(np.array(clock_us))))
@@ -60,8 +61,8 @@ def make_plan(
     plan = Plan(
         earliest_us=start.utc_us if start else EARLIEST_US,
         latest_us=docked_us or now_us,
-        onward=start and Line(start, drift),
-        backward=end and Line(end, drift),
+        onward=Line(start, drift) if start else None,
+        backward=Line(end, drift) if end else None,
         docked_us=docked_us,
         fix=end,
         drift=drift,

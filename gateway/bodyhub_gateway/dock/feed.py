@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+from contextlib import suppress
 from copy import deepcopy
 
 import msgspec
@@ -16,6 +17,7 @@ from bodyhub_gateway.dock.handover import Handover, Ledger, Moment, Progress, Re
 from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.sensors import Entry, Sink
 from bodyhub_gateway.sensors.units import UnitHistory
+from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.messages import MAX_LOSSES, Loss, LossCause
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import SECOND_US, Samples
@@ -44,6 +46,8 @@ class Feed:
         self._has_resumed = False
         self._name = f"dock:{handover.serial}"
         self._told_step: int | None = None
+        with suppress(OSError, BodyhubError):  # for the first health report; `drain` says why not
+            self.ledger, self.progress = handover.load(Ledger), handover.load(Progress)
 
     async def drain(self, sink: Sink) -> None:
         """Spool all that can be spooled now. The error says why the rest has to wait."""
@@ -65,7 +69,7 @@ class Feed:
 
     async def _step(self, sink: Sink) -> bool:
         self.ledger = await asyncio.to_thread(self.handover.load, Ledger)
-        self.seen_us = self.ledger.seen and await self._utc_us(sink, self.ledger.seen)
+        self.seen_us = await self._utc_us(sink, self.ledger.seen) if self.ledger.seen else None
         if not (recordings := self.ledger.recordings):
             return False
         if self._told_step != self.progress.step:
@@ -106,8 +110,9 @@ class Feed:
             if plan.backward and progress.offset < end:
                 if copied < end:
                     return None
-                found = await asyncio.to_thread(self._last_reset, recording, progress.offset, end)
-                plan.backward_from = found
+                plan.backward_from = await asyncio.to_thread(
+                    self._last_reset, recording, progress.offset, end, plan.backward.fix.clock_us
+                )
             if progress.offset < end:
                 self.notice = None
             progress.plan = plan
@@ -118,6 +123,8 @@ class Feed:
                 raise _no_room()
             return await asyncio.to_thread(self._convert, recording, progress, end)
         else:
+            if end < docking.offset:
+                progress.stopped_by = LossCause.UNREADABLE
             _arrive(progress, progress.plan, docking.stopped_by)
         return []
 
@@ -161,15 +168,15 @@ class Feed:
         )
         return cwa.decode(data, margin, margin + STEP_BYTES)
 
-    def _last_reset(self, recording: Recording, start: int, end: int) -> int:
-        """From where the clock has surely run on: each reset begins at the same date."""
+    def _last_reset(self, recording: Recording, start: int, end: int, clock_us: int) -> int:
+        """From where the clock has surely run on to `clock_us`. All resets give the same date."""
         found, reached_us = start, 0
         for offset in range(start, end, STEP_BYTES):
             for stretch in self._decode(recording, offset, end):
                 first_us, last_us = stretch.samples.time_us[[0, -1]]
                 if first_us < reached_us - _SWITCHING_US:
                     found = offset - cwa.CONTEXT_BYTES + stretch.start
-                if stretch.ends_flat and last_us < EARLIEST_US:
+                if last_us > clock_us + SECOND_US or (stretch.ends_flat and last_us < EARLIEST_US):
                     found = offset - cwa.CONTEXT_BYTES + stretch.end
                 reached_us = last_us
         return found
@@ -189,7 +196,8 @@ class Feed:
                 progress.stopped_by = LossCause.POWER_LOST if recording.rate else None
                 self._tell(_undated(recording))
             else:
-                if progress.offset == progress.plan.backward_from and progress.plan.onward:
+                is_reset = samples.time_us[0] < EARLIEST_US
+                if is_reset and progress.offset == progress.plan.backward_from:
                     progress.stopped_by = LossCause.POWER_LOST  # here its clock starts anew
                 _lose(progress, int(time_us[0]), progress.stopped_by or LossCause.DOCKED, _GAP_US)
                 progress.complete_us = max(int(time_us[-1]), progress.complete_us or 0)

@@ -11,6 +11,7 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
+from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.dock.cwa import HEADER_BYTES
 from bodyhub_gateway.dock.dating import Fix, Plan
 from bodyhub_shared.errors import BodyhubError
@@ -99,6 +100,19 @@ def parse(text: bytes | str, kind: type[_Stored], source: object) -> _Stored:
         return msgspec.json.decode(text, type=kind)
     except (msgspec.DecodeError, RecursionError, UnicodeError):
         return kind()
+
+
+def now(clock: HostClock, boot_us: int | None = None) -> Moment:
+    clock.update()
+    boot_us = clock.boot_us() if boot_us is None else boot_us
+    return Moment(
+        clock.boot, boot_us, None if clock.offset_us is None else boot_us + clock.offset_us
+    )
+
+
+def seen_within(ledger: Ledger, clock: HostClock, span_us: int) -> bool:
+    seen = ledger.seen
+    return seen is not None and seen.boot == clock.boot and clock.boot_us() - seen.boot_us < span_us
 
 
 class Handover:

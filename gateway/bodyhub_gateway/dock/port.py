@@ -81,11 +81,11 @@ class Port:
         self._ask("HIBERNATE 0", "HIBERNATE=.*")
         self._ask("STOP -1", "STOP=.*")
 
-    def erase(self, rate: str, session: int) -> None:
-        """Begin a new file, and only thereby store the settings. The drive must not be mounted."""
+    def begin_file(self, rate: str, session: int, *, erase: bool) -> None:
+        """Only this makes the settings last. The drive must not be mounted."""
         self._ask(f"RATE {rate}", rf"RATE={rate.partition(',')[0]},.*")
         self._ask(f"SESSION {session}", f"SESSION={session}")
-        self._ask("FORMAT QC", "COMMIT", FORMAT_S)
+        self._ask("FORMAT QC" if erase else "COMMIT", "COMMIT", FORMAT_S)
 
     def _ask(self, command: str, answer: str, within_s: float | None = None) -> tuple[str, ...]:
         self.wait(0)  # a refusal is followed by the old setting, in the form of a success

@@ -10,7 +10,7 @@ from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import AxivityConfig
 from bodyhub_gateway.dock.cwa import BLOCK_BYTES
 from bodyhub_gateway.dock.feed import Feed
-from bodyhub_gateway.dock.handover import Handover, Ledger
+from bodyhub_gateway.dock.handover import Handover, Ledger, seen_within
 from bodyhub_gateway.dock.visit import REPORT_EVERY_US, nominal_rate_hz
 from bodyhub_gateway.health import clip
 from bodyhub_gateway.sensors import Sink
@@ -30,35 +30,38 @@ class DockedLogger:
     ) -> None:
         """`serials` are those of all the gateway's loggers."""
         self._config = config
-        self._data_dir = data_dir
         self._clock = clock
-        self._serials = serials
         self._feed = Feed(Handover(data_dir, config.serial), config.id, clock)
+        self._feeds = [  # units that it has replaced may have left data
+            Feed(handover, config.id, clock)
+            for handover, ledger in _ledgers(data_dir, serials)
+            if ledger.recordings and ledger.recordings[-1].sensor_id == config.id
+        ] + [self._feed]
         self._failure: str | None = None
 
     async def run(self, sink: Sink) -> None:
-        feeds = [*self._replaced(), self._feed]
         while True:
-            failure = None
-            for feed in feeds:
-                failure = await _drain(feed, sink, self._failure) or failure
-            self._failure = failure
+            await self.catch_up(sink)
             await asyncio.sleep(POLL_S)
+
+    async def catch_up(self, sink: Sink) -> None:
+        failures = [await _drain(feed, sink, self._failure) for feed in self._feeds]
+        self._failure = next(filter(None, failures), None)
 
     def health(self) -> SensorHealth:
         feed, ledger = self._feed, self._feed.ledger
-        is_plugged_in = ledger.is_plugged_in and _seen_within(
+        is_plugged_in = ledger.is_plugged_in and seen_within(
             ledger, self._clock, 4 * REPORT_EVERY_US
         )
-        problem = ledger.problem or self._failure or (feed.notice and str(feed.notice))
+        problem = ledger.problem or self._failure or (str(feed.notice) if feed.notice else None)
         if not problem and not ledger.is_armed:
-            problem = "It is not set up yet, or is full. " + (
+            problem = "It records nothing until it has been read and set up. " + (
                 "Leave it plugged in." if is_plugged_in else "Plug it into the gateway."
             )
         return SensorHealth(
             id=self._config.id,
             make=self._config.make,
-            link="connecting" if is_plugged_in else "searching",
+            link="streaming" if is_plugged_in else "searching",
             placement=self._config.placement,
             battery_percent=ledger.battery_percent,
             firmware=ledger.firmware and clip(ledger.firmware),
@@ -93,23 +96,15 @@ class DockedLogger:
             losses=tuple(feed.progress.losses),
         )
 
-    def _replaced(self) -> list[Feed]:
-        """Earlier units behind this id may have left data."""
-        return [
-            Feed(handover, self._config.id, self._clock)
-            for handover, ledger in _ledgers(self._data_dir, self._serials)
-            if ledger.recordings and ledger.recordings[-1].sensor_id == self._config.id
-        ]
-
 
 def strangers(data_dir: Path, clock: HostClock, serials: Collection[int]) -> list[str]:
     """Problems for the loggers that were plugged in lately, and are not this gateway's."""
     return [
         f"The Axivity logger {handover.serial} was plugged in, but is not one of this gateway's "
-        "sensors, so it was left alone. To use it, run `bodyhub-gateway setup` with "
-        f"`--sensor PLACEMENT={handover.serial},axivity`, and restart the gateway."
+        "sensors, so it was left alone. To use it, choose it in `bodyhub-gateway setup`, or add "
+        f'a sensor with `make = "axivity"` and `serial = {handover.serial}`. Then restart.'
         for handover, ledger in _ledgers(data_dir, serials)
-        if _seen_within(ledger, clock, _STRANGER_US) and not ledger.is_configured
+        if seen_within(ledger, clock, _STRANGER_US) and not ledger.is_configured
     ][:4]
 
 
@@ -134,11 +129,6 @@ def _ledgers(data_dir: Path, but: Collection[int]) -> list[tuple[Handover, Ledge
             with suppress(OSError, BodyhubError):
                 found.append((handover, handover.load(Ledger)))
     return found
-
-
-def _seen_within(ledger: Ledger, clock: HostClock, span_us: int) -> bool:
-    seen = ledger.seen
-    return seen is not None and seen.boot == clock.boot and clock.boot_us() - seen.boot_us < span_us
 
 
 def _bytes_per_s(rate: str, model: str | None) -> float:

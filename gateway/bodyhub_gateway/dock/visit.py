@@ -13,9 +13,9 @@ from typing import BinaryIO
 
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import AxivityConfig
-from bodyhub_gateway.dock.cwa import BLOCK_BYTES, HEADER_BYTES, Header, decode_header
+from bodyhub_gateway.dock.cwa import BLOCK_BYTES, HEADER_BYTES, Header, decode, decode_header
 from bodyhub_gateway.dock.dating import EARLIEST_US
-from bodyhub_gateway.dock.handover import Docking, Handover, Ledger, Moment, Progress, Recording
+from bodyhub_gateway.dock.handover import Docking, Handover, Ledger, Progress, Recording, now
 from bodyhub_gateway.dock.port import PLUG_IN_AGAIN, Port, UnpluggedError
 from bodyhub_gateway.errors import SensorError
 from bodyhub_shared.messages import LossCause
@@ -58,7 +58,7 @@ class Visit:
         self._ledger = ledger = handover.load(Ledger)
         ledger.is_configured, ledger.is_plugged_in, ledger.problem = True, True, None
         self._docking: Docking | None = None  # the latest of this visit
-        self._is_copied = self._needs_erasing = self._has_other_files = False
+        self._is_copied = self._needs_erasing = self._has_file = self._has_other_files = False
         self._failure: SensorError | None = None
         self._lacks_room = False
         self._began_us = self._charged_us = clock.boot_us()
@@ -129,9 +129,10 @@ class Visit:
             )
             self._has_other_files = any(map(_is_someones_file, folder.iterdir()))
         start = _read(file, 0, min(size, HEADER_BYTES + BLOCK_BYTES))
-        if (header := decode_header(start)) is None and size:
+        header, self._has_file = decode_header(start), size > 0
+        if size and (header is None or header.short_serial != self._serial & 0xFFFF):
             raise SensorError(
-                f"Its {DATA_FILE} is not an Axivity recording, so it is left as it is",
+                f"Its {DATA_FILE} is not a recording of this logger, so it is left as it is",
                 "Copy the file to a computer, delete it from the logger, and plug it in again.",
             )
         end = max(size - size % BLOCK_BYTES, HEADER_BYTES)
@@ -164,17 +165,20 @@ class Visit:
     def _recognise(self, header: Header | None, block: bytes, end: int) -> Recording:
         """Make the ledger's last recording that of this file."""
         ledger, session = self._ledger, header.session if header else 0
-        digest = hashlib.sha256(block).hexdigest()[:16] if block else None
+        digest = hashlib.sha256(block).hexdigest()[:16] if decode(block) else None
         last = ledger.recordings[-1] if ledger.recordings else None
         last_end = last.dockings[-1].offset if last and last.dockings else HEADER_BYTES
         arming, ledger.arming = ledger.arming, None
-        is_same_file = last is not None and last.first_block in (None, digest) and last_end <= end
-        if last and is_same_file and last.session == session:
-            last.first_block = digest
+        if last and last_end > end:
+            last = None
+        if last and last.session == session and len({last.first_block, digest} - {None}) < 2:
+            last.first_block = last.first_block or digest
             return last
         found = arming if arming and arming.session == session else self._new(session, None)
         found.first_block = digest
-        if last and is_same_file:  # it has a new header, but was not erased
+        if (
+            last and digest and last.first_block == digest
+        ):  # it has a new header, but was not erased
             found.start = self._copied_to(last)
             for docking in found.dockings:
                 docking.offset = found.start
@@ -201,11 +205,11 @@ class Visit:
             arming.dockings[0].stopped_by = LossCause.NOT_LOGGING
         ledger.arming = arming
         self._handover.store(ledger)
-        self._port.erase(self._rate, arming.session)
+        self._port.begin_file(self._rate, arming.session, erase=self._has_file)
         self._begin(arming)
         ledger.arming, ledger.is_armed = None, True
         self._docking, self._needs_erasing = arming.dockings[0], False
-        log.info("Logger %d is erased, and logs from when it is unplugged.", self._serial)
+        log.info("Logger %d is set up, and logs from when it is unplugged.", self._serial)
 
     def _set_clock(self) -> None:
         assert self._docking is not None
@@ -322,14 +326,6 @@ class Visit:
 
 def nominal_rate_hz(config: AxivityConfig) -> int:
     return min(RATE_CODES, key=lambda rate_hz: abs(rate_hz - config.rate_hz))
-
-
-def now(clock: HostClock, boot_us: int | None = None) -> Moment:
-    clock.update()
-    boot_us = clock.boot_us() if boot_us is None else boot_us
-    return Moment(
-        clock.boot, boot_us, None if clock.offset_us is None else boot_us + clock.offset_us
-    )
 
 
 def open_data(folder: Path) -> BinaryIO:
