@@ -4,6 +4,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
+from sqlalchemy import Connection
+
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
@@ -16,6 +18,7 @@ from bodyhub_cloud.storage.work.pending import Stage, Work
 from bodyhub_shared.samples import SECOND_US
 
 _OUTAGE_DELAY_US = 2 * SECOND_US
+_LONGEST_REVIEW_DELAYS = 10
 _logger = logging.getLogger(__name__)
 
 
@@ -46,11 +49,22 @@ class Worker:
                 # The lease ran out, so these results may have overwritten a later task's.
                 pending.add(db, works)
             pending.retry(db, failed)
-            reviews = [work for work in follow_ups if work.stage == Stage.REVIEW]
-            pending.add(db, reviews, delay_us=int(self._settings.review_delay_s * SECOND_US))
-            pending.add(db, [work for work in follow_ups if work.stage != Stage.REVIEW])
+            self._follow_up(db, works, follow_ups)
         _count(works, failed)
         return failed
+
+    def _follow_up(self, db: Connection, done: Sequence[Work], follow_ups: Sequence[Work]) -> None:
+        live = {work.patient_id for work in done if work.live}
+        reviews = [
+            work._replace(live=work.patient_id in live)
+            for work in follow_ups
+            if work.stage == Stage.REVIEW
+        ]
+        delay_us = int(self._settings.review_delay_s * SECOND_US)
+        pending.add(db, reviews, delay_us=delay_us)
+        if filling := {work.patient_id for work in reviews if not work.live}:
+            pending.put_off_reviews(db, filling, delay_us, _LONGEST_REVIEW_DELAYS * delay_us)
+        pending.add(db, [work for work in follow_ups if work.stage != Stage.REVIEW])
 
     def _do_in_isolation(self, works: Sequence[Work]) -> tuple[list[Work], list[Work]]:
         """The work that follows, and the spans that failed, found by halving a failed group."""

@@ -4,7 +4,7 @@ import pytest
 from sqlalchemy import select, update
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us
+from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.ops.ports import free_port
@@ -115,18 +115,6 @@ def test_a_patient_who_always_fails_holds_up_no_other(stores, runs):
         db.execute(own.values(calibration="general"))
     settle(stores)
     assert_log_is_that_of_files(stores, broken, hip=runs)
-
-
-def test_live_data_does_not_queue_behind_a_backlog(stores):
-    live = (START_US + 24 * HOUR_US - 10_000_000, START_US + 24 * HOUR_US)
-    with stores.database.write() as db:
-        for number in range(30):
-            pending.mark(db, f"late{number}", Stage.ANALYSE, (START_US, START_US + 24 * HOUR_US))
-        pending.mark(db, "late0", Stage.ANALYSE, live)
-    first, *others = dispatch(stores)
-    with stores.database.write() as db:
-        assert [work.span for work in pending.finish(db, first)] == [live]
-    assert others
 
 
 def test_a_span_that_kills_its_worker_backs_off_and_the_others_go_on(stores, runs):

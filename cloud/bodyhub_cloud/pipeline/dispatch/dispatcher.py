@@ -5,7 +5,7 @@ there is, the less each second of data costs.
 """
 
 import secrets
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.tables import arrivals
 from bodyhub_cloud.storage.work import pauses, pending
-from bodyhub_cloud.storage.work.pending import LIVE_US, Stage, Work
+from bodyhub_cloud.storage.work.pending import Stage, Work
 from bodyhub_shared.samples import SECOND_US
 
 _ARRIVALS_PER_TICK = 10_000
@@ -31,17 +31,18 @@ class _Lane:
     """A kind of work, and how much of it makes a task of about a second."""
 
     stages: tuple[Stage, ...]
-    length_us: spans.Span
     max_spans: int
     max_data_us: int
+    live: bool = False
 
 
-_LIVE = _Lane((Stage.ANALYSE,), (0, LIVE_US), 250, 4 * HOUR_US)
-_BACKLOG = _Lane((Stage.ANALYSE,), (LIVE_US, FOREVER_US), 48, 6 * HOUR_US)
-_CLEAR = _Lane((Stage.CLEAR,), (0, FOREVER_US), 1, FOREVER_US)
-_REVIEW = _Lane((Stage.REVIEW, Stage.ROLL_UP), (0, FOREVER_US), 30, 8 * HOUR_US)
-# Lanes take turns, and an empty one is passed over, so none can starve another.
-_TURNS = (_LIVE, _CLEAR, _BACKLOG, _LIVE, _REVIEW)
+_LIVE = _Lane((Stage.ANALYSE,), 250, 4 * HOUR_US, live=True)
+_LIVE_REVIEW = _Lane((Stage.REVIEW,), 30, 8 * HOUR_US, live=True)
+_BACKLOG = _Lane((Stage.ANALYSE,), 48, 6 * HOUR_US)
+_BACKLOG_REVIEW = _Lane((Stage.REVIEW, Stage.ROLL_UP), 30, 8 * HOUR_US)
+_CLEAR = _Lane((Stage.CLEAR,), 1, FOREVER_US)
+# A lane that is served goes to the back. One with nothing to do keeps its place, so none starves.
+_TURNS = (_LIVE, _LIVE_REVIEW, _CLEAR, _BACKLOG, _LIVE, _BACKLOG_REVIEW)
 
 
 class Dispatcher:
@@ -49,7 +50,8 @@ class Dispatcher:
         self._database = database
         self._settings = settings
         self._send = send
-        self._turns = deque(_TURNS)
+        self._turns = list(_TURNS)
+        self._live_first: set[str] = set()  # patients whose last task was not live
         self._watched_us = 0
 
     def tick(self) -> int:
@@ -88,15 +90,27 @@ class Dispatcher:
 
     def _next_works(self, db: Connection) -> list[Work]:
         empty = set()
-        for _ in _TURNS:
-            lane = self._turns[0]
-            self._turns.rotate(-1)
-            if lane not in empty:
-                due = pending.due(db, lane.stages, limit=lane.max_spans, length_us=lane.length_us)
-                if due and not (lane is _CLEAR and pauses.is_paused(db)):
-                    return _fill(due, lane.max_data_us)
-                empty.add(lane)
+        for lane in self._turns:
+            if lane in empty:
+                continue
+            ahead = () if lane.live else self._live_first
+            due = pending.due(
+                db, lane.stages, limit=lane.max_spans, live=lane.live, live_first=ahead
+            )
+            if due and not (lane is _CLEAR and pauses.is_paused(db)):
+                works = _fill(due, lane.max_data_us)
+                self._note_turn(lane, {work.patient_id for work in works})
+                return works
+            empty.add(lane)
         return []
+
+    def _note_turn(self, lane: _Lane, patient_ids: set[str]) -> None:
+        self._turns.remove(lane)
+        self._turns.append(lane)
+        if lane.live:
+            self._live_first -= patient_ids
+        else:
+            self._live_first |= patient_ids
 
 
 def _fill(due: Sequence[Work], max_data_us: int) -> list[Work]:
@@ -129,8 +143,9 @@ def _take_arrivals(db: Connection) -> list[Work]:
     for assignment in assignments.find_assignments(db, sensor_ids={row.sensor_id for row in rows}):
         wearers[assignment.sensor_id].append(assignment)
     return [
-        Work(assignment.patient_id, Stage.ANALYSE, *span, received_us)
+        part
         for _, sensor_id, start_us, end_us, received_us in rows
         for assignment in wearers[sensor_id]
         if (span := spans.overlap((start_us, end_us), assignment.span))
+        for part in pending.by_age(Work(assignment.patient_id, Stage.ANALYSE, *span, received_us))
     ]

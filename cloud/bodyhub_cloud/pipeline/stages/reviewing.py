@@ -55,7 +55,7 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
             for outdated in changed_spans(stored.get(key, ()), new, key.day_us)
             for stretch in loading.stretches(db, [assignments[key.assignment_id]], outdated)
         ]
-        pending.add(db, stale)
+        pending.add(db, [part for work in stale for part in pending.by_age(work)])
 
 
 def _review(

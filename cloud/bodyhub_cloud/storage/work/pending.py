@@ -2,10 +2,13 @@
 
 A span waits, merged with its neighbours of the same hour, until the dispatcher puts it in a task.
 What arrives meanwhile starts a new waiting span. A patient is in at most one task at a time.
+
+Samples that arrive within minutes of being taken are *live*, and so is their review. All else is
+*backlog*, however short. The two never merge.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -19,7 +22,8 @@ from bodyhub_cloud.storage.sql.tables import arrivals, pending_spans
 from bodyhub_shared.samples import SECOND_US
 
 ALL_TIME = (0, FOREVER_US)
-LIVE_US = 5 * MINUTE_US  # a longer span is a backlog
+_LIVE_US = 5 * MINUTE_US
+_STALE_US = 15 * MINUTE_US  # what was live, and is left until it is this old, joins the backlog
 _MAX_RETRY_DELAY_US = 10 * MINUTE_US
 _WAITING = ""
 _column = pending_spans.c
@@ -39,7 +43,8 @@ class Work(NamedTuple):
     end_us: int
     marked_us: int
     attempts: int = 0
-    bucket_us: int = 0  # spans merge within a bucket; `add` chooses it
+    bucket_us: int = 0  # spans merge within a bucket; `add` chooses it, below zero for live ones
+    live: bool = False
 
     @property
     def span(self) -> spans.Span:
@@ -54,6 +59,9 @@ class Work(NamedTuple):
     def is_failing(self) -> bool:
         """A single lost attempt is more likely a worker's restart than the span's fault."""
         return self.attempts > 1
+
+
+_STORED = Work._fields[:-1]
 
 
 class Mark(NamedTuple):
@@ -72,7 +80,14 @@ class Backlog(NamedTuple):
     failing: int  # spans that have failed more than once
 
 
-_WORK_COLUMNS = [_column[name] for name in Work._fields]
+def by_age(work: Work) -> list[Work]:
+    """A span of new samples, cut into what is backlog and what is live."""
+    edge_us = work.marked_us - _LIVE_US
+    parts = (
+        work._replace(end_us=min(work.end_us, edge_us)),
+        work._replace(start_us=max(work.start_us, edge_us), live=True),
+    )
+    return [part for part in parts if part.start_us < part.end_us]
 
 
 def mark(
@@ -124,13 +139,12 @@ def add(db: Connection, works: Iterable[Work], *, delay_us: int = 0) -> None:
             continue
         whole = work.is_wide or work.stage == Stage.CLEAR
         for start_us, end_us in [span] if whole else spans.split(span, HOUR_US):
-            # A long piece has a bucket of its own, so that live data does not wait along with it.
-            hour_us = start_us // HOUR_US * HOUR_US + (end_us - start_us > LIVE_US)
-            bucket_us = start_us if whole else hour_us
+            hour_us = start_us // HOUR_US * HOUR_US
+            bucket_us = start_us if whole else -1 - hour_us if work.live else hour_us
             piece = work._replace(start_us=start_us, end_us=end_us, bucket_us=bucket_us)
             row = rows.setdefault(
                 (piece.patient_id, piece.stage, piece.bucket_us),
-                {**piece._asdict(), "task": _WAITING},
+                {**dict(zip(_STORED, piece, strict=False)), "task": _WAITING},
             )
             row.update(
                 start_us=min(row["start_us"], start_us),
@@ -156,20 +170,44 @@ def add(db: Connection, works: Iterable[Work], *, delay_us: int = 0) -> None:
     )
 
 
-def due(
-    db: Connection, stages: Sequence[Stage], *, limit: int, length_us: spans.Span = ALL_TIME
-) -> list[Work]:
-    """Waiting spans whose patients are in no task, longest overdue first."""
+def put_off_reviews(
+    db: Connection, patient_ids: Collection[str], delay_us: int, limit_us: int
+) -> None:
+    """While more keeps coming, a backlog waits to be reviewed in one go, up to a limit."""
+    waiting = (_column.task == _WAITING, _column.stage == Stage.REVIEW, _column.bucket_us >= 0)
+    oldest = select(_column.patient_id, func.min(_column.marked_us)).group_by(_column.patient_id)
     _lock(db)
-    length = _column.end_us - _column.start_us
-    query = select(*_WORK_COLUMNS).where(
-        _column.task == _WAITING,
+    for name, marked_us in db.execute(
+        oldest.where(*waiting, _column.patient_id.in_(patient_ids))
+    ).all():
+        own = update(pending_spans).where(*waiting).filter_by(patient_id=name, attempts=0)
+        db.execute(own.values(due_us=min(now_us() + delay_us, marked_us + limit_us)))
+
+
+def due(
+    db: Connection,
+    stages: Sequence[Stage],
+    *,
+    limit: int,
+    live: bool = False,
+    live_first: Collection[str] = (),
+) -> list[Work]:
+    """Waiting spans whose patients are in no task, longest overdue first.
+
+    The patients in `live_first` are left out while live work of theirs is due.
+    """
+    _lock(db)
+    is_due = (_column.task == _WAITING) & (_column.due_us <= now_us())
+    busy = select(_column.patient_id).where(_column.task > _WAITING)
+    query = select(*_work_columns()).where(
+        is_due,
         _column.stage.in_(stages),
-        _column.due_us <= now_us(),
-        length > length_us[0],
-        length <= length_us[1],
-        _column.patient_id.not_in(select(_column.patient_id).where(_column.task > _WAITING)),
+        _is_live() if live else ~_is_live(),
+        _column.patient_id.not_in(busy),
     )
+    if live_first:
+        with_live = db.scalars(select(_column.patient_id).where(is_due, _is_live()))
+        query = query.where(_column.patient_id.not_in({p for p in with_live if p in live_first}))
     return _to_work(db.execute(query.order_by(_column.due_us).limit(limit)))
 
 
@@ -196,7 +234,7 @@ def start(db: Connection, task: str, lease_us: int) -> list[Work]:
         .where(_column.task == task)
         .values(attempts=_column.attempts + 1, due_us=now_us() + lease_us)
     )
-    return _to_work(db.execute(statement.returning(*_WORK_COLUMNS)))
+    return _to_work(db.execute(statement.returning(*_work_columns())))
 
 
 def finish(db: Connection, task: str) -> list[Work]:
@@ -258,12 +296,20 @@ def is_idle(db: Connection) -> bool:
 
 def _take(db: Connection, condition: ColumnElement[bool]) -> list[Work]:
     _lock(db)
-    return _to_work(db.execute(delete(pending_spans).where(condition).returning(*_WORK_COLUMNS)))
+    return _to_work(db.execute(delete(pending_spans).where(condition).returning(*_work_columns())))
 
 
 def _lock(db: Connection) -> None:
     # Writers touch many rows in no common order. Taking turns is brief, and rules out deadlock.
     take_lock(db, "pending")
+
+
+def _is_live() -> ColumnElement[bool]:
+    return (_column.bucket_us < 0) & (_column.end_us > now_us() - _STALE_US)
+
+
+def _work_columns() -> list[ColumnElement[Any]]:
+    return [*(_column[name] for name in _STORED), _is_live()]
 
 
 def _to_work(rows: Iterable[Any]) -> list[Work]:
