@@ -127,6 +127,17 @@ async def test_a_publish_that_the_broker_refuses_stays_queued(tmp_path):
             await delivered(gateway, cloud, 5)
 
 
+async def test_live_batches_go_ahead_of_a_day_that_is_being_fetched(config, cloud):
+    """Fetched batches are as new to the spool as live ones, and far more."""
+    cloud.verdict = lambda key: None
+    day = [entry(number, origin_us=system_us() - 86_500_000_000) for number in range(8640)]
+    for before in (8000, 4000, 2000):
+        day.insert(before, entry(0, origin_us=system_us() - 10_000_000 - before))
+    async with running(config, Feed(day)):
+        await eventually(lambda: {2001, 4002, 8003} <= set(cloud.arrivals))
+    assert sorted(set(cloud.arrivals))[-4] <= window.MAX_BATCHES
+
+
 async def test_a_backlog_survives_new_settings_and_live_data_overtakes_it(tmp_path, broker, cloud):
     async with running(write_config(tmp_path, free_port()), Feed(backlog(400))) as gateway:
         await health_when(gateway, lambda health: health.spool_batches == 400)
