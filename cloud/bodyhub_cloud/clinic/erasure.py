@@ -7,7 +7,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots
@@ -99,9 +99,8 @@ def _erase_undated(db: Connection, use: Assignment, until_us: int) -> None:
         own = [one for one in boot.batches if one.sensor_id == use.sensor_id]
         if boot.shift_us is not None or not own:
             continue
-        before_us, after_us = boots.neighbours(db, boot)
-        latest_us = min(after_us or FOREVER_US, *(one.received_us for one in own))
-        if (before_us or 0) < use.end_us and use.start_us < latest_us < until_us:
+        earliest_us, latest_us = boots.bounds(db, boot).spooled
+        if earliest_us < use.end_us and use.start_us < latest_us < until_us:
             db.execute(
                 delete(tables.raw_batches).filter_by(
                     sensor_id=use.sensor_id, first_us=bindparam("first"), digest=bindparam("own")

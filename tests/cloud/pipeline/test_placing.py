@@ -197,7 +197,7 @@ def test_overlapping_boots_of_an_earlier_gateway_are_told_apart(any_stores, walk
     first, second, _ = found(any_stores)
     assert (first.shift_us, second.span[0]) == (None, THEN_US + 5 * HOUR_US)
     with any_stores.database.read() as db:
-        after_us, before_us = boots.neighbours(db, first)
+        after_us, before_us = boots.bounds(db, first)[:2]
     assert after_us == at(THEN_US, walk)[-1].last_us
     assert 0 <= before_us - second.span[0] < 1000
 

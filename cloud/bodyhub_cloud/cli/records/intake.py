@@ -65,7 +65,7 @@ def _list(stores: Stores, _args: argparse.Namespace) -> None:
             for boot in boots.find(db, name):
                 start_us, end_us = boot.span
                 state = "unplaced" if boot.shift_us is None else f"placed at {timestamp(start_us)}"
-                bounds = zip(("after", "before"), boots.neighbours(db, boot), strict=True)
+                bounds = zip(("after", "before"), boots.bounds(db, boot)[:2], strict=True)
                 hints = "".join(f", {word} {timestamp(us)}" for word, us in bounds if us)
                 length = duration((end_us - start_us) / SECOND_US)
                 lines.append(f"{name}: boot {boot.id} is {state}. It ran {length}{hints}.")

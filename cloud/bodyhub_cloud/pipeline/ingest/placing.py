@@ -3,7 +3,7 @@
 Batches are moved, never copied, so erasure and retention find each sample in one place.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from bodyhub_cloud.core.formats import timestamp
 from bodyhub_cloud.fleet import sensors
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots, quarantine
-from bodyhub_cloud.storage.raw.boots import Boot
+from bodyhub_cloud.storage.raw.boots import TOLERANCE_US, Boot, Bounds
 from bodyhub_cloud.storage.sql import shelf
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import placings, raw_batches, retractions
@@ -27,7 +27,6 @@ from bodyhub_shared.errors import WireError
 from bodyhub_shared.wire import MAX_SPAN_US, content_digest, decode_batch, retime
 
 _MOVED_AT_ONCE = 500
-_TOLERANCE_US = 5 * MINUTE_US  # a time from memory may miss a boot's bounds by this much
 _raw, _placing = raw_batches.c, placings.c
 
 
@@ -56,9 +55,13 @@ def place(
         return
     shift_us = start_us - boot.span[0]
     end_us = boot.span[1] + shift_us
-    _check_free(db, gateway_id, (start_us, end_us))
-    _check_in_order(db, boot, (start_us, end_us))
-    _check_not_expired(db, log, boot, (start_us, end_us))
+    span, bounds = (start_us, end_us), boots.bounds(db, boot)
+    _check_free(db, _rivals(db, gateway_id, boot, bounds), span)
+    _check_in_order(bounds, span)
+    if bounds.logs:
+        _check_wearer(db, boot, bounds.spooled, span)
+    _check_not_expired(db, log, boot, span)
+    runs = boots.number_runs(db, gateway_id, boot, span)
     for rows in _take_out(db, gateway_id, boot):
         moved = [_moved(row["sensor_id"], row["payload"], shift_us) for row in rows]
         if batches.store(db, moved) < len(moved):
@@ -66,17 +69,17 @@ def place(
                 "Part of that time has been erased, and takes no data",
                 "Check the time. If it is right, leave the boot unplaced, and it will expire.",
             )
-    _forget(db, gateway_id, boot)  # a placing whose samples have expired may have had its key
+    # A placing whose samples have expired may have had one of its keys.
+    _forget(db, gateway_id, boot.key.spool_id, [first for first, _ in runs])
     db.execute(
         insert(placings).values(
             gateway_id=gateway_id,
             spool_id=boot.key.spool_id,
-            first_sequence=boot.key.sequence,
-            last_sequence=boot.batches[-1].key.sequence,
             start_us=start_us,
             end_us=end_us,
             shift_us=shift_us,
-        )
+        ),
+        [{"first_sequence": first, "last_sequence": last} for first, last in runs],
     )
 
 
@@ -101,12 +104,17 @@ def _moved(sensor_id: int, payload: bytes, shift_us: int) -> batches.Incoming:
     return batches.Incoming(sensor_id, decode_batch(payload), payload)
 
 
-def _check_free(db: Connection, gateway_id: str, span: spans.Span) -> None:
+def _rivals(db: Connection, gateway_id: str, boot: Boot, bounds: Bounds) -> set[int]:
+    """The sensors that cannot have data of a boot's time. A memory records without the gateway."""
+    others = set(sensors.sensors_of(db, [gateway_id]).values()) - boot.logging_ids
+    return boot.sensor_ids | (set() if bounds.may_be_memory else others)
+
+
+def _check_free(db: Connection, sensor_ids: Collection[int], span: spans.Span) -> None:
     if span[0] < 0 or span[1] > now_us():
         raise InvalidError(
             "The boot would start before 1970 or end in the future", "Check the time and its zone."
         )
-    sensor_ids = sensors.sensors_of(db, [gateway_id]).values()
     clash_us = db.scalar(
         select(_raw.first_us)
         .where(_raw.sensor_id.in_(sensor_ids), _raw.placed, _raw.last_us >= span[0])
@@ -118,19 +126,33 @@ def _check_free(db: Connection, gateway_id: str, span: spans.Span) -> None:
         raise _clash(clash_us)
 
 
-def _check_in_order(db: Connection, boot: Boot, span: spans.Span) -> None:
+def _check_in_order(bounds: Bounds, span: spans.Span) -> None:
     """Outside the dated data on either side of it, a boot may fall to another wearer."""
-    after_us, before_us = bounds = boots.neighbours(db, boot)
-    early = after_us is not None and span[0] < after_us - _TOLERANCE_US
-    late = before_us is not None and span[1] > before_us + _TOLERANCE_US
+    after_us, before_us = bounds.after_us, bounds.before_us
+    early = after_us is not None and span[0] < after_us - TOLERANCE_US
+    late = before_us is not None and span[1] > before_us + TOLERANCE_US
     if early or late:
-        named = zip(("after", "before"), bounds, strict=True)
+        named = zip(("after", "before"), (after_us, before_us), strict=True)
         known = " and ".join(f"{word} {timestamp(us)}" for word, us in named if us is not None)
         raise ConflictError(
             f"The boot ran {known}, going by the order of the gateway's data",
             "Choose a start that keeps the whole boot within that time. If a boot beside it was "
             "placed wrongly, correct that one first.",
         )
+
+
+def _check_wearer(db: Connection, boot: Boot, spooled: spans.Span, span: spans.Span) -> None:
+    """Where the order says too little, a boot goes only to who had the sensor when it was read."""
+    for sensor_id in boot.sensor_ids:
+        uses = assignments.find_assignments(db, sensor_ids=[sensor_id])
+        since_us = max((use.start_us for use in uses if use.start_us <= spooled[0]), default=0)
+        wearers = {use.patient_id for use in uses if since_us <= use.start_us <= spooled[1]}
+        if any(use.patient_id not in wearers and spans.overlap(use.span, span) for use in uses):
+            raise ConflictError(
+                "That time belongs to another wearer than the one who had the sensor when the "
+                f"gateway read these samples, by {timestamp(spooled[1])}",
+                "Check the time. If it is right, leave the boot unplaced, and it will expire.",
+            )
 
 
 def _check_not_expired(db: Connection, log: ActivityLog, boot: Boot, span: spans.Span) -> None:
@@ -167,7 +189,7 @@ def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Bo
             row["last_us"] -= shift_us
             row.update(digest=content_digest(row["payload"]), placed=False, received_us=now_us())
         db.execute(upsert(db, raw_batches).on_conflict_do_nothing(), rows)
-    _forget(db, gateway_id, boot)
+    _forget(db, gateway_id, boot.key.spool_id, boot.placing_keys)
     for assignment in assignments.find_assignments(db, sensor_ids=boot.sensor_ids):
         if worn := spans.overlap(assignment.span, boot.span):
             where = {"sensor_id": assignment.sensor_id, "start_us": worn[0], "end_us": worn[1]}
@@ -175,9 +197,10 @@ def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Bo
             pending.mark(db, assignment.patient_id, pending.Stage.CLEAR, worn, assignment.sensor_id)
     for sensor_id in boot.sensor_ids:
         shelf.erase(db, sensor_id, spans.widen(boot.span, unit_us=MINUTE_US))
-    first, last = boot.key, boot.batches[-1].key
+    own = {one.key for one in boot.batches}
     unplaced = (one for found in boots.find(db, gateway_id) for one in found.batches)
-    return Boot(first, [header for header in unplaced if first <= header.key <= last])
+    headers = sorted(one for one in unplaced if one.key in own)
+    return Boot(boot.key, headers, logging_ids=boot.logging_ids)
 
 
 def _take_out(db: Connection, gateway_id: str, boot: Boot) -> Iterator[list[dict[str, Any]]]:
@@ -203,6 +226,6 @@ def _take_out(db: Connection, gateway_id: str, boot: Boot) -> Iterator[list[dict
             yield rows
 
 
-def _forget(db: Connection, gateway_id: str, boot: Boot) -> None:
-    key = tuple_(_placing.gateway_id, _placing.spool_id, _placing.first_sequence)
-    db.execute(delete(placings).where(key.in_([(gateway_id, *boot.key)])))
+def _forget(db: Connection, gateway_id: str, spool_id: bytes, keys: Collection[int]) -> None:
+    own = delete(placings).filter_by(gateway_id=gateway_id, spool_id=spool_id)
+    db.execute(own.where(_placing.first_sequence.in_(keys)))

@@ -1,21 +1,31 @@
 """Sorts a gateway's unplaced batches into its boots, which the batches themselves do not name.
 
 Every boot's clock starts at zero, so their times overlap. The spool's numbers give their order.
+What a sensor's memory held with no known time is a boot too, but was recorded before its numbers
+were given out, and shares their range with other batches.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
+import msgspec
 from sqlalchemy import ColumnElement, Connection, LargeBinary, func, or_, select
 
-from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US
 from bodyhub_cloud.core.spans import Span
-from bodyhub_cloud.storage.sql.tables import placings, raw_batches, sensors
+from bodyhub_cloud.storage.sql.tables import gateway_status, placings, raw_batches, sensors
+from bodyhub_shared.messages import Health
 from bodyhub_shared.wire import BOOT_GAP, PEEK_BYTES, BatchKey, peek_is_heart_rate, peek_key
 
+TOLERANCE_US = 5 * MINUTE_US  # by how much two clocks, or a clock and a person, may differ
 _JITTER_US = MINUTE_US  # how far out of time order the sensors of one boot reach the spool
 _LONGEST_PAUSE_US = 7 * DAY_US
+_SEAMLESS_US = 200_000  # over two samples at the slowest rate
+_SURVEY_STEP_US = 2 * MINUTE_US
+_HEAD_START_BATCHES = 500  # how many a fetch may spool before the stream beside it shows
 _raw = raw_batches.c
 
 
@@ -34,6 +44,8 @@ class Boot:
     key: BatchKey  # of its first batch
     batches: Sequence[Header]  # in the spool's order
     shift_us: int | None = None  # by how much it was moved; None while it is unplaced
+    placing_keys: tuple[int, ...] = ()  # the first number of each of its rows in `placings`
+    logging_ids: frozenset[int] = frozenset()  # the gateway's sensors that report a memory
 
     @property
     def id(self) -> str:
@@ -52,6 +64,16 @@ class Boot:
         """The most days of a log that it can touch, in any zone."""
         start_us, end_us = self.span
         return (end_us - start_us) // DAY_US + 2
+
+
+class Bounds(NamedTuple):
+    """What the order of a spool says of when a boot ran."""
+
+    after_us: int | None
+    before_us: int | None
+    spooled: Span  # when the gateway took it in, as near as can be told
+    logs: bool  # its sensor has a memory, so the order says less
+    may_be_memory: bool
 
 
 def unplaced_counts(db: Connection) -> dict[str, int]:
@@ -73,19 +95,73 @@ def gateways_with_placings(db: Connection) -> set[str]:
 
 def find(db: Connection, gateway_id: str) -> list[Boot]:
     """The boots that are unplaced, and those placed by hand whose samples are still kept."""
-    own = _raw.sensor_id.in_(select(sensors.c.id).where(sensors.c.gateway_id == gateway_id))
-    found = [Boot(part[0].key, part) for part in _split(_headers(db, own, ~_raw.placed))]
-    for row in db.execute(select(placings).where(placings.c.gateway_id == gateway_id)).all():
-        first, last = (BatchKey(row.spool_id, n) for n in (row.first_sequence, row.last_sequence))
-        during = _headers(db, own, _raw.placed, _raw.first_us.between(row.start_us, row.end_us))
-        if moved := [header for header in during if first <= header.key <= last]:
-            found.append(Boot(first, moved, row.shift_us))
+    own, logging_ids = _of_gateway(gateway_id), _logging_ids(db, gateway_id)
+    parts = _split(_headers(db, own, ~_raw.placed), logging_ids)
+    found = [Boot(part[0].key, part, logging_ids=logging_ids) for part in parts]
+    placed = defaultdict(list)
+    query = select(placings).filter_by(gateway_id=gateway_id).order_by(placings.c.first_sequence)
+    for row in db.execute(query):
+        numbers = range(row.first_sequence, row.last_sequence + 1)
+        placed[row.spool_id, row.start_us, row.end_us, row.shift_us].append(numbers)
+    for (spool_id, start_us, end_us, shift_us), runs in placed.items():
+        numbered = {BatchKey(spool_id, number) for run in runs for number in run}
+        during = _headers(db, own, _raw.placed, _raw.first_us.between(start_us, end_us))
+        if moved := [header for header in during if header.key in numbered]:
+            keys = tuple(run.start for run in runs)
+            found.append(Boot(BatchKey(spool_id, keys[0]), moved, shift_us, keys, logging_ids))
     return sorted(found, key=lambda boot: boot.key)
 
 
-def neighbours(db: Connection, boot: Boot) -> tuple[int | None, int | None]:
-    """When the dated batches that its spool took before and after a boot end and begin."""
-    # Only a batch beside a pause can be one of the two, so few payloads are read.
+def number_runs(db: Connection, gateway_id: str, boot: Boot, span: Span) -> list[tuple[int, int]]:
+    """A boot's first and last numbers, cut around what could be taken for its own in a span."""
+    during = _headers(db, _of_gateway(gateway_id), _raw.placed, _raw.first_us.between(*span))
+    others = {one.key for other in find(db, gateway_id) for one in other.batches}
+    own = {boot.key, *(one.key for one in boot.batches)}
+    keys = sorted(own | others | {one.key for one in during})
+    runs = [list(run) for is_own, run in groupby(keys, own.__contains__) if is_own]
+    return [(run[0].sequence, run[-1].sequence) for run in runs]
+
+
+def bounds(db: Connection, boot: Boot) -> Bounds:
+    """A boot lies between the dated batches that were streamed before and after it.
+
+    Fetched batches are older than their numbers say, and nothing marks them. So for a sensor that
+    logs, only a batch that is known to have been streamed sets an end.
+    """
+    dated, last_key = _survey(db, boot), boot.batches[-1].key
+    after_us = max((one.last_us for one in dated if one.key < boot.key), default=None)
+    received_us = min(one.received_us for one in boot.batches)
+    later = [one for one in dated if one.key > boot.key]
+    streamed = _streamed(later, last_key)
+    fresh = [one for one in later if one.first_us > (after_us or 0) - TOLERANCE_US]
+    if not (streamed or len(fresh) < len(later) or boot.sensor_ids & boot.logging_ids):
+        before_us = min((one.first_us for one in later), default=None)
+        spooled = after_us or 0, min(before_us or received_us, received_us)
+        return Bounds(after_us, before_us, spooled, logs=False, may_be_memory=False)
+    before_us = until_us = min([received_us, *(one.first_us for one in streamed)])
+    if fresh and not (
+        streamed and streamed[0].key.sequence - fresh[0].key.sequence < _HEAD_START_BATCHES
+    ):
+        until_us = min(until_us, fresh[0].first_us)
+    is_interleaved = bool(later) and later[0].key < last_key
+    since_us = until_us if is_interleaved else min(after_us or until_us, until_us)
+    # A memory holds the motion of one sensor, and nothing else.
+    is_lone = len(boot.sensor_ids) == 1 and not any(one.is_heart_rate for one in boot.batches)
+    return Bounds(None if is_lone else after_us, before_us, (since_us, until_us), True, is_lone)
+
+
+def _streamed(later: Sequence[Header], last_key: BatchKey) -> list[Header]:
+    """Those that were spooled amid a boot, or ahead of older ones. A fetch goes oldest first."""
+    found, oldest_us = [], FOREVER_US
+    for one in reversed(later):
+        if one.key < last_key or one.first_us > oldest_us + TOLERANCE_US:
+            found.append(one)
+        oldest_us = min(oldest_us, one.first_us)
+    return found[::-1]
+
+
+def _survey(db: Connection, boot: Boot) -> list[Header]:
+    """Few of the dated batches of a boot's sensor and spool: those by a pause, and one a step."""
     sensor_id, time_us = boot.batches[0].sensor_id, _raw.first_us
     steps = select(
         time_us,
@@ -94,13 +170,25 @@ def neighbours(db: Connection, boot: Boot) -> tuple[int | None, int | None]:
     )
     step = steps.where(_raw.sensor_id == sensor_id).subquery().c
     pauses = (func.coalesce(us, DAY_US) > _JITTER_US for us in (step.since_us, step.until_us))
-    beside = time_us.in_(select(step.first_us).where(or_(*pauses)))
-    edges = _headers(db, _raw.sensor_id == sensor_id, _raw.placed, beside)
-    own = [edge for edge in edges if edge.key.spool_id == boot.key.spool_id]
-    return (
-        max((edge.last_us for edge in own if edge.key < boot.key), default=None),
-        min((edge.first_us for edge in own if edge.key > boot.batches[-1].key), default=None),
-    )
+    chosen = or_(*pauses, step.first_us % _SURVEY_STEP_US < step.since_us)
+    wanted = time_us.in_(select(step.first_us).where(chosen))
+    own = {one.key for one in boot.batches}
+    return [
+        one
+        for one in _headers(db, _raw.sensor_id == sensor_id, _raw.placed, wanted)
+        if one.key.spool_id == boot.key.spool_id and one.key not in own
+    ]
+
+
+def _of_gateway(gateway_id: str) -> ColumnElement[bool]:
+    return _raw.sensor_id.in_(select(sensors.c.id).filter_by(gateway_id=gateway_id))
+
+
+def _logging_ids(db: Connection, gateway_id: str) -> frozenset[int]:
+    report = db.scalar(select(gateway_status.c.report).filter_by(gateway_id=gateway_id))
+    reported = msgspec.json.decode(report, type=Health).sensors if report else ()
+    named = sensors.c.name.in_([one.id for one in reported if one.memory])
+    return frozenset(db.scalars(select(sensors.c.id).filter_by(gateway_id=gateway_id).where(named)))
 
 
 def _headers(db: Connection, *conditions: ColumnElement[bool]) -> list[Header]:
@@ -113,23 +201,33 @@ def _headers(db: Connection, *conditions: ColumnElement[bool]) -> list[Header]:
     )
 
 
-def _split(headers: Sequence[Header]) -> Iterator[list[Header]]:
+def _split(headers: Sequence[Header], logging_ids: Collection[int]) -> list[list[Header]]:
+    found: list[list[Header]] = []
     boot: list[Header] = []
     reached_us: dict[tuple[int, bool], int] = {}
     for header in headers:
-        stream = header.sensor_id, header.is_heart_rate
-        if boot:
-            pause_us = header.first_us - max(reached_us.values())
-            skipped = header.key.sequence - boot[-1].key.sequence - 1
-            if (
-                header.key.spool_id != boot[-1].key.spool_id
-                or skipped >= BOOT_GAP
-                or header.first_us <= reached_us.get(stream, -1)
-                or not -_JITTER_US <= pause_us <= (_JITTER_US if skipped else _LONGEST_PAUSE_US)
-            ):
-                yield boot
-                boot, reached_us = [], {}
+        if not boot or not _follows(header, boot[-1], reached_us):
+            # A fetch goes on where it stopped, after another's batches or a restart.
+            paused = (one for one in found if one is not boot or header.sensor_id in logging_ids)
+            boot, reached_us = next((one for one in paused if _resumes(header, one[-1])), []), {}
+            if not boot:
+                found.append(boot)
         boot.append(header)
-        reached_us[stream] = header.first_us
-    if boot:
-        yield boot
+        reached_us[header.sensor_id, header.is_heart_rate] = header.first_us
+    return found
+
+
+def _follows(header: Header, last: Header, reached_us: dict[tuple[int, bool], int]) -> bool:
+    pause_us = header.first_us - max(reached_us.values())
+    skipped = header.key.sequence - last.key.sequence - 1
+    return (
+        header.key.spool_id == last.key.spool_id
+        and skipped < BOOT_GAP
+        and header.first_us > reached_us.get((header.sensor_id, header.is_heart_rate), -1)
+        and -_JITTER_US <= pause_us <= (_JITTER_US if skipped else _LONGEST_PAUSE_US)
+    )
+
+
+def _resumes(header: Header, last: Header) -> bool:
+    is_alike = (header.key.spool_id, header.sensor_id) == (last.key.spool_id, last.sensor_id)
+    return is_alike and 0 < header.first_us - last.last_us < _SEAMLESS_US

@@ -34,15 +34,15 @@ class Deferral(BaseModel):
 
 
 class UnplacedBoot(BaseModel):
-    """What a gateway recorded in one boot without knowing the time."""
+    """What a gateway recorded in one boot without knowing the time, or found in a sensor."""
 
     id: str
     batches: int
     duration_s: float
     days: int = Field(description="The most days of a log that it can touch in one place.")
     start: datetime | None = Field(description="Where it was placed. Null while it is unplaced.")
-    after: datetime | None = Field(description="The end of the gateway's data before it.")
-    before: datetime | None = Field(description="The start of the gateway's data after it.")
+    after: datetime | None = Field(description="It began after this, if that is known.")
+    before: datetime | None = Field(description="It ended before this, if that is known.")
 
 
 class Pipeline(BaseModel):
@@ -94,7 +94,7 @@ def describe(db: Connection) -> Pipeline:
 
 def unplaced_boot(db: Connection, boot: boots.Boot) -> UnplacedBoot:
     start_us, end_us = boot.span
-    times_us = (None if boot.shift_us is None else start_us, *boots.neighbours(db, boot))
+    times_us = (None if boot.shift_us is None else start_us, *boots.bounds(db, boot)[:2])
     start, after, before = (None if us is None else to_datetime(us) for us in times_us)
     return UnplacedBoot(
         id=boot.id,
