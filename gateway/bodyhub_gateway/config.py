@@ -36,6 +36,9 @@ _Table = dict[str, Any]
 _Section = TypeVar("_Section", bound=Struct)
 
 
+_Seconds = Annotated[float, Meta(ge=0, le=1e9)]
+
+
 class ReplayConfig(Struct, frozen=True, kw_only=True):
     id: str
     make: Literal["replay"] = "replay"
@@ -44,6 +47,9 @@ class ReplayConfig(Struct, frozen=True, kw_only=True):
     speed: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
     keep_times: bool = True
     range_g: Annotated[int, Meta(ge=1, le=255)] | None = None
+    # When it is out of range: seconds into the recording, and for how many.
+    away_s: tuple[tuple[_Seconds, _Seconds], ...] = ()
+    logging: bool = False
 
 
 class WearableConfig(Struct, frozen=True, kw_only=True, omit_defaults=True):

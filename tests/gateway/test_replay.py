@@ -1,6 +1,7 @@
 import asyncio
 import re
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from bodyhub_gateway.clock import system_us
 from bodyhub_gateway.config import ReplayConfig
 from bodyhub_gateway.errors import ConfigError
+from bodyhub_gateway.sensors import replay
 from bodyhub_gateway.sensors.plain_csv import PlainCsv
 from bodyhub_gateway.sensors.replay import ReplaySensor
 from bodyhub_shared.runs import cut_runs, join_runs
@@ -30,6 +32,9 @@ class Sink(ListSink):
 
     async def room(self):
         await asyncio.sleep(0)
+
+    async def commit(self):
+        return True
 
 
 def write_recording(path, count, first_us=MONDAY_US):
@@ -121,6 +126,37 @@ async def test_in_real_time_the_past_comes_at_once_and_the_future_waits(tmp_path
     await eventually(lambda: sensor.health().samples >= 1000)
     await asyncio.sleep(0.02)
     assert (len(sink.samples("hip")), task.cancel()) == (1000, True)
+
+
+@pytest.mark.parametrize("logging", [True, False])
+async def test_out_of_range_it_sends_nothing_and_only_a_memory_makes_up_for_that(
+    tmp_path, monkeypatch, logging
+):
+    samples, sink = write_recording(tmp_path / "a.csv", 4999), Sink()
+    file, time_us, seen = str(tmp_path / "a.csv"), [MONDAY_US], {}
+    sensor = ReplaySensor(ReplayConfig(id="hip", file=file, away_s=((20, 40),), logging=logging))
+
+    async def sleep(seconds):
+        until_us = time_us[0] + round(seconds * 1e6)
+        for second in range(time_us[0] // 10**6 + 1, until_us // 10**6 + 1):
+            seen[second - MONDAY_US // 10**6] = sensor.health(), len(sink.entries)
+        time_us[0] = until_us
+
+    monkeypatch.setattr(replay, "system_us", lambda: time_us[0])
+    monkeypatch.setattr(
+        replay, "asyncio", SimpleNamespace(sleep=sleep, to_thread=asyncio.to_thread)
+    )
+    await sensor.run(sink)
+    states = [(seen[second][0].link, seen[second][1]) for second in (15, 25, 55, 65)]
+    back = ("streaming", 6 if logging else 2)
+    assert states == [("streaming", 1), ("searching", 2), ("searching", 2), back]
+    assert len(sink.samples("hip")) == len(samples) - (0 if logging else 2000)
+    away, returned = (seen[second][0].memory for second in (55, 65))
+    if logging:
+        assert (away.recording, away.reached_us) == (True, MONDAY_US + 20_000_000)
+        assert away.complete_us < away.reached_us < MONDAY_US + 59_000_000 < returned.complete_us
+    else:
+        assert away is returned is None
 
 
 def test_a_killed_gateway_goes_on_and_delivers_each_sample_exactly_once(tmp_path, broker):

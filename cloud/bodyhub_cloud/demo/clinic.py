@@ -11,13 +11,14 @@ from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.care import goals, notes
 from bodyhub_cloud.clinic.care.goals import Kind
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.demo.history import RATE_HZ, write_history
-from bodyhub_cloud.demo.routine import Routine
+from bodyhub_cloud.demo.routine import BRISK, Routine
 from bodyhub_cloud.demo.sandbox import TEAM, Sandbox
-from bodyhub_cloud.demo.wearer import simulate
+from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.fleet.broker.identities import enrol_gateway
 from bodyhub_cloud.ops.supervisor import Child
 from bodyhub_cloud.recordings import write_plain
@@ -25,11 +26,15 @@ from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.enrolment import Enrolment
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
+from bodyhub_shared.samples import SECOND_US
 
 HISTORY_DAYS = 14
 # Gateways start this far back, so that the non-wear rule has seen a sensor on a night stand.
 HANDOVER_US = 80 * MINUTE_US
 _LIVE_US = 4 * HOUR_US  # the length of the recording that a gateway is given at a time
+# Whoever has a sensor that logs is out walking as the demo opens, and then leaves now and again.
+_FIRST_OUTING_US = (-35 * MINUTE_US, 100 * SECOND_US)
+_OUTING_US, _OUTING_EVERY_US = 15 * MINUTE_US, 40 * MINUTE_US
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +53,7 @@ class _Case:
 
 
 _CASES = (
-    _Case(  # recovering well
+    _Case(  # recovering well, with a sensor that logs
         letter="A",
         placements=(Placement.HIP,),
         sex="female",
@@ -57,7 +62,7 @@ _CASES = (
         first_mass_kg=121,
         weekly_loss_kg=2.1,
         days_since_surgery=24,
-        routine=Routine(seed=1, exercise_minutes=48, weekly_change_minutes=14),
+        routine=Routine(seed=1, exercise_minutes=48, weekly_change_minutes=14, logs=True),
         targets={Kind.ACTIVE_MINUTES: 150, Kind.DAILY_STEPS: 7000},
         note="Walks twice a day now. Agreed to add ten minutes a week.",
     ),
@@ -74,7 +79,7 @@ _CASES = (
         targets={Kind.DAILY_STEPS: 6000},
         note="Preparing for surgery. Takes the sensor off at night.",
     ),
-    _Case(  # cycles, and wears two sensors
+    _Case(  # cycles, wears two sensors that only stream, and is out of range every day
         letter="C",
         placements=(Placement.THIGH, Placement.LOWER_BACK),
         sex="female",
@@ -83,9 +88,9 @@ _CASES = (
         first_mass_kg=109,
         weekly_loss_kg=1.2,
         days_since_surgery=110,
-        routine=Routine(seed=3, exercise_minutes=45, exercise=Activity.CYCLING),
-        targets={Kind.ACTIVE_MINUTES: 200, Kind.SESSIONS: 3},
-        note="Prefers the exercise bike, which is easier on the knees.",
+        routine=Routine(seed=3, exercise_minutes=45, exercise=Activity.CYCLING, errand_minutes=180),
+        targets={Kind.ACTIVE_MINUTES: 200, Kind.SESSIONS: 3, Kind.DAILY_STEPS: 6000},
+        note="Prefers the exercise bike, which is easier on the knees. Out every afternoon.",
     ),
     _Case(  # has left the sensor on the night stand
         letter="D",
@@ -141,14 +146,39 @@ def keep_sending(sandbox: Sandbox, kits: list[Kit]) -> None:
         if kit.gateway and not kit.gateway.done:
             continue
         span = (kit.simulated_until_us, kit.simulated_until_us + _LIVE_US)
+        plan, outings = _life(kit, span)
+        away_s = [[(a - span[0]) / SECOND_US, (b - a) / SECOND_US] for a, b in outings]
         replays = []
         for placement in kit.placements:
             path = sandbox.settings.data_dir / f"{kit.enrolment.gateway_id}-{placement}.csv"
-            samples = simulate(kit.routine.plan(span), placement, rate_hz=RATE_HZ)
-            write_plain(cut_runs(samples), path)
-            replays.append({"id": placement, "placement": placement, "file": str(path)})
+            write_plain(cut_runs(simulate(plan, placement, rate_hz=RATE_HZ)), path)
+            sensor = {"id": placement, "placement": placement, "file": str(path)}
+            replays.append({**sensor, "away_s": away_s, "logging": kit.routine.logs})
         kit.gateway = sandbox.start_gateway(kit.enrolment, replays)
         kit.simulated_until_us = span[1]
+
+
+def _life(kit: Kit, span: spans.Span) -> tuple[list[Stretch], list[spans.Span]]:
+    """All that a patient does in a span, and when that is out of the gateway's range."""
+    plan = replace(kit.routine, logs=True).plan(span)
+    if not kit.routine.logs:
+        outings = [span]
+        for seen in kit.routine.plan(span):
+            outings = [part for one in outings for part in spans.without(one, seen[:2])]
+        return plan, outings
+    time_us = now_us()
+    backs_us = range(time_us + _OUTING_EVERY_US, span[1], _OUTING_EVERY_US)
+    outings = [(back_us - _OUTING_US, back_us) for back_us in backs_us]
+    first = time_us + _FIRST_OUTING_US[0], time_us + _FIRST_OUTING_US[1]
+    if kit.gateway is None and (walk := spans.overlap(first, span)):
+        plan = [
+            one._replace(start_us=start_us, end_us=end_us)
+            for one in plan
+            for start_us, end_us in spans.without(one[:2], walk)
+        ]
+        plan = sorted([*plan, Stretch(*walk, Activity.WALKING, BRISK)])
+        outings.append(walk)
+    return plan, outings
 
 
 def _enrol(stores: Stores, case: _Case, time_zone: str, first_day: date, gateway_id: str) -> str:

@@ -27,9 +27,11 @@ class Routine:
     worn_at_night: bool = True
     idle_days: int = 0  # the last days, on which the patient barely moves
     unworn_days: int = 0  # the last days, on which the sensor stays on the night stand
+    errand_minutes: int = 0  # out of range every afternoon; otherwise only on some, and briefly
+    logs: bool = False  # the sensor has a memory, so time out of range is recorded too
 
     def plan(self, span: spans.Span) -> list[Stretch]:
-        """The activities in a span. A day's plan is the same whichever span asks for it."""
+        """What is recorded in a span. A day's plan is the same whichever span asks for it."""
         first, last = (local_date(time_us, self.time_zone) for time_us in span)
         plan = []
         for day in (first + timedelta(days) for days in range((last - first).days + 1)):
@@ -56,10 +58,12 @@ class Routine:
         yield from _indoors(chance, chance.randint(110, 170), idle)
         yield self.exercise, morning, BRISK
         yield from _indoors(chance, chance.randint(190, 240), idle)
-        yield None if chance.random() < 0.25 else Activity.SITTING, chance.randint(45, 90), 1
+        is_out, minutes = chance.random() < 0.25, chance.randint(45, 90)
+        is_unseen = (is_out or self.errand_minutes) and not self.logs
+        yield None if is_unseen else Activity.SITTING, self.errand_minutes or minutes, 1
         yield from _indoors(chance, chance.randint(100, 160), idle)
         yield Activity.WALKING, exercise - morning, BRISK
-        yield from _indoors(chance, chance.randint(290, 330), idle)
+        yield from _indoors(chance, chance.randint(290, 330) - self.errand_minutes // 2, idle)
         yield night, 25 * 60, 1
 
 

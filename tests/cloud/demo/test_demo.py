@@ -14,6 +14,7 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic.accounts import tokens
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
+from bodyhub_cloud.fleet import health
 from bodyhub_cloud.ops.ports import free_port
 from bodyhub_cloud.recordings import write_plain
 from bodyhub_cloud.storage.stores import Stores
@@ -96,6 +97,16 @@ def test_the_simulated_clinic_has_a_past_is_live_and_ends_cleanly(tmp_path):
 
             # One patient may be out of their gateway's range just now.
             wait_until(lambda: demo.check() and live_patients() >= 1, "live data")
+
+            def out_walking():
+                with stores.database.read() as db:
+                    report = health.latest(db).get("demo-kit-1")
+                (sensor,) = report.health.sensors if report else (None,)
+                return sensor and sensor.link == "searching" and sensor.memory
+
+            memory = wait_until(lambda: demo.check() and out_walking(), "the outing")
+            assert memory.recording
+            assert 35 <= (now_us() - memory.reached_us) / MINUTE_US < 45
         stop_and_check_nothing_is_left(demo, signal.SIGINT)
     assert demo.child.returncode == 0
     assert not list(scratch.iterdir())
