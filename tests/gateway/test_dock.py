@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 from bodyhub_gateway.dock import feed, port, visit
+from bodyhub_gateway.dock.handover import Handover, Ledger
 from bodyhub_gateway.spool import keeper
 from bodyhub_gateway.spool.database import SpoolDatabase
 from bodyhub_shared.errors import BodyhubError
@@ -168,7 +169,7 @@ class Fuse:
             raise PowerCut
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("BODYHUB_DOCK_SEEDS", "2"))))
+@pytest.mark.parametrize("seed", range(4))
 async def test_pulled_cables_and_power_cuts_cost_nothing_and_double_nothing(
     new_kit, monkeypatch, seed
 ):
@@ -500,6 +501,21 @@ async def test_a_port_without_power_and_a_forgotten_logger_are_reported(new_kit,
         kit.visit.step()
     problem = (await kit.spool()).problem
     assert message in problem if message else problem is None
+    await kit.boot()
+    assert (await kit.spool()).problem is None
+
+
+def test_a_file_of_the_hand_over_is_on_disk_before_it_gets_its_name(tmp_path, monkeypatch):
+    handover, synced = Handover(tmp_path, 1), []
+    handover.create()
+
+    def note(descriptor):
+        is_folder = stat.S_ISDIR(os.fstat(descriptor).st_mode)
+        synced.append((is_folder, handover.load(Ledger).firmware))
+
+    monkeypatch.setattr(os, "fsync", note)
+    handover.store(Ledger(firmware="51"))
+    assert synced == [(False, None), (True, "51")]
 
 
 async def test_a_later_releases_folder_is_refused_and_a_garbled_one_loses_nothing(new_kit):

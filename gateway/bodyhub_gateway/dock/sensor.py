@@ -53,7 +53,9 @@ class DockedLogger:
         is_plugged_in = ledger.is_plugged_in and seen_within(
             ledger, self._clock, 4 * REPORT_EVERY_US
         )
-        problem = ledger.problem or self._failure or (str(feed.notice) if feed.notice else None)
+        # A dock that lost its power never saw the logger leave, so what it last said is stale.
+        problem = ledger.problem if is_plugged_in == ledger.is_plugged_in else None
+        problem = problem or self._failure or (str(feed.notice) if feed.notice else None)
         if not problem and not ledger.is_armed:
             problem = "It records nothing until it has been read and set up. " + (
                 "Leave it plugged in." if is_plugged_in else "Plug it into the gateway."
