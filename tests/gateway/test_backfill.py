@@ -62,6 +62,7 @@ class Scene:
         await self.until_complete()
 
     async def outing(self, seconds):
+        await self.home.until(lambda: self.memory.logging or not self.device.connected)
         await self.home.away(self.device, seconds)
         await self.until_complete()
 
@@ -209,6 +210,20 @@ def test_dropped_links_and_power_cuts_during_a_fetch_cost_nothing(scene, model, 
     assert here.assert_whole(edges=16) > 2900
 
 
+def test_a_movesense_that_leaves_while_it_erases_reports_the_time_that_it_missed(scene):
+    here = scene("flash")
+
+    @play
+    async def _():
+        async with here.running() as home:
+            here.memory.on_free = lambda _: home.bluez.drop(here.device)
+            await home.until(lambda: here.memory.freed)
+            here.memory.on_free = lambda _: None
+            await here.outing(600)
+            assert [loss.cause for loss in here.health.memory.losses] == ["not_logging"]
+            await home.until(lambda: here.memory.logging)
+
+
 def test_a_lost_piece_of_a_movesense_log_is_asked_for_again(scene):
     here = scene("flash")
 
@@ -267,7 +282,6 @@ def test_a_flat_battery_is_reported_and_what_came_before_it_is_kept(scene, model
             assert -7 * S < loss.start_us - flat_us <= 0  # an unwritten page goes with the power
             await here.outing(30)
 
-    numbers, _ = here.spooled()
     lost = [freed.true_us for freed in here.memory.freed if freed.cause == "lost"]
     here.edge += sum(map(len, lost))
     assert here.assert_whole(edges=4) > 3000
@@ -291,19 +305,19 @@ def test_a_full_memory_is_reported_and_then_logs_again(scene, model):
     assert here.assert_whole() > 2000
 
 
-@both
-def test_nothing_is_freed_while_the_spool_is_not_on_the_disk(scene, model):
+@pytest.mark.parametrize(("model", "crowded"), [("flash", False), ("s", False), ("s", True)])
+def test_nothing_is_freed_while_the_spool_cannot_take_it(scene, model, crowded):
     here = scene(model)
 
     @play
     async def _():
         async with here.running() as home:
             await here.until_erased()
-            here.sink.on_disk, here.memory.freed = False, []
+            here.sink.on_disk, here.sink.is_crowded, here.memory.freed = crowded, crowded, []
             await home.away(here.device, 30)
             await home.until(lambda: "not on the disk" in (here.health.problem or ""))
             assert (here.memory.freed, here.health.link) == ([], "streaming")
-            here.sink.on_disk = True
+            here.sink.on_disk, here.sink.is_crowded = True, False
             await here.until_complete()
             assert here.health.problem is None
 

@@ -49,6 +49,7 @@ class ListSink:
         self.folder = folder
         self.entries = []
         self.on_disk = True  # False for a full disk, on which nothing can be committed
+        self.is_crowded = False
         self.boot_offsets_us = {}
         self.bookmarks, self.committed_bookmarks = {}, {}
         self._committed = 0
@@ -73,6 +74,9 @@ class ListSink:
 
     async def boot_offset_us(self, boot):
         return self.boot_offsets_us.get(boot)
+
+    async def has_room(self, size_bytes):
+        return self.on_disk and not self.is_crowded
 
     async def room(self):
         await asyncio.sleep(0)

@@ -201,7 +201,7 @@ class Visit:
 
     async def _fetch_once(self) -> None:
         ledger, memory, until_us = self._ledger, self._memory, self._now_us()
-        await self._commit()
+        await self._require_room()
         await self._read_clock()
         if is_current := await memory.close():
             ledger.note_start(until_us)
@@ -213,6 +213,7 @@ class Visit:
         self._until_us, self._passed_us, was_unreadable = until_us, 0, False
         async for page in memory.pages(ledger.notes):
             was_unreadable |= page.is_unreadable
+            await self._require_room()
             self._passed_us = self._journal.take(page, self._range_g) or self._passed_us
             await self._commit()
         if is_current and not ledger.proven and was_unreadable:
@@ -252,6 +253,14 @@ class Visit:
                 self._stream.tick(last=True)
                 held, due_us = self._ledger.held, self._stream.last_data_us + _FRAME_US
         await self._commit()
+
+    async def _require_room(self) -> None:
+        """What can wait on the sensor must not push older data out of the spool."""
+        if not await self._journal.has_room():
+            raise SensorError(
+                "Its memory is left as it is, since the spool is not on the disk, or half full",
+                "Free some space, or restore the connection.",
+            )
 
     async def _commit(self) -> None:
         if not await self._journal.commit():

@@ -16,6 +16,8 @@ from bodyhub_shared.messages import LossCause
 from bodyhub_shared.runs import cut_runs
 from bodyhub_shared.samples import Run, Samples
 
+_PAGE_BYTES = 128 * 1024
+
 
 class Journal:
     def __init__(self, config: WearableConfig, clock: HostClock, wrap_us: int, sink: Sink) -> None:
@@ -80,6 +82,9 @@ class Journal:
 
     def save(self) -> None:
         self._sink.mark(self._name, msgspec.json.encode(self.ledger).decode())
+
+    async def has_room(self) -> bool:
+        return await self._sink.has_room(_PAGE_BYTES)
 
     async def commit(self) -> bool:
         self.save()
