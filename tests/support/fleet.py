@@ -1,8 +1,11 @@
 """Simulated kits and their health reports, put straight into the stores."""
 
+from sqlalchemy import delete
+
 from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.fleet import gateways, health
-from bodyhub_shared.messages import Health, SensorHealth
+from bodyhub_cloud.storage.sql.tables import pending_spans
+from bodyhub_shared.messages import Health, MemoryHealth, SensorHealth
 from bodyhub_shared.placements import Placement
 
 
@@ -17,6 +20,12 @@ def sensor_health(**changes):
         "measured_rate_hz": 50.2,
     }
     return SensorHealth(**sound | changes)
+
+
+def logging_sensor(mark_us, link="searching", **memory):
+    """One that was last reached, and read to its end, at a time."""
+    sound = {"recording": True, "complete_us": mark_us, "reached_us": mark_us, "used_percent": 1.0}
+    return sensor_health(make="movesense", link=link, memory=MemoryHealth(**sound | memory))
 
 
 def heartbeat(**changes):
@@ -35,7 +44,14 @@ def issue_kit(db, gateway_id, since_us, label="", **details):
     """Enrol a gateway and a simulated patient who wears its hip sensor. Returns the assignment."""
     gateways.add(db, gateway_id, label, "no password")
     patient = patients.enrol(db, **{"name": "Simulated patient", "simulated": True} | details)
-    return assignments.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
+    return hand_over(db, patient.id, gateway_id, since_us)
+
+
+def hand_over(db, patient_id, gateway_id, *span, sensor="hip"):
+    """Assign a sensor that has sent nothing, as it stands once the workers have found that."""
+    use = assignments.assign(db, patient_id, gateway_id, sensor, Placement(sensor), *span)
+    db.execute(delete(pending_spans).filter_by(patient_id=patient_id))
+    return use
 
 
 def report(stores, gateway_id, seen_us, **changes):

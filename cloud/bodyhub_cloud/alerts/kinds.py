@@ -19,7 +19,10 @@ class Kind(StrEnum):
     GATEWAY_SILENT = "gateway_silent"
     BACKLOG_GROWING = "backlog_growing"
     SENSOR_RATE_LOW = "sensor_rate_low"
+    MEMORY_FILLING = "memory_filling"
+    NOT_LOGGING = "not_logging"
     SENSOR_LOST = "sensor_lost"
+    MEMORY_UNREAD = "memory_unread"
     DATA_UNPLACED = "data_unplaced"
     BATCHES_REJECTED = "batches_rejected"
     DISK_LOW = "disk_low"
@@ -103,6 +106,18 @@ _WORDS = {
     Kind.SENSOR_LOST: _Words(
         "Sensor lost", "Have the sensor charged, switched on and brought near the gateway."
     ),
+    Kind.MEMORY_FILLING: _Words(
+        "Sensor memory filling",
+        "Have the sensor brought near the gateway, or plugged in. Once full, it records no more.",
+    ),
+    Kind.NOT_LOGGING: _Words(
+        "Sensor not logging",
+        "Time away from the gateway is lost. Have the sensor charged and brought near, or plugged "
+        "in, and read its problem on the gateway's page.",
+    ),
+    Kind.MEMORY_UNREAD: _Words(
+        "Sensor memory unread", "Have the sensor charged and brought near, or plugged in."
+    ),
     Kind.BATCHES_REJECTED: _Words(
         "Batches rejected", "Read the reasons in the quarantine, and check the gateway's version."
     ),
@@ -125,7 +140,6 @@ _WORDS = {
     Kind.GOAL_MISSED: _Words("Goal missed", "Review the prescription with the patient."),
     Kind.OUT_OF_RANGE: _Words(
         "Often out of range",
-        "Exercise away from the gateway is not counted. Consider a sensor that logs to its own "
-        "memory, and ask whether this one is on all day.",
+        "Exercise in that time is not counted. Ask whether the sensor is charged and on all day.",
     ),
 }

@@ -42,6 +42,9 @@ class Assignment(NamedTuple):
         """Whether the patient still has the sensor. One that stands for files is never held."""
         return self.end_us == FOREVER_US and not self.is_file
 
+    def is_held(self, time_us: int) -> bool:
+        return self.start_us <= time_us < self.end_us and not self.is_file
+
 
 def find_assignments(
     db: Connection,

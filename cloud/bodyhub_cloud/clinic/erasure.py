@@ -9,6 +9,7 @@ from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
+from bodyhub_cloud.fleet import losses
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots
 from bodyhub_cloud.storage.sql import shelf, tables
@@ -71,6 +72,7 @@ def erase_patient(db: Connection, patient_id: str) -> None:
         _erase_undated(db, assignment, until_us)  # first, while dated batches can vouch for them
         confirmation.confirm(db, [assignment.id])
         shelf.erase(db, assignment.sensor_id, assignment.span)
+        losses.erase(db, assignment.sensor_id, assignment.span)
         db.execute(delete(tables.raw_batches).where(raw.sensor_id == assignment.sensor_id, during))
         db.execute(
             delete(tables.quarantine).where(

@@ -30,13 +30,13 @@ def percent(share: float | None) -> str:
     return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
 
 
-def duration(seconds: float | None) -> str:
+def duration(seconds: float | None, *, in_days: bool = True) -> str:
     if seconds is None or not is_known(seconds):
         return UNKNOWN
     hours, minutes = divmod(round(seconds / 60), 60)
     if 0 < seconds < 60:
         text = f"{seconds:.0f} s"
-    elif hours >= 48:
+    elif hours >= 48 and in_days:
         text = f"{round(hours / 24)} days"
     elif hours:
         text = f"{hours} h {minutes:02} min" if minutes else f"{hours} h"

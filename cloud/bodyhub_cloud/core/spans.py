@@ -35,6 +35,17 @@ def without(span: Span, hole: Span) -> list[Span]:
     return [part for part in parts if part[0] < part[1]]
 
 
+def within(spans: Iterable[Span], bounds: Span) -> list[Span]:
+    return [part for span in spans if (part := overlap(span, bounds))]
+
+
+def subtract(spans: Iterable[Span], holes: Iterable[Span]) -> list[Span]:
+    left = list(spans)
+    for hole in holes:
+        left = [part for span in left for part in without(span, hole)]
+    return left
+
+
 def split(span: Span, unit_us: int) -> Iterator[Span]:
     """Cut a span at every multiple of the unit."""
     start_us, end_us = span

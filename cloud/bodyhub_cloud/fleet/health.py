@@ -7,7 +7,7 @@ import msgspec
 from sqlalchemy import Connection, select
 
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
-from bodyhub_cloud.fleet import units
+from bodyhub_cloud.fleet import losses, units
 from bodyhub_cloud.storage.sql.database import overwrite, upsert
 from bodyhub_cloud.storage.sql.tables import gateway_history, gateway_status, ingest_minutes
 from bodyhub_shared.messages import Health, encode_message
@@ -39,7 +39,7 @@ def record(db: Connection, reports: Mapping[str, Health], seen_us: int | None = 
     known = latest(db, [name for name, health in reports.items() if not health.online])
     rows = []
     for gateway_id, health in sorted(reports.items()):
-        kept = known[gateway_id].health if gateway_id in known else health
+        kept = known[gateway_id].health if gateway_id in known else losses.left_out(health)
         report = encode_message(msgspec.structs.replace(kept, online=health.online)).decode()
         rows.append(
             {
@@ -55,6 +55,7 @@ def record(db: Connection, reports: Mapping[str, Health], seen_us: int | None = 
         upsert(db, gateway_history).on_conflict_do_nothing(),
         [{**row, "slot_us": slot_us} for row in rows],
     )
+    losses.record(db, reports, seen_us)
     units.record(db, reports, seen_us)
 
 

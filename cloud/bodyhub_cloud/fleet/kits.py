@@ -15,7 +15,7 @@ from bodyhub_cloud.fleet.gateways import Gateway
 from bodyhub_cloud.fleet.health import Report
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.sql import tables
-from bodyhub_shared.messages import Health
+from bodyhub_shared.messages import Health, SensorHealth
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.topics import is_id
 
@@ -51,6 +51,11 @@ class Kit(NamedTuple):
     @property
     def revoked(self) -> bool:
         return self.enrolment is not None and self.enrolment.revoked_us is not None
+
+    def sensor(self, name: str) -> SensorHealth | None:
+        """As last reported."""
+        reported = self.report.health.sensors if self.report else ()
+        return next((one for one in reported if one.id == name), None)
 
     def is_online(self, time_us: int) -> bool:
         """A broker that crashes sends no last will, so an old heartbeat is not enough."""

@@ -53,6 +53,9 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         ):
             if days is not None:
                 shelf.expire(db, series, today_us - days * DAY_US)
+        if (days := settings.rollup_retention_days) is not None:
+            lost_us = tables.sensor_losses.c.end_us
+            db.execute(delete(tables.sensor_losses).where(lost_us < today_us - days * DAY_US))
         sensor_ids = db.scalars(select(tables.sensors.c.id)).all()
     raw = tables.raw_batches.c
     for sensor_id in sensor_ids:

@@ -14,7 +14,7 @@ from bodyhub_cloud.fleet import gateways, health
 from bodyhub_cloud.storage.raw import quarantine
 from bodyhub_cloud.storage.raw.quarantine import Rejected
 from bodyhub_cloud.storage.sql import tables
-from tests.support.fleet import heartbeat, issue_kit, report, sensor_health
+from tests.support.fleet import heartbeat, issue_kit, logging_sensor, report, sensor_health
 
 SETTINGS = AlertSettings()
 
@@ -28,7 +28,6 @@ class Fleet:
             self.assignments = [
                 issue_kit(db, name, self.time_us - 9 * DAY_US) for name in self.names
             ]
-            db.execute(delete(tables.pending_spans))
         self.run(1)
 
     def run(self, checks, *, minutes_each=1, silent=(), **changes):
@@ -240,3 +239,66 @@ def test_closed_alerts_expire_and_open_ones_do_not(fleet):
     report(fleet.stores, "kit-0", fleet.time_us, disk_free_bytes=0)
     fleet.run(1, disk_free_bytes=0)
     assert fleet.states() == [(Kind.DISK_LOW, "open")]
+
+
+def reporting(fleet, checks, minutes_each, mark_us, **memory):
+    fleet.run(checks, minutes_each=minutes_each, sensors=(logging_sensor(mark_us, **memory),))
+    return fleet.states()
+
+
+def test_a_memory_alerts_before_it_overflows_and_closes_once_it_is_read(fleet):
+    left_us = fleet.time_us
+    three_hours = {"mark_us": left_us, "full_us": left_us + 3 * HOUR_US}
+    assert reporting(fleet, 2, 65, used_percent=72.0, **three_hours) == []
+    assert reporting(fleet, 2, 5, used_percent=77.8, **three_hours) == [
+        (Kind.MEMORY_FILLING, "open")
+    ]
+    assert fleet.alerts()[0].detail == "It is 77% full, with room for 40 min more."
+    # Its log is stopped while it is read.
+    fetching = {"fetching": True, "recording": False, "used_percent": 10.0}
+    assert reporting(fleet, 3, 5, left_us, **fetching) == [(Kind.MEMORY_FILLING, "open")]
+    assert reporting(fleet, 3, 5, fleet.time_us, link="streaming") == [
+        (Kind.MEMORY_FILLING, "closed")
+    ]
+
+
+@pytest.mark.parametrize(("by_cable", "days"), [(False, 7), (True, 14)])
+def test_a_logging_sensor_is_not_lost_while_away_but_is_missed_in_the_end(fleet, by_cable, days):
+    left_us = fleet.time_us
+    assert reporting(fleet, days, 24 * 60, left_us, by_cable=by_cable) == []
+    assert reporting(fleet, 2, 5, left_us, by_cable=by_cable) == [(Kind.MEMORY_UNREAD, "open")]
+    assert fleet.alerts()[0].detail == f"It has not been read for {days} days."
+    assert reporting(fleet, 2, 5, fleet.time_us, by_cable=by_cable) == [
+        (Kind.MEMORY_UNREAD, "closed")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("by_cable", "kinds"),
+    [(False, {Kind.NOT_LOGGING, Kind.SENSOR_LOST}), (True, {Kind.NOT_LOGGING})],
+)
+def test_a_sensor_that_should_log_and_does_not_alerts(fleet, by_cable, kinds):
+    stopped = {"mark_us": fleet.time_us, "recording": False, "by_cable": by_cable}
+    assert reporting(fleet, 2, 5, **stopped) == [(Kind.NOT_LOGGING, "open")]
+    assert {kind for kind, _ in reporting(fleet, 1, 24 * 60, **stopped)} == kinds
+    states = reporting(fleet, 2, 5, fleet.time_us, link="streaming")
+    assert {state for _, state in states} == {"closed"}
+
+
+@pytest.mark.parametrize(
+    ("memory", "step_us", "states"),
+    [
+        ({"fetching": True, "link": "streaming"}, HOUR_US, []),
+        ({"by_cable": True}, HOUR_US, []),
+        ({"link": "streaming"}, 5 * MINUTE_US, [(Kind.BACKLOG_GROWING, "open")]),
+        ({"by_cable": True}, 0, [(Kind.BACKLOG_GROWING, "open")]),
+    ],
+    ids=["fetch", "cable", "streaming", "unplugged"],
+)
+def test_what_a_fetch_adds_is_no_growing_backlog(fleet, memory, step_us, states):
+    mark_us = fleet.time_us - (8 * HOUR_US if "link" not in memory or "fetching" in memory else 0)
+    for step in range(1, 8):
+        sensor = logging_sensor(mark_us + step * step_us, **memory)
+        backlog = {"spool_batches": 300 * step, "spool_age_s": 8 * 3600}
+        fleet.run(1, minutes_each=5, sensors=(sensor,), **backlog)
+    assert fleet.states() == states

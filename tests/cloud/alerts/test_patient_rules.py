@@ -21,13 +21,13 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Site
 from bodyhub_cloud.clinic import confirmation, erasure, patients
 from bodyhub_cloud.clinic.care import goals
-from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us
 from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import alert_tables, summaries
 from bodyhub_cloud.storage.sql.tables import patient_summaries
-from tests.support.fleet import issue_kit
+from tests.support.fleet import issue_kit, logging_sensor, report
 
 ZONE = "Pacific/Auckland"
 FIRST_DAY = date(2026, 3, 23)  # a Monday; the clocks go back on 5 April
@@ -67,6 +67,7 @@ class Wearer:
         self.stores = stores
         self.today = FIRST_DAY
         self.days = {}
+        self.sensor = None  # as the gateway reports it, if it is heard at all
         self.round = PatientRound(stores, AlertSettings(), recogniser())
         with stores.database.write() as db:
             self.id = issue_kit(db, kit, self.midnight_us(), time_zone=ZONE).patient_id
@@ -93,6 +94,9 @@ class Wearer:
 
     def check(self):
         for hours in (1, 2):
+            if self.sensor:
+                seen_us = self.midnight_us() + hours * HOUR_US
+                report(self.stores, "kit", seen_us, sensors=(self.sensor,))
             self.round.check(self.midnight_us() + hours * HOUR_US)
         return [(alert.kind, alert.state) for alert in self.alerts()]
 
@@ -153,11 +157,53 @@ def test_a_week_away_is_out_of_range_and_not_inactive(settled, missing, kinds):
 def test_out_of_range_opens_on_four_days_of_seven_and_closes_under_two(settled):
     settled.live(3, missing=[14, 15, 16])
     assert settled.live(1) == []
-    settled.live(1, missing=[14, 15, 16])
-    assert settled.live(1) == [(Kind.OUT_OF_RANGE, "open")]
-    assert settled.alerts()[0].detail.endswith(": 3\xa0h a day not seen, on 4 days.")
-    assert settled.live(3) == [(Kind.OUT_OF_RANGE, "open")]
+    assert settled.live(1, missing=[14, 15, 16]) == [(Kind.OUT_OF_RANGE, "open")]
+    assert settled.alerts()[0].detail.endswith(
+        ": 3\xa0h a day not seen, on 4 days. Consider a sensor that logs to its own memory."
+    )
+    assert settled.live(4) == [(Kind.OUT_OF_RANGE, "open")]
     assert settled.live(1) == [(Kind.OUT_OF_RANGE, "closed")]
+
+
+def test_a_gap_that_the_baseline_had_too_hides_no_decline_but_a_longer_one_does(wearer):
+    wearer.set(not_worn=False)
+    wearer.live(10, missing=[19, 20])
+    assert wearer.live(3, walk=10, missing=[18, 19, 20]) == []
+    assert wearer.live(3, walk=10, missing=[17, 18]) == OPEN
+    assert wearer.alerts()[0].detail.endswith("only the time seen, with 2 h a day not seen.")
+
+
+@pytest.mark.parametrize(
+    ("habits", "kinds"),
+    [
+        ({"missing": range(24)}, {Kind.NO_DATA}),
+        ({"worn": (0, 0), "missing": [20]}, {Kind.NOT_WORN}),
+        ({"walk": 0, "missing": [20]}, {Kind.LOW_ACTIVITY, Kind.GOAL_MISSED, Kind.OUT_OF_RANGE}),
+    ],
+)
+def test_alerts_wait_for_a_memory_and_judge_what_it_did_not_hold(wearer, habits, kinds):
+    wearer.live(7, walk=200)
+    prescribe(wearer, 1000)
+    wearer.sensor = logging_sensor(wearer.midnight_us(), by_cable=True)
+    assert wearer.live(7, **habits) == []
+    wearer.sensor = logging_sensor(wearer.midnight_us(), by_cable=True)
+    opened = wearer.check()
+    assert {kind for kind, _ in opened} == kinds
+    assert not [one for one in wearer.alerts() if "Consider" in one.detail + one.kind.advice]
+    assert wearer.live(7, missing=range(24)) == opened
+
+
+@pytest.mark.parametrize(
+    ("memory", "quiet_days"),
+    [({}, 6), ({"by_cable": True}, 13), ({"full_us": DAY_US // 2}, 2), ({"recording": False}, 1)],
+    ids=["away", "unplugged", "full", "not recording"],
+)
+def test_a_logging_sensor_that_stays_away_reaches_the_care_team(settled, memory, quiet_days):
+    left_us = settled.midnight_us()
+    full = {"full_us": left_us + memory["full_us"]} if "full_us" in memory else {}
+    settled.sensor = logging_sensor(left_us, **memory | full)
+    assert settled.live(quiet_days, missing=range(24)) == []
+    assert settled.live(1, missing=range(24)) == [(Kind.NO_DATA, "open")]
 
 
 BASELINE_MINUTES = [simulate_day(FIRST_DAY + timedelta(n), walk=90) for n in range(7)]

@@ -2,10 +2,13 @@ from datetime import date, timedelta
 
 import pytest
 
+from bodyhub_cloud.analysis.profile.unseen import Horizon
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic.care.adherence import assess
 from bodyhub_cloud.clinic.care.goals import EXERCISES, Goal, Kind
+from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.local_days import date_key_us
 from tests.support import diary
 
 MONDAY = date(2026, 3, 2)
@@ -19,6 +22,8 @@ def judge(goal, week, days_later=7, model=b""):
     """A day of the week is a plan, or the minutes walked on a valid day."""
     plans = [diary.ordinary_day(day) if isinstance(day, int) else day for day in week]
     _, days = diary.days_of({MONDAY + timedelta(n): p for n, p in enumerate(plans)}, model=model)
+    monitored = Horizon(FOREVER_US, "UTC", [(date_key_us(MONDAY), FOREVER_US)])
+    days = monitored.show(days, (MONDAY, MONDAY + timedelta(6)))
     result = assess(goal, days, MONDAY, MONDAY + timedelta(days_later), Recogniser.load())
     return result.verdict, result.achieved, result.share
 

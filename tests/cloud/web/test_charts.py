@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile.trends import summarise
+from bodyhub_cloud.analysis.profile.unseen import Horizon
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.clinic.patients import Patient
@@ -30,7 +31,7 @@ def spans(boxes):
 
 def test_rest_non_wear_missing_data_and_the_future_each_have_their_own_look():
     minutes = diary.minutes_of(DAY, QUARTERS, ZONE)
-    drawn = timeline.draw(minutes, DAY, ZONE, local_time_us(DAY, 21, ZONE))
+    drawn = timeline.draw(minutes, DAY, Horizon(local_time_us(DAY, 21, ZONE), ZONE))
     assert spans(drawn.activity.boxes + drawn.activity.shades) == [
         (0, 25, "a-lying"),
         (25, 50, "a-non_wear"),
@@ -46,11 +47,11 @@ def test_rest_non_wear_missing_data_and_the_future_each_have_their_own_look():
 def test_on_a_clock_change_a_noon_walk_is_at_noon_in_both_charts(day, hours):
     plan = [(Activity.LYING, (hours - 12) * 60), (Activity.WALKING, 60)]
     minutes, days = diary.days_of({day: plan}, PatientFacts(time_zone=ZONE))
-    drawn = timeline.draw(minutes, day, ZONE, FOREVER_US)
+    drawn = timeline.draw(minutes, day, Horizon(FOREVER_US, ZONE))
     (noon,) = (tick.at for tick in drawn.heart_rate.x_ticks if tick.text == "12:00")
     assert drawn.activity.boxes[-1].x == noon == pytest.approx(100 * (hours - 12) / hours, abs=0.01)
     by = actogram.Colouring.ACTIVITY
-    (row,) = actogram.draw(minutes, by_day(days, day, day), ZONE, FOREVER_US, by).rows
+    (row,) = actogram.draw(minutes, by_day(days, day, day), Horizon(FOREVER_US, ZONE), by).rows
     assert row.clock_change
     assert (50, 54.2, "a-walking") in spans(row.plot.shades)
 

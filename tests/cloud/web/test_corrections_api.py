@@ -251,7 +251,7 @@ def test_an_import_that_waited_past_its_samples_is_not_approved(site, client, tm
 def test_withheld_data_is_named_everywhere_and_misses_no_goal(site, client):
     stores, patient = site.stores, kit_wearer(site, ())
     plans = dict.fromkeys(range(2, 30), diary.ordinary_day(5))
-    diary.write(stores, patient, plans | {1: [(Activity.SITTING, 23 * 60)]})
+    diary.write(stores, patient, plans | {1: [(Activity.SITTING, 22 * 60)]})
     change(stores, goals.prescribe, patient.id, "active_minutes", 150, diary.date_ago(60), "a")
     home, tabs = f"/patients/{patient.id}", "day actogram trends care kit record imports export"
 
@@ -263,6 +263,8 @@ def test_withheld_data_is_named_everywhere_and_misses_no_goal(site, client):
     assert state() == (None, "missed", "not_met")
     change(stores, confirmation.doubt, now_us())
     assert state() == (str(diary.date_ago(1)), "unknown", "unknown")
+    (week,) = read_all(client, "/api/v1/patients")[0]["progress"]
+    assert (week["withheld"], week["reason"]) == (True, "at least 30 minutes; 1 h withheld")
     weeks = read_all(client, f"{api(patient)}/adherence", weeks=3)
     assert (weeks[0]["verdict"], weeks[0]["withheld"]) == ("missed", False)
     assert read_all(client, f"{api(patient)}/assignments")[0]["unconfirmed_since"]

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 from fhir.resources.R4B.bundle import Bundle
 
-from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile.days import profile_day
+from bodyhub_cloud.analysis.vocabulary import Activity, Site
 from bodyhub_cloud.clinic.care import goals
-from bodyhub_cloud.core.clock import now_us
-from bodyhub_cloud.fleet import gateways
+from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import summaries
-from bodyhub_shared.placements import Placement
 from tests.support import diary, fleet
 from tests.support.web import read_all
 
@@ -117,7 +116,7 @@ def test_a_week_with_three_hours_a_day_away_is_unknown_in_the_api_and_exports(si
         assert {
             (each["valueQuantity"]["comparator"], each["note"][0]["text"])
             for each in record.observations(code)
-        } == {(">=", "A lower bound: 180 waking minutes a day not seen.")}
+        } == {(">=", "A lower bound: 3 h a day not seen.")}
     assert record.observations("68516-4") == []
 
 
@@ -125,12 +124,13 @@ def test_a_week_with_three_hours_a_day_away_is_unknown_on_every_page(site):
     record = Record(site, AWAY)
     figure = "at least 1,000 a day 3 h a day not seen"
     reason = "At least 1,000 steps; 3 h a day not seen."
+    guideline = "At least 70 minutes a week; 3 h a day not seen."
     for address, words in {
         "/patients": ("≥ 1,000", reason),
-        record.home: (figure, reason),
+        record.home: (figure, reason, guideline),
         f"{record.home}/care": (reason,),
-        f"{record.home}/trends?span=week": (figure,),
-        f"{record.home}/report": (figure, "≥ 1,000 Not all seen"),
+        f"{record.home}/trends?span=week": (figure, guideline),
+        f"{record.home}/report": (figure, "≥ 1,000 Not all seen 3 h a day not seen", guideline),
     }.items():
         text = record.text(address)
         assert not [each for each in ("Not all seen", *words) if each not in text], address
@@ -148,30 +148,39 @@ def test_a_goal_that_was_reached_is_met_whatever_is_missing(site):
 
 
 @pytest.mark.parametrize(
-    ("report", "unseen_h", "awaited_h"),
-    [
-        (None, 3, 2),
-        ({"online": False}, 3, 2),
-        ({"spool_batches": 900, "spool_age_s": 90_000}, 3, 2),
-        ({}, 5, 0),
-    ],
-    ids=["never heard", "silent", "backlog", "current"],
+    ("issued_days_ago", "verdict", "reason"),
+    [(7, "unknown", "at least 50 minutes a week; 4 h 34 min a day not seen"), (5, "not_met", None)],
 )
-def test_time_after_the_last_data_is_awaited_unless_the_gateway_is_current(
-    site, report, unseen_h, awaited_h
+def test_a_day_with_no_data_is_unseen_only_if_the_patient_had_a_sensor(
+    site, issued_days_ago, verdict, reason
 ):
-    patient, client = site.enrol(), site.client("clinician")
+    patient = site.enrol()
+    span = (date_key_us(diary.date_ago(days)) for days in (issued_days_ago, 0))
     with site.stores.database.write() as db:
-        gateways.add(db, "kit", "", "no password")
-        assignments.assign(db, patient.id, "kit", "hip", Placement.HIP, 0)
-    if report is not None:
-        fleet.report(site.stores, "kit", now_us(), **report)
-    until_nine = [(LYING, 420), (SITTING, 420), (None, 180), (SITTING, 240)]
-    diary.write(site.stores, patient, {1: until_nine})
-    (row,) = read_all(client, f"/api/v1/patients/{patient.id}/days")
-    assert (row["unseen_s"], row["awaited_s"]) == (3600 * unseen_h, 3600 * awaited_h)
-    page = client.get(f"/patients/{patient.id}/day?date={row['date']}").text
-    assert ("Still awaited" in page) == bool(awaited_h)
+        fleet.hand_over(db, patient.id, "kit", *span)
+    diary.write(site.stores, patient, dict.fromkeys(range(1, 6), day()))
+    summary = site.client("clinician").get(f"/api/v1/patients/{patient.id}/summary").json()
+    assert (summary["guideline"], summary["guideline_reason"]) == (verdict, reason)
+
+
+@pytest.mark.parametrize(
+    ("plan", "unseen_s"),
+    [
+        ([(None, 420), (SITTING, 660), (WALKING, 10), (Activity.STANDING, 290)], 0),
+        (
+            [(SITTING, 420), (Activity.STANDING, 780), (SITTING, 60), (None, 50), (SITTING, 130)],
+            3000,
+        ),
+    ],
+    ids=["a day in a chair", "an evening outing"],
+)
+def test_sitting_that_passes_for_the_nights_rest_neither_makes_nor_hides_a_gap(plan, unseen_s):
+    dates = [diary.date_ago(days) for days in (3, 2, 1)]
+    minutes = np.concatenate([diary.minutes_of(one, plan) for one in dates])
+    minutes["site"] = Site.THIGH
+    (row,) = profile_day(minutes, dates[1], PatientFacts())
+    assert 6 * 3600 <= row["rest_s"] <= 12 * 3600
+    assert row["unseen_s"] == unseen_s
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,9 @@
 
 A day with enough wear to be valid can still lack the very hour of the daily walk, which tends to
 lie out of the gateway's range. So time without a reading counts as the patient's usual activity at
-that time of day, or as the exercise that it had room for, and the day must be low either way.
+that time of day, or as the exercise that it had room for, and the day must be low either way. Gaps
+that the baseline had too are left out of both sides, or one standing engagement would hide any
+decline for good.
 
 Models and placements read the same wearer differently, so a day is compared only with days that
 were measured as it was.
@@ -170,7 +172,7 @@ def _stays_low(one: _Comparison, worn: dict[int, Rows], zone: str, share: float)
         return False  # the minutes have expired, or are being rewritten
     usual_per_s = amounts[:-1].sum(axis=0) / np.maximum(wear_s[:-1].sum(axis=0), 1)
     unseen_s = np.maximum(wear_s[:-1].mean(axis=0) - wear_s[-1], 0)
-    room = unseen.room_minutes(one.day)[0] * np.array([unseen.BRISK_SPM, 1])
+    room = unseen.room_minutes(one.day, beyond=one.earlier)[0] * np.array([unseen.BRISK_SPM, 1])
     filled = _measures(one.day)[0] + np.maximum((unseen_s * usual_per_s).sum(axis=0), room)
     return _is_low(filled, one.baseline().levels(), share)
 
@@ -183,7 +185,10 @@ def _describe(recent: list[_Comparison]) -> str:
     now, usual = f"{active_minutes:.0f} active min", f"{usual_minutes:.0f}"
     if not np.isnan(steps + usual_steps):
         now, usual = f"{steps:,.0f} steps and {now}", f"{usual_steps:,.0f} and {usual}"
-    return f"{recent_dates(first, last)}: {now} a day, against a usual {usual}."
+    detail = f"{recent_dates(first, last)}: {now} a day, against a usual {usual}."
+    if unseen.understates(days):
+        detail += f" Both count only the time seen, with {unseen.Gaps.of(days).words}."
+    return detail
 
 
 def _worn_minutes(days: Rows, zone: str, read_minutes: ReadMinutes) -> dict[int, Rows]:

@@ -16,8 +16,9 @@ from bodyhub_cloud.alerts.register import Alert, Finding, Search, Subject
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.formats import plural, rough_duration, size
 from bodyhub_cloud.core.settings.alerts import AlertSettings
-from bodyhub_cloud.fleet import deferrals, kits, server_clock
+from bodyhub_cloud.fleet import deferrals, kits, memory, server_clock
 from bodyhub_cloud.fleet.kits import Kit
+from bodyhub_cloud.fleet.memory import Memory, MemoryState
 from bodyhub_cloud.storage.raw import boots
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.work import pending
@@ -32,6 +33,7 @@ RECENT_US = HOUR_US  # how long a loss or a rejection keeps its alert open
 TREND_US = 5 * MINUTE_US  # a backlog is compared with one at least this much earlier
 DELIVERY_PATIENCE_US = 15 * MINUTE_US
 _CAUGHT_UP = 0.25  # of the limit on a backlog's age
+_EMPTIED = 0.8  # of the limit on a memory's use
 
 
 def find(db: Connection, settings: AlertSettings, time_us: int) -> list[Finding]:
@@ -52,7 +54,7 @@ def find(db: Connection, settings: AlertSettings, time_us: int) -> list[Finding]
     findings += _silence(watched, active, settings, time_us)
     for kit in watched:
         if health := heard.get(kit.id):
-            findings += _gateway(kit, health, settings)
+            findings += _gateway(kit, health, settings, time_us)
     findings += _backlogs(db, heard, settings, time_us)
     findings += _losses(db, heard, time_us)
     findings += _deferred(db, time_us)
@@ -107,7 +109,7 @@ def _silence(
             yield Finding(Kind.GATEWAY_SILENT, Subject(kit.id))
 
 
-def _gateway(kit: Kit, health: Health, settings: AlertSettings) -> Iterator[Finding]:
+def _gateway(kit: Kit, health: Health, settings: AlertSettings, time_us: int) -> Iterator[Finding]:
     subject = Subject(kit.id)
     free_bytes, limit_bytes = health.disk_free_bytes, settings.alert_disk_mb * 1e6
     if free_bytes is not None and free_bytes < limit_bytes:
@@ -120,20 +122,58 @@ def _gateway(kit: Kit, health: Health, settings: AlertSettings) -> Iterator[Find
         )
     elif count := len(health.problems):
         yield Finding(Kind.GATEWAY_PROBLEM, subject, f"It reports {plural(count, 'problem')}.")
-    reported = {sensor.id: sensor for sensor in health.sensors}
     for name in kit.uses:
-        yield from _sensor(Subject(kit.id, name), reported.get(name), settings)
+        subject, sensor = Subject(kit.id, name), kit.sensor(name)
+        logged = memory.of_sensor(kit, name, time_us)
+        yield from _link(subject, sensor, logged, settings)
+        yield from _sensor(subject, sensor, settings)
+        if logged:
+            yield from _memory(subject, logged, settings, time_us)
+
+
+def _link(
+    subject: Subject, sensor: SensorHealth | None, logged: Memory | None, settings: AlertSettings
+) -> Iterator[Finding]:
+    """A sensor that logs is not lost while it is away: its memory's alerts speak for it."""
+    if sensor is None:
+        yield Finding(Kind.SENSOR_LOST, subject, "It is assigned, but not set up on this gateway.")
+    elif sensor.link != "streaming":
+        own = logged.reported if logged else None
+        if not (own and (own.by_cable or own.recording or own.fetching)):
+            lost_for = rough_duration(settings.alert_sensor_lost_s)
+            yield Finding(Kind.SENSOR_LOST, subject, f"It has not streamed for {lost_for}.")
+
+
+def _memory(
+    subject: Subject, logged: Memory, settings: AlertSettings, time_us: int
+) -> Iterator[Finding]:
+    reported, state = logged.reported, logged.state
+    if reported.fetching or state is MemoryState.UNKNOWN:  # a fetch may stop the log meanwhile
+        for kind in (Kind.MEMORY_FILLING, Kind.NOT_LOGGING, Kind.MEMORY_UNREAD):
+            yield Finding(kind, subject)
+        return
+    if state is MemoryState.OVERDUE:
+        unread_for = rough_duration((time_us - (logged.mark_us or time_us)) / SECOND_US)
+        yield Finding(Kind.MEMORY_UNREAD, subject, f"It has not been read for {unread_for}.")
+    elif state is MemoryState.NOT_RECORDING:
+        never = reported.by_cable and not reported.reached_us
+        detail = "It has not been plugged in yet." if never else "It should log, but does not."
+        yield Finding(Kind.NOT_LOGGING, subject, detail)
+    if not reported.recording and state is not MemoryState.NOT_RECORDING:
+        yield Finding(Kind.NOT_LOGGING, subject)
+    percent, left_s = reported.used_percent, ((reported.full_us or 0) - time_us) / SECOND_US
+    if percent == 100 or (reported.full_us and left_s <= 0):
+        yield Finding(Kind.MEMORY_FILLING, subject, "It is full, and records no more.")
+    elif percent is not None and percent >= settings.alert_memory_percent:
+        left = f", with room for {rough_duration(left_s)} more" if reported.full_us else ""
+        yield Finding(Kind.MEMORY_FILLING, subject, f"It is {int(percent)}% full{left}.")
+    elif percent is None or percent >= _EMPTIED * settings.alert_memory_percent:
+        yield Finding(Kind.MEMORY_FILLING, subject)
 
 
 def _sensor(
     subject: Subject, sensor: SensorHealth | None, settings: AlertSettings
 ) -> Iterator[Finding]:
-    if sensor is None:
-        yield Finding(Kind.SENSOR_LOST, subject, "It is assigned, but not set up on this gateway.")
-    elif sensor.link != "streaming":
-        lost_for = rough_duration(settings.alert_sensor_lost_s)
-        yield Finding(Kind.SENSOR_LOST, subject, f"It has not streamed for {lost_for}.")
-
     percent = sensor.battery_percent if sensor else None
     if percent is not None and percent <= settings.alert_battery_percent:
         yield Finding(Kind.BATTERY_LOW, subject, f"The battery is at {percent}%.")
@@ -141,7 +181,7 @@ def _sensor(
         yield Finding(Kind.BATTERY_LOW, subject)
 
     # Whatever the link: a gateway keeps reconnecting to a sensor whose rate has collapsed.
-    if sensor is None or sensor.measured_rate_hz is None:
+    if not sensor or sensor.measured_rate_hz is None or (sensor.memory and sensor.memory.fetching):
         yield Finding(Kind.SENSOR_RATE_LOW, subject)
     elif sensor.measured_rate_hz < max(USABLE_RATE_HZ, (sensor.nominal_rate_hz or 0) / 2):
         expected = f" instead of {sensor.nominal_rate_hz:g}" if sensor.nominal_rate_hz else ""
@@ -164,13 +204,24 @@ def _backlogs(
         then = before[name].health if name in before else now
         age_s, detail = now.spool_age_s or 0, None
         was_behind = (then.spool_age_s or 0) > caught_up_s
-        growing = was_behind and now.spool_batches > then.spool_batches
+        growing = was_behind and now.spool_batches > then.spool_batches and not _fetched(then, now)
         if now.online and age_s > settings.alert_backlog_s and growing:
             detail = (
                 f"{plural(now.spool_batches, 'batch', 'batches')} waiting, up from "
                 f"{then.spool_batches:,}; the oldest is {rough_duration(age_s)} old."
             )
         yield Finding(Kind.BACKLOG_GROWING, Subject(name), detail)
+
+
+def _fetched(then: Health, now: Health) -> bool:
+    """Whether a sensor's memory was read between two reports, which adds hours of old batches."""
+    marks_us = {one.id: one.memory.complete_us for one in now.sensors if one.memory}
+    return any(
+        one.memory.fetching
+        or (one.link != "streaming" and one.memory.complete_us != marks_us.get(one.id))
+        for one in (*then.sensors, *now.sensors)
+        if one.memory
+    )
 
 
 def _losses(db: Connection, heard: dict[str, Health], time_us: int) -> Iterator[Finding]:

@@ -1,7 +1,9 @@
-"""Which patients need a look. The rules judge whole local days, from the summaries in SQL."""
+"""Which patients need a look. The rules judge whole local days, from the summaries in SQL.
+
+While data of the days that a rule judges is awaited, it holds: it opens nothing and closes nothing.
+"""
 
 import logging
-from collections import defaultdict
 from collections.abc import Collection, Iterator
 from datetime import date, timedelta
 from functools import partial
@@ -17,15 +19,15 @@ from bodyhub_cloud.alerts.thresholds import Thresholds
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.clinic import assignments, confirmation, patients
-from bodyhub_cloud.clinic.care import adherence, goals
+from bodyhub_cloud.clinic import patients
+from bodyhub_cloud.clinic.care import adherence, completeness, goals
 from bodyhub_cloud.clinic.care.adherence import Verdict
+from bodyhub_cloud.clinic.care.completeness import Outlook
 from bodyhub_cloud.clinic.care.goals import Goal
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.formats import duration, plural, recent_dates
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
-from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.sql import summaries
 
@@ -42,9 +44,12 @@ class Case(NamedTuple):
     today: date
     days: Rows
     goals: list[Goal]
-    kit_since_us: int | None  # None: has no sensor now
+    outlook: Outlook
     active: dict[Kind, Alert]
-    unconfirmed: bool  # their new data is withheld since a restore
+
+    @property
+    def kit_since_us(self) -> int | None:
+        return min((use.start_us for use in self.outlook.kit), default=None)
 
     def finding(
         self, kind: Kind, detail: str | None = None, baseline: str | None = None
@@ -56,31 +61,30 @@ class Case(NamedTuple):
         first_us = date_key_us(self.today - timedelta(count))
         return between(self.days, first_us, date_key_us(self.today + timedelta(1)))
 
+    def awaits(self, count: int) -> bool:
+        """Whether data of the last whole days may still come."""
+        whole = between(self.last_days(count), 0, date_key_us(self.today))
+        return bool(unseen.Gaps.of(whole).awaited_s)
+
 
 def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> list[Case]:
     limits = thresholds.load(db, patient_ids)
+    outlooks = completeness.load(db, patient_ids, time_us)
     recent = summaries.load(db, patient_ids)
     active = register.open_for_patients(db, patient_ids)
     prescribed = goals.load(db, patient_ids)
-    withheld = confirmation.withheld_from(db, patient_ids)
-    issued = defaultdict(list)
-    for use in assignments.find_assignments(db, patient_ids=patient_ids):
-        if use.start_us <= time_us < use.end_us and use.gateway_id != IMPORT_GATEWAY:
-            issued[use.patient_id].append(use.start_us)
-    return [
-        Case(
-            patient,
-            limits[patient.id],
+    cases = []
+    for patient in patients.find(db, recent.keys() & outlooks.keys()):
+        own, outlook, today = (
+            patient.id,
+            outlooks[patient.id],
             local_date(time_us, patient.time_zone),
-            recent[patient.id].days,
-            prescribed[patient.id],
-            min(issued[patient.id], default=None),
-            {alert.kind: alert for alert in active[patient.id]},
-            patient.id in withheld,
         )
-        for patient in patients.find(db, patient_ids)
-        if patient.id in recent
-    ]
+        dates = today - timedelta(_DISCHARGED_DAYS), today
+        days = outlook.horizon.show(recent[own].days, dates)
+        alerts = {alert.kind: alert for alert in active[own]}
+        cases.append(Case(patient, limits[own], today, days, prescribed[own], outlook, alerts))
+    return cases
 
 
 class PatientRules:
@@ -91,7 +95,7 @@ class PatientRules:
         self._verdicts: dict[str, tuple[int, Finding | None]] = {}
 
     def find(self, case: Case) -> Iterator[Finding]:
-        if case.unconfirmed:  # nothing opens or closes on a log that is known to be short
+        if case.outlook.horizon.withheld_from:  # the kit may be another's by now
             yield from map(case.finding, case.active)
             return
         if case.kit_since_us is None and not len(case.last_days(_DISCHARGED_DAYS)):
@@ -107,7 +111,7 @@ class PatientRules:
     def _goal_missed(self, case: Case) -> Iterator[Finding]:
         """Last week's, until the goal is met this week, changed, or another week is over."""
         monday = case.today - timedelta(case.today.weekday())
-        missed = []
+        missed, waits = [], False
         for goal in case.goals:
             assess = partial(
                 adherence.assess, goal, case.days, today=case.today, recogniser=self._recogniser
@@ -115,6 +119,7 @@ class PatientRules:
             if not goal.holds_on(case.today):
                 continue
             last = assess(monday - timedelta(7))
+            waits |= last.awaited
             short = (
                 last.verdict is Verdict.MISSED
                 and 100 * (last.most_share or 0) < case.limits.goal_percent
@@ -125,10 +130,13 @@ class PatientRules:
                     f"{goal.title}: {last.achieved or 0:,.0f} in {week}, "
                     f"with {plural(last.valid_days, 'valid day')}."
                 )
-        if missed:
-            yield case.finding(Kind.GOAL_MISSED, " ".join(missed))
+        if missed or waits:
+            yield case.finding(Kind.GOAL_MISSED, " ".join(missed) or None)
 
     def _low_activity(self, case: Case) -> Iterator[Finding]:
+        if case.awaits(max(case.limits.low_activity_days, low_activity.RECOVERY_DAYS)):
+            yield case.finding(Kind.LOW_ACTIVITY)
+            return
         patient, alert = case.patient, case.active.get(Kind.LOW_ACTIVITY)
         whole_days = between(case.days, 0, date_key_us(case.today))
         basis = hash((whole_days.tobytes(), case.today, case.limits, patient, alert and alert.id))
@@ -164,6 +172,8 @@ def _not_worn(case: Case) -> Iterator[Finding]:
         if kind in case.active:  # one episode is one alert, whichever way it goes on
             yield case.finding(kind)
             return
+    if case.awaits(count):
+        return
     whole = days[days["time_us"] < date_key_us(case.today)]
     worn_h, off_h = (int(whole[name].sum()) / count / 3600 for name in ("wear_s", "non_wear_s"))
     unknown_h = max(24 - worn_h - off_h, 0)
@@ -176,21 +186,23 @@ def _not_worn(case: Case) -> Iterator[Finding]:
 
 
 def _out_of_range(case: Case) -> Iterator[Finding]:
-    """The latest day with data is left out: it is today, or the rest of it may yet come."""
     if case.kit_since_us is None:
         return
     first = max(
         case.today - timedelta(7),
         local_date(case.kit_since_us, case.patient.time_zone) + timedelta(1),
     )
-    days = between(case.days[:-1], date_key_us(first), date_key_us(case.today))
+    days = between(case.days, date_key_us(first), date_key_us(case.today))
     away_s = unseen.seconds(days[days["wear_s"] > 0], "long_unseen_s")
     away_s = away_s[away_s >= _AWAY_S]
-    if len(away_s) >= (
-        _AWAY_DAYS_TO_STAY if Kind.OUT_OF_RANGE in case.active else _AWAY_DAYS_TO_OPEN
-    ):
+    if len(away_s) >= _AWAY_DAYS_TO_OPEN:
+        remedy = "Consider a sensor that logs to its own memory."
+        if case.outlook.memories:
+            remedy = "The sensor logs, but did not keep that time; the Day tab has any known cause."
         yield case.finding(
             Kind.OUT_OF_RANGE,
             f"{recent_dates(first, case.today - timedelta(1))}: {duration(away_s.mean())} a day "
-            f"not seen, on {plural(len(away_s), 'day')}.",
+            f"not seen, on {plural(len(away_s), 'day')}. {remedy}",
         )
+    elif len(away_s) >= _AWAY_DAYS_TO_STAY or case.awaits(7):
+        yield case.finding(Kind.OUT_OF_RANGE)

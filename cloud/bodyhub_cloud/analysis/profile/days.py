@@ -57,7 +57,7 @@ def profile_day(minutes: Rows, day: date, patient: PatientFacts) -> Rows:
         "sources": sources.spell(sources.named(own)) if (own["sources"] != b"").all() else b"",
         **_heart_rate(own),
         **_rest_and_sitting(around, own, (start_us, end_us), last_night, tonight),
-        **unseen.measure(own, day, patient.time_zone, last_night, tonight),
+        **unseen.measure(around, day, patient.time_zone, last_night, tonight),
     }
     row = blank(DAY, 1)
     if durations["wear_s"]:

@@ -99,8 +99,9 @@ NUMBERS = {
     "unseen": Explanation(
         "Time not seen",
         "Waking time with no usable reading, as when the patient is out of the gateway's range. "
-        "Waking is outside the night's rest if that lasted 6 to 12 hours, and otherwise 07:00 to "
-        "23:00. A sensor that lies unworn is seen. Data that a gateway may still send is awaited.",
+        "Waking is outside the night's rest if that was 6 to 12 hours of mostly lying, and "
+        "otherwise 07:00 to 23:00. A sensor that lies unworn is seen. Time whose data may still "
+        "come, from a sensor's memory or a gateway, is awaited instead, and verdicts wait for it.",
         _OWN_RULE,
         _NOT_VALIDATED,
         f"It never counts as inactive. {UNSEEN_RULE} A sensor switched off looks the same.",
@@ -158,8 +159,9 @@ NUMBERS = {
         "valid days times seven.",
         "WHO 2020 (Bull et al.).",
         "As for intensity.",
-        "A shortfall is unknown, not a miss, with fewer than four valid days, or if the time not "
-        f"seen could have held it. {UNSEEN_RULE} Strength training is not measured.",
+        "A shortfall is unknown, not a miss, with fewer than four valid days, while data is "
+        f"awaited, or if the time not seen could have held it. {UNSEEN_RULE} Strength training is "
+        "not measured.",
     ),
 }
 

@@ -18,7 +18,6 @@ from bodyhub_cloud.analysis.log_rows import (
 )
 from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
-from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.local_days import date_key_us, date_of_key
 
 Unit = Literal["day", "week", "month", "year"]
@@ -53,8 +52,9 @@ class Summary:
     who_minutes: float | None
     weekly_who_minutes: float | None  # the mean valid day times seven, given enough valid days
     guideline: Guideline
-    guideline_reason: str | None  # why it is unknown, if that is for time not seen
+    guideline_reason: str | None  # why it is unknown, if that is for time not seen or awaited
     at_least: bool  # the valid days have such gaps that their totals are lower bounds
+    gaps: unseen.Gaps
 
 
 def mvpa_minutes(days: Rows) -> Floats:
@@ -93,7 +93,8 @@ def summarise(days: Rows, first: date, last: date) -> Summary:
     measured = known_sum(who_minutes(days))
     weekly = 7 * known_mean(who_minutes(valid)) if len(valid) >= VALID_DAYS_PER_WEEK else np.nan
     recognised = {key: name for key, name in ACTIVITY_COLUMNS.items() if key > Activity.NON_WEAR}
-    guideline, reason = _guideline(days, measured, weekly, length)
+    gaps = unseen.Gaps.of(days)
+    guideline, reason = _guideline(gaps, measured, weekly, length, len(days))
     return Summary(
         first=first,
         last=last,
@@ -111,24 +112,23 @@ def summarise(days: Rows, first: date, last: date) -> Summary:
         guideline=guideline,
         guideline_reason=reason,
         at_least=unseen.understates(valid),
+        gaps=gaps,
     )
 
 
 def _guideline(
-    days: Rows, measured: float, weekly: float, length: int
+    gaps: unseen.Gaps, measured: float, weekly: float, length: int, monitored: int
 ) -> tuple[Guideline, str | None]:
     """Minutes that were measured can meet it; only enough time seen can show that it is missed."""
     if measured >= WHO_WEEKLY_MINUTES * max(length / 7, 1) or weekly >= WHO_WEEKLY_MINUTES:
         return "met", None
-    if np.isnan(weekly):
-        return "unknown", None
-    # A month or a year is judged over the part of it in which the patient was monitored.
-    monitored = int(days["time_us"][-1] - days["time_us"][0]) // DAY_US + 1
-    length = min(length, max(monitored, 7))
-    allowance = unseen.Allowance.of(days, length)
-    if weekly + 7 * allowance.room_minutes < WHO_WEEKLY_MINUTES:
-        return "not_met", None
-    return "unknown", allowance.reason(f"{7 * measured / length:.0f} minutes a week")
+    if not gaps.awaited_s:
+        if np.isnan(weekly):
+            return "unknown", None
+        if weekly + 7 * gaps.room_minutes < WHO_WEEKLY_MINUTES:
+            return "not_met", None
+    minutes = 7 * np.nan_to_num(measured) / max(monitored, 7)
+    return "unknown", gaps.reason(f"{minutes:.0f} minutes a week")
 
 
 def _shares(days: Rows, columns: dict[_Word, str]) -> dict[_Word, float]:

@@ -1,16 +1,23 @@
-"""Waking time of which the record knows nothing, and how much exercise it could have held."""
+"""Waking time of which the record knows nothing: awaited if its data may come, and else unseen."""
 
+from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.log_rows import DAY, Floats, Rows, blank
+from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Rows, between, blank
 from bodyhub_cloud.analysis.profile.rest import Rest
 from bodyhub_cloud.core import formats, spans
-from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
-from bodyhub_cloud.core.local_days import date_of_key, day_bounds_us, local_time_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.local_days import (
+    date_key_us,
+    date_of_key,
+    day_bounds_us,
+    local_date,
+    local_time_us,
+)
 from bodyhub_shared.samples import SECOND_US
 
 USUAL_RISING_HOUR, USUAL_BEDTIME_HOUR = 7, 23
@@ -22,26 +29,21 @@ SHORT_GAP_SHARE = 0.25  # shorter ones are mostly the link dropping out at home
 MOST_EXERCISE_MINUTES = 120  # in a day
 BRISK_SPM = 110
 
-SHOWN_DAY = np.dtype([*((name, DAY[name]) for name in DAY.names or ()), ("awaited_s", "f8")])
-
-
-class Horizon(NamedTuple):
-    """A patient's data is complete up to this time. What lies after it may still come."""
-
-    time_us: int
-    zone: str
+_STORED = list(DAY.names or ())
+SHOWN_DAY = np.dtype(
+    [*((name, DAY[name]) for name in _STORED), ("awaited_s", "f8"), ("withheld", "u1")]
+)
 
 
 def measure(
     minutes: Rows, day: date, zone: str, last_night: Rest | None, tonight: Rest | None
 ) -> dict[str, float]:
-    """From one day's minutes. A sensor that lies unworn is seen; a faulty signal is not."""
+    """From the minutes around a day. A sensor that lies unworn is seen; a faulty signal is not."""
     start_us, end_us = day_bounds_us(day, zone)
-    gaps_s = np.full((end_us - start_us) // MINUTE_US, 60)
-    seen_s = minutes["wear_s"].astype(int) + minutes["non_wear_s"]
-    gaps_s[(minutes["time_us"] - start_us) // MINUTE_US] -= seen_s
+    own, gaps_s = between(minutes, start_us, end_us), np.full((end_us - start_us) // MINUTE_US, 60)
+    gaps_s[(own["time_us"] - start_us) // MINUTE_US] -= _seen_s(own)
     for morning, rest in ((day, last_night), (day + timedelta(1), tonight)):
-        night = _night(morning, zone, rest[:2] if rest else None)
+        night = _night(minutes, morning, zone, rest)
         first, end = (max(time_us - start_us, 0) // MINUTE_US for time_us in night)
         gaps_s[first:end] = 0
     long_s = sum(
@@ -52,33 +54,80 @@ def measure(
     return {"unseen_s": int(gaps_s.sum()), "long_unseen_s": long_s}
 
 
-def set_awaited_apart(days: Rows, horizon: Horizon) -> Rows:
-    """SHOWN_DAY rows. A stored day counts every gap as unseen, since the horizon moves."""
-    shown = blank(SHOWN_DAY, len(days))
-    shown[list(DAY.names or ())], shown["awaited_s"] = days, 0
-    for row in shown[shown["time_us"].searchsorted(horizon.time_us - 48 * HOUR_US) :]:
-        day = date_of_key(row["time_us"])
-        rest = None if np.isnan(row["rest_s"]) else (row["rest_start_us"], row["rest_end_us"])
-        rising_us = _night(day, horizon.zone, rest)[1]
-        bedtime_us = local_time_us(day, USUAL_BEDTIME_HOUR, horizon.zone)
-        later_s = max(bedtime_us - max(rising_us, horizon.time_us), 0) // SECOND_US
-        row["awaited_s"] = awaited_s = np.fmin(later_s, row["unseen_s"])
-        row["unseen_s"] -= awaited_s
-        row["long_unseen_s"] = np.maximum(row["long_unseen_s"] - awaited_s, 0)
-    return shown
+class Horizon(NamedTuple):
+    """Where a patient's log stands at one moment. It moves, so no stored day can hold it."""
+
+    time_us: int
+    zone: str
+    monitored: Sequence[spans.Span] = ()  # when they had a sensor
+    awaited: Sequence[spans.Span] = ()  # merged; a gap in these may yet be filled
+    withheld_from: date | None = None  # what is awaited from then on needs a kit's confirmation
+
+    def show(
+        self, days: Rows, dates: tuple[date, date] | None = None, minutes: Rows | None = None
+    ) -> Rows:
+        """SHOWN_DAY rows: the stored gaps less the time to come, with what is awaited set apart.
+
+        Of `dates`, a monitored one with no row gets one, as a day that was not seen at all. Without
+        the `minutes`, a day's other gaps may pass for awaited too, until the wait is over.
+        """
+        absent_us = np.setdiff1d(self._keys_us(self.monitored, dates), days["time_us"])
+        keys_us = np.union1d(days["time_us"], absent_us)
+        shown = blank(SHOWN_DAY, len(keys_us))
+        shown["time_us"], shown["awaited_s"] = keys_us, 0
+        shown["length_s"] = shown["no_data_s"] = DAY_US // SECOND_US
+        shown["unseen_s"] = shown["long_unseen_s"] = WAKING_S
+        shown[_STORED][keys_us.searchsorted(days["time_us"])] = days
+        if len(shown):
+            unsettled = [*self.awaited, (self.time_us - 1, self.time_us)]
+            ends = date_of_key(keys_us[0]), date_of_key(keys_us[-1])
+            for index in np.flatnonzero(np.isin(keys_us, self._keys_us(unsettled, ends))).tolist():
+                self._set_apart(shown[index : index + 1], minutes)
+        return shown
+
+    def _keys_us(self, among: Iterable[spans.Span], dates: tuple[date, date] | None) -> Ints:
+        """Of the dates on which these spans lie, up to now."""
+        keys_us: list[int] = []
+        for start_us, end_us in among:
+            if dates and start_us < (end_us := min(end_us, self.time_us)):
+                first = max(local_date(start_us, self.zone), dates[0])
+                last = min(local_date(end_us - 1, self.zone), dates[1])
+                keys_us += range(date_key_us(first), date_key_us(last) + 1, DAY_US)
+        return np.array(keys_us, np.int64)
+
+    def _set_apart(self, row: Rows, minutes: Rows | None) -> None:
+        day = date_of_key(row["time_us"][0])
+        rising_us = local_time_us(day, USUAL_RISING_HOUR, self.zone)
+        if WHOLE_NIGHT_US[0] <= (row["rest_end_us"] - row["rest_start_us"])[0] <= WHOLE_NIGHT_US[1]:
+            rising_us = min(rising_us, int(row["rest_end_us"][0]))
+        waking = rising_us, local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
+        so_far = rising_us, min(waking[1], self.time_us)
+        open_spans = spans.within(self.awaited, so_far)
+        open_s = _length_s(open_spans)
+        if minutes is not None:
+            open_s -= sum(int(_seen_s(between(minutes, *span)).sum()) for span in open_spans)
+        gaps_s = seconds(row)[0]
+        to_come_s = min(_length_s(spans.within([(self.time_us, FOREVER_US)], waking)), gaps_s)
+        row["awaited_s"] = awaited_s = min(max(open_s, 0), gaps_s - to_come_s)
+        row["withheld"] = awaited_s > 0 and day >= (self.withheld_from or date.max)
+        for name in ("unseen_s", "long_unseen_s"):
+            row[name] = np.maximum(row[name] - to_come_s - awaited_s, 0)
 
 
 def seconds(days: Rows, column: str = "unseen_s") -> Floats:
     """A stored column. The first release had none, so its days' gaps are taken less one night."""
     night_s = np.where(np.isnan(days["rest_s"]), 24 * 3600 - WAKING_S, 0)
-    return np.where(np.isnan(days[column]), (days["no_data_s"] - night_s).clip(0), days[column])
+    gaps_s = (days["no_data_s"] - night_s - _awaited_s(days)).clip(0)
+    return np.where(np.isnan(days[column]), gaps_s, days[column])
 
 
-def room_minutes(days: Rows) -> Floats:
-    """The most brisk walking, or other moderate exercise, that each day's gaps plausibly held."""
-    long_s = seconds(days, "long_unseen_s")
-    room_s = long_s + SHORT_GAP_SHARE * (seconds(days) - long_s)
-    return np.minimum(room_s / 60, MOST_EXERCISE_MINUTES)
+def room_minutes(days: Rows, beyond: Rows | None = None) -> Floats:
+    """The most brisk walking, or other moderate exercise, that each day's gaps plausibly held.
+
+    With `beyond`, only as far as they exceed those of the median of these days.
+    """
+    usual_s = 0 if beyond is None else np.median(_room_s(beyond))
+    return np.clip((_room_s(days) - usual_s) / 60, 0, MOST_EXERCISE_MINUTES)
 
 
 def understates(days: Rows) -> bool:
@@ -86,28 +135,63 @@ def understates(days: Rows) -> bool:
     return bool(len(days) and room_minutes(days).mean() >= LONG_GAP_MINUTES)
 
 
-class Allowance(NamedTuple):
-    """For the mean day of a range. A day with no row was not seen at all."""
+class Gaps(NamedTuple):
+    """What a verdict on some days must allow for, and wait for."""
 
-    unseen_s: float
-    room_minutes: float
+    unseen_s: float  # a day
+    room_minutes: float  # a day
+    awaited_s: float  # in all; 0 if too little to wait for, which is allowed for instead
+    withheld: bool
 
     @classmethod
-    def of(cls, days: Rows, length: int) -> "Allowance":
-        absent = length - len(days)
+    def of(cls, days: Rows) -> "Gaps":
+        count, awaited_s = max(len(days), 1), float(_awaited_s(days).sum())
+        waits = awaited_s >= 60 * LONG_GAP_MINUTES
         return cls(
-            float(seconds(days).sum() + absent * WAKING_S) / length,
-            float(room_minutes(days).sum() + absent * MOST_EXERCISE_MINUTES) / length,
+            float(seconds(days).sum()) / count,
+            float(room_minutes(days).sum()) / count,
+            awaited_s if waits else 0,
+            waits and bool(days["withheld"].any()),
         )
 
+    @property
+    def words(self) -> str:
+        parts = []
+        if self.unseen_s >= 60 or not self.awaited_s:
+            parts.append(f"{formats.duration(self.unseen_s)} a day not seen")
+        if self.awaited_s:
+            length = formats.duration(self.awaited_s, in_days=False)
+            parts.append(f"{length} {'withheld' if self.withheld else 'awaited'}")
+        return ", and ".join(parts).replace("\N{NO-BREAK SPACE}", " ")
+
     def reason(self, measured: str) -> str:
-        length = formats.duration(self.unseen_s).replace("\N{NO-BREAK SPACE}", " ")
-        return f"at least {measured}; {length} a day not seen"
+        return f"at least {measured}; {self.words}"
 
 
-def _night(morning: date, zone: str, rest: tuple[float, float] | None) -> spans.Span:
-    if rest and WHOLE_NIGHT_US[0] <= rest[1] - rest[0] <= WHOLE_NIGHT_US[1]:
-        return int(rest[0]), int(rest[1])
+def _awaited_s(days: Rows) -> Floats:
+    """Nothing is awaited of a file, so its days need no horizon."""
+    return days["awaited_s"] if "awaited_s" in (days.dtype.fields or ()) else np.zeros(len(days))
+
+
+def _room_s(days: Rows) -> Floats:
+    long_s = seconds(days, "long_unseen_s")
+    return _awaited_s(days) + long_s + SHORT_GAP_SHARE * (seconds(days) - long_s)
+
+
+def _seen_s(minutes: Rows) -> Ints:
+    return np.asarray(minutes["wear_s"].astype(int) + minutes["non_wear_s"])
+
+
+def _length_s(parts: Iterable[spans.Span]) -> int:
+    return sum(end_us - start_us for start_us, end_us in parts) // SECOND_US
+
+
+def _night(minutes: Rows, morning: date, zone: str, rest: Rest | None) -> spans.Span:
+    """A leg sensor's rest may be a day in a chair, so one that is not mostly lying is no night."""
+    if rest and WHOLE_NIGHT_US[0] <= rest.end_us - rest.start_us <= WHOLE_NIGHT_US[1]:
+        lying_s = between(minutes, rest.start_us, rest.end_us)["lying_s"].sum()
+        if lying_s >= rest.resting_s / 2:
+            return rest.start_us, rest.end_us
     return (
         local_time_us(morning - timedelta(1), USUAL_BEDTIME_HOUR, zone),
         local_time_us(morning, USUAL_RISING_HOUR, zone),

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from datetime import date, timedelta
 from enum import StrEnum
 from typing import NamedTuple
@@ -13,12 +12,7 @@ from bodyhub_cloud.analysis.arrays import known_mean, known_sum
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.profile.methods import UNSEEN_RULE, Explanation
-from bodyhub_cloud.analysis.profile.trends import (
-    VALID_DAYS_PER_WEEK,
-    Summary,
-    mvpa_minutes,
-    unit_bounds,
-)
+from bodyhub_cloud.analysis.profile.trends import VALID_DAYS_PER_WEEK, mvpa_minutes, unit_bounds
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.core.formats import plural
@@ -32,8 +26,9 @@ EXPLANATION = Explanation(
     "goal is likely met when the valid days, carried over the whole week, would reach it.",
     "A rule of bodyhub's.",
     "That of the number behind the goal.",
-    "A week is below goal only if it has four valid days, and the time not seen could not have "
-    f"held the shortfall. {UNSEEN_RULE} Exercise done with the sensor left at home is missed.",
+    "A week is below goal only if it has four valid days, none of its data is awaited, and the "
+    f"time not seen could not have held the shortfall. {UNSEEN_RULE} Exercise done with the "
+    "sensor left at home is missed.",
 )
 # What a minute of exercise on every day adds. Sessions allow for their gaps day by day instead.
 _PER_DAILY_MINUTE = {Kind.ACTIVE_MINUTES: 7, Kind.DAILY_STEPS: unseen.BRISK_SPM, Kind.SESSIONS: 0}
@@ -45,7 +40,7 @@ class Verdict(StrEnum):
     LIKELY_MET = "likely_met"  # not measured in full, but the valid days were at that rate
     MISSED = "missed"
     UNDER_WAY = "under_way"  # the week is not over, or the goal did not hold for all of it
-    UNKNOWN = "unknown"  # too little data
+    UNKNOWN = "unknown"  # too little data, or some is awaited
     UNMEASURABLE = "unmeasurable"  # the model in use cannot name the activity
 
 
@@ -57,20 +52,26 @@ class Adherence(NamedTuple):
     achieved: float | None  # as measured, in the target's unit
     share: float | None  # of the target, allowing for missing days; None unless it can be judged
     verdict: Verdict
-    withheld: bool = False  # unknown, since data of the week awaits a kit's confirmation
-    reason: str | None = None  # why it is unknown, if that is for time not seen
+    gaps: unseen.Gaps | None = None  # if they are why it is unknown
     most_share: float | None = None  # of a missed target, had the time not seen held all it could
 
+    @property
+    def awaited(self) -> bool:
+        return bool(self.gaps and self.gaps.awaited_s)
 
-def assess(
-    goal: Goal,
-    days: Rows,
-    first: date,
-    today: date,
-    recogniser: Recogniser,
-    withheld_from: date | None = None,
-) -> Adherence:
-    """Judge the seven days from `first`, given the patient's DAY rows in date order."""
+    @property
+    def withheld(self) -> bool:
+        return bool(self.gaps and self.gaps.withheld)
+
+    @property
+    def reason(self) -> str | None:
+        if self.gaps and self.achieved is not None:
+            return self.gaps.reason(plural(int(self.achieved), _UNITS[self.goal.kind]))
+        return self.gaps.words if self.gaps else None
+
+
+def assess(goal: Goal, days: Rows, first: date, today: date, recogniser: Recogniser) -> Adherence:
+    """Judge the seven days from `first`, given the days that the patient's horizon shows."""
     last = first + timedelta(6)
     week = between(days, *date_span(first, last))
     # Today's steps are still rising, so they would pull the mean down.
@@ -80,23 +81,19 @@ def assess(
     achieved, allowing = _measure(goal, week, valid)
     whole = last < today and goal.holds_on(first) and goal.holds_on(last)
     judged = whole and len(valid) >= VALID_DAYS_PER_WEEK and not math.isnan(allowing)
-    allowance = unseen.Allowance.of(week, 7)
-    most, reason = allowing + _PER_DAILY_MINUTE[goal.kind] * allowance.room_minutes, None
+    gaps = unseen.Gaps.of(week)
+    most, why = allowing + _PER_DAILY_MINUTE[goal.kind] * gaps.room_minutes, None
     if achieved >= goal.target and (judged or goal.kind is not Kind.DAILY_STEPS):
         verdict = Verdict.MET
-    elif not judged:
-        verdict = Verdict.UNKNOWN if whole else Verdict.UNDER_WAY
-    elif most < goal.target:
-        verdict = Verdict.MISSED
-    elif allowing >= goal.target and goal.kind is not Kind.SESSIONS:
+    elif not whole:
+        verdict = Verdict.UNDER_WAY
+    elif judged and allowing >= goal.target and goal.kind is not Kind.SESSIONS:
         verdict = Verdict.LIKELY_MET
+    elif judged and most < goal.target and not gaps.awaited_s:
+        verdict = Verdict.MISSED
     else:
         verdict = Verdict.UNKNOWN
-        if allowance.room_minutes:
-            reason = allowance.reason(plural(int(achieved), _UNITS[goal.kind]))
-    withheld = verdict in (Verdict.MISSED, Verdict.UNKNOWN) and last >= (withheld_from or date.max)
-    if withheld:
-        verdict = Verdict.UNKNOWN
+        why = gaps if gaps.awaited_s or (judged and gaps.room_minutes) else None
     share = {
         Verdict.MET: achieved / goal.target,
         Verdict.LIKELY_MET: allowing / goal.target,
@@ -104,46 +101,30 @@ def assess(
     }.get(verdict)
     known = None if math.isnan(achieved) else achieved
     most_share = most / goal.target if verdict is Verdict.MISSED else None
-    return Adherence(
-        goal, first, last, len(valid), known, share, verdict, withheld, reason, most_share
-    )
-
-
-def allowing_for_withheld(summary: Summary, withheld_from: date | None) -> Summary:
-    """Like a goal, the guideline is not missed on days whose data awaits a kit's confirmation."""
-    doubted = summary.guideline == "not_met" and summary.last >= (withheld_from or date.max)
-    return replace(summary, guideline="unknown") if doubted else summary
+    return Adherence(goal, first, last, len(valid), known, share, verdict, why, most_share)
 
 
 def lately(
-    goals: Iterable[Goal],
-    days: Rows,
-    today: date,
-    recogniser: Recogniser,
-    withheld_from: date | None = None,
+    goals: Iterable[Goal], days: Rows, today: date, recogniser: Recogniser
 ) -> list[Adherence]:
     """Today's goals over the last seven whole days."""
     first = today - timedelta(7)
-    return [
-        assess(goal, days, first, today, recogniser, withheld_from)
-        for goal in goals
-        if goal.holds_on(today)
-    ]
+    return [assess(goal, days, first, today, recogniser) for goal in goals if goal.holds_on(today)]
+
+
+def dates_judged(goals: Iterable[Goal], today: date) -> tuple[date, date]:
+    """The first and last date that any week of these goals can hold."""
+    return min((goal.start for goal in goals), default=today) - timedelta(6), today
 
 
 def by_week(
-    goal: Goal,
-    days: Rows,
-    today: date,
-    recogniser: Recogniser,
-    count: int,
-    withheld_from: date | None = None,
+    goal: Goal, days: Rows, today: date, recogniser: Recogniser, count: int
 ) -> list[Adherence]:
     """A goal's latest Monday-to-Sunday weeks, oldest first."""
     latest = unit_bounds(min(goal.end or today, today), "week")[0]
     mondays = [latest - timedelta(weeks=back) for back in reversed(range(count))]
     return [
-        assess(goal, days, monday, today, recogniser, withheld_from)
+        assess(goal, days, monday, today, recogniser)
         for monday in mondays
         if min(monday + timedelta(6), today) >= goal.start
     ]

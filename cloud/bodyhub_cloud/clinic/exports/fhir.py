@@ -101,7 +101,7 @@ class Observer:
     def of_days(self, days: Rows) -> Iterator[Resource]:
         """Valid days only: a receiver would take a part of a day for the whole."""
         for index in np.flatnonzero(days["valid"]).tolist():
-            day, gaps = days[index], _gaps(days[index : index + 1])
+            day, gaps = days[index], _bounding(days[index : index + 1])
             when = self._period(*day_bounds_us(date_of_key(day["time_us"]), self.patient.time_zone))
             worn = {
                 "code": {"coding": [{"system": _GUIDE_CODES, "code": "DeviceActivePercentage"}]},
@@ -136,7 +136,7 @@ class Observer:
         minutes = trends.mvpa_minutes(week)
         active, when = minutes[minutes >= ACTIVE_DAY_MINUTES], {"effectiveDateTime": str(sunday)}
         undecided = trends.summarise(week, sunday - timedelta(6), sunday).guideline_reason
-        gaps = _gaps(week, anyway=bool(undecided))
+        gaps = _bounding(week, anyway=bool(undecided))
         yield from self._measured(DAYS_A_WEEK, len(active), when, gaps)
         if len(active) and not gaps:  # time not seen could move a mean either way
             yield from self._measured(MINUTES_A_DAY, active.mean(), when)
@@ -167,14 +167,18 @@ class Observer:
         measure: Measure,
         value: float | None,
         when: Resource,
-        gaps: str | None = None,
+        gaps: unseen.Gaps | None = None,
         **more: object,
     ) -> Iterator[Resource]:
         """One observation, or none for an unknown value. With `gaps`, it is a lower bound."""
         if value is not None and math.isfinite(value):
             quantity = _quantity(value, measure.ucum)
             if gaps:
-                quantity["comparator"], more["note"] = ">=", [{"text": gaps}]
+                quantity["comparator"], more["note"] = (
+                    ">=",
+                    [{"text": f"A lower bound: {gaps.words}."}],
+                )
+                more["status"] = "preliminary" if gaps.awaited_s else "final"
             yield self._observation(measure, when, valueQuantity=quantity, **more)
 
     def _observation(self, measure: Measure, when: Resource, **more: object) -> Resource:
@@ -213,11 +217,9 @@ class Observer:
         return {"meta": {"security": [_TEST_DATA]}} if self.patient.simulated else {}
 
 
-def _gaps(days: Rows, *, anyway: bool = False) -> str | None:
-    """A note, if the totals of these days are lower bounds."""
-    if not anyway and not unseen.understates(days):
-        return None
-    return f"A lower bound: {unseen.seconds(days).mean() / 60:.0f} waking minutes a day not seen."
+def _bounding(days: Rows, *, anyway: bool = False) -> unseen.Gaps | None:
+    """The gaps of these days, if they make the totals lower bounds."""
+    return unseen.Gaps.of(days) if anyway or unseen.understates(days) else None
 
 
 def _entry(resource: Resource) -> Resource:

@@ -1,6 +1,7 @@
 """The activity log's rows as plain values, for JSON and CSV. What is unknown becomes None."""
 
 import math
+from collections.abc import Iterator
 from datetime import date, datetime
 from typing import Any, Literal
 
@@ -9,19 +10,24 @@ from pydantic import BaseModel, Field, create_model
 
 from bodyhub_cloud.analysis.log_rows import CODED, INTENSITY_COLUMNS, SESSION_COLUMNS, Rows
 from bodyhub_cloud.analysis.profile import unseen
+from bodyhub_cloud.clinic.care import completeness
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.formats import iso_utc
 from bodyhub_cloud.storage.log import Series, columns
+from bodyhub_cloud.storage.log.reading import pieces
+from bodyhub_cloud.storage.stores import Stores
 
-_FLAGS = ("valid",)
+_FLAGS = ("valid", "withheld")
 _UNKNOWN_UNLESS_WORN = {*INTENSITY_COLUMNS.values(), *SESSION_COLUMNS.values()}  # of a day
 _NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": "", "sources": ""}
 _MEANINGS = {
     "sources": "The `source` of each assignment and import that it rests on, as `3+12`.",
     "mass_kg": "What the energy was worked out for, which a later correction may not have reached.",
-    "unseen_s": "Waking time with no usable reading, which will not get one. Null before a "
+    "unseen_s": "Waking time with no usable reading, and none awaited. Null before a "
     "reprocess on days that the first release stored.",
     "long_unseen_s": "The part of it in gaps of 15 minutes or more.",
-    "awaited_s": "Waking time whose data may still come, the rest of today included.",
+    "awaited_s": "Waking time whose data may still come. The rest of today is in neither.",
+    "withheld": "Whether what is awaited needs a kit's confirmation, since a restore.",
 }
 
 
@@ -30,9 +36,17 @@ def field_names(series: Series) -> list[str]:
     return [first, *(name.removesuffix("_us") for name in columns.value_names(_shown(series)))]
 
 
-def to_records(series: Series, rows: Rows, horizon: unseen.Horizon) -> list[dict[str, Any]]:
+def read(stores: Stores, series: Series, patient_id: str, span: spans.Span) -> Iterator[Rows]:
+    """The rows for `to_records`, in pieces."""
+    found = pieces(stores.log, series, patient_id, *span)
+    if series is not Series.DAYS:
+        return found
+    with stores.database.read() as db:
+        return map(completeness.horizon(db, patient_id).show, found)
+
+
+def to_records(series: Series, rows: Rows) -> list[dict[str, Any]]:
     if series is Series.DAYS:
-        rows = unseen.set_awaited_apart(rows, horizon)
         times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "D")
     else:
         times = np.datetime_as_string(rows["time_us"].astype("M8[us]"), "s", "UTC")

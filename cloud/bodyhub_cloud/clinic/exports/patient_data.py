@@ -7,6 +7,8 @@ from typing import Any
 from sqlalchemy import Connection, MetaData, select, tuple_
 
 from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.clinic.care import completeness
+from bodyhub_cloud.core.clock import FOREVER_US
 from bodyhub_cloud.storage.raw.batches import FILED
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.sql.database import Database
@@ -41,7 +43,12 @@ def records(db: Connection, patient_id: str) -> dict[str, list[dict[str, Any]]]:
     own["calibrations"] = columns["calibrations"].name.in_(
         select(columns["patients"].calibration).where(own["patients"])
     )
-    return {name: _rows(db, found, name, condition) for name, condition in own.items()}
+    rows = {name: _rows(db, found, name, condition) for name, condition in own.items()}
+    rows["sensor_losses"] = [
+        {"sensor_id": use.sensor_id, "start_us": span[0], "end_us": span[1], "cause": cause}
+        for use, span, cause in completeness.lost(db, patient_id, (0, FOREVER_US))
+    ]
+    return rows
 
 
 def batches(database: Database, assignment: Assignment) -> Iterator[bytes]:

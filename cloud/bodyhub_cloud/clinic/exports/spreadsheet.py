@@ -5,10 +5,8 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.clinic.exports import log_values
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.log.reading import pieces
 from bodyhub_cloud.storage.stores import Stores
 
 _BYTE_ORDER_MARK = "\ufeff"  # without it, Excel reads UTF-8 as a Western code page
@@ -41,12 +39,10 @@ def write_series(
     stores: Stores, series: Series, patient_id: str, span: tuple[int, int], /, **leading: object
 ) -> Iterator[bytes]:
     """A span of the log, with the API's field names, after the `leading` columns."""
-    with stores.database.read() as db:
-        horizon = completeness.horizon(db, patient_id)
     records = (
         (*leading.values(), *record.values())
-        for piece in pieces(stores.log, series, patient_id, *span)
-        for record in log_values.to_records(series, piece, horizon)
+        for piece in log_values.read(stores, series, patient_id, span)
+        for record in log_values.to_records(series, piece)
     )
     return write([*leading, *log_values.field_names(series)], records)
 

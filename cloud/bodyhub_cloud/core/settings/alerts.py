@@ -82,6 +82,7 @@ class AlertSettings(EnvironmentSettings):
     alert_backlog_s: PositiveFloat = 15 * 60
     alert_pipeline_s: PositiveFloat = 5 * 60
     alert_battery_percent: int = Field(15, ge=0, le=80)
+    alert_memory_percent: int = Field(75, ge=10, le=100)
     alert_disk_mb: float = Field(200, ge=0)
 
     public_url: Annotated[str, AfterValidator(_check_url)] | None = None

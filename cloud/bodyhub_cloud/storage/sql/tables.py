@@ -294,6 +294,15 @@ sensor_units = Table(
     required("hardware_id", Text),
 )
 
+sensor_losses = Table(
+    "sensor_losses",
+    metadata,
+    Column("sensor_id", Integer, ForeignKey("sensors.id"), primary_key=True),
+    Column("start_us", BigInteger, primary_key=True),
+    required("end_us", BigInteger),
+    required("cause", Text),
+)
+
 gateway_status = Table(
     "gateway_status",
     metadata,

@@ -6,12 +6,11 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from bodyhub_cloud.clinic import confirmation, patients
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts.roles import Role, Scope
-from bodyhub_cloud.clinic.care import adherence, goals, notes
+from bodyhub_cloud.clinic.care import adherence, completeness, goals, notes
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.errors import ForbiddenError
@@ -89,13 +88,14 @@ def read_adherence(
     with ctx.read() as db:
         today = local_date(now_us(), patients.get(db, patient_id).time_zone)
         prescribed = goals.load(db, [patient_id])[patient_id]
-        withheld_from = confirmation.withheld_from(db, [patient_id]).get(patient_id)
-    days = ctx.stores.log.read(Series.DAYS, patient_id)
+    days = completeness.read_days(
+        ctx.stores, patient_id, *adherence.dates_judged(prescribed, today)
+    )
     return window.page(
         [
             AdherenceOut.model_validate(week)
             for goal in prescribed
-            for week in adherence.by_week(goal, days, today, ctx.recogniser, weeks, withheld_from)
+            for week in adherence.by_week(goal, days, today, ctx.recogniser, weeks)
         ]
     )
 

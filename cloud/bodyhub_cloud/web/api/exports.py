@@ -11,6 +11,7 @@ from fastapi.responses import StreamingResponse
 from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.clinic.exports import archive, fhir, spreadsheet
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us
@@ -97,7 +98,7 @@ def _observe_activity(
     ctx: Context, patient: Patient, first: date, last: date
 ) -> Iterator[fhir.Resource]:
     observer, log = fhir.Observer(patient), ctx.stores.log
-    days = log.read(Series.DAYS, patient.id, *date_span(first - timedelta(6), last))
+    days = completeness.read_days(ctx.stores, patient.id, first - timedelta(6), last)
     yield from observer.of_days(between(days, *date_span(first, last)))
     for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
         if day.isoweekday() == 7:

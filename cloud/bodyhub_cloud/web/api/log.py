@@ -1,18 +1,15 @@
 """A patient's activity log: epochs, minutes and days."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
-import numpy as np
 from fastapi import Query, Response
 
-from bodyhub_cloud.analysis.log_rows import blank
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.clinic.exports import log_values
 from bodyhub_cloud.core.clock import FOREVER_US, to_us
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.log.reading import date_span, pieces
+from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, Moment
@@ -62,14 +59,11 @@ def read_days(
 def _page(
     ctx: Context, series: Series, patient_id: str, span: tuple[int, int], limit: int
 ) -> Response:
-    with ctx.read() as db:
-        horizon = completeness.horizon(db, patient_id)
-    found = blank(series.dtype, 0)
-    for piece in pieces(ctx.stores.log, series, patient_id, *span):
-        found = np.concatenate([found, piece])
-        if len(found) > limit:
+    items: list[dict[str, Any]] = []
+    for piece in log_values.read(ctx.stores, series, patient_id, span):
+        items += log_values.to_records(series, piece[: limit + 1 - len(items)])
+        if len(items) > limit:
             break
-    items = log_values.to_records(series, found[: limit + 1], horizon)
     following = items.pop()[log_values.field_names(series)[0]] if len(items) > limit else None
     page = {"items": items, "next": following and address_with(ctx.request, start=following)}
     return Response(msgspec.json.encode(page), media_type="application/json")

@@ -106,6 +106,8 @@ class ListedPatient(PatientOut):
     attention: list[Reason] = Field(description="The open alerts, gravest first.")
     awaits_kit: bool
     daily_steps: float | None = Field(description="The mean valid day of the last seven.")
+    at_least: bool = Field(description="Whether gaps make `daily_steps` a lower bound.")
+    whereabouts: list[str] = Field(description="Of sensors that log, and are away or behind.")
     steps_trend: list[float | None] = Field(description="The last 14 whole days, where valid.")
     progress: list[AdherenceOut] = Field(description="Today's goals over the last seven days.")
 
@@ -255,6 +257,8 @@ def _listed(overview: caseload.Overview) -> ListedPatient:
         ],
         awaits_kit=entry.awaits_kit,
         daily_steps=overview.week.daily["steps"],
+        at_least=overview.week.at_least,
+        whereabouts=overview.whereabouts,
         steps_trend=[known(day["steps"]) if day.valid else None for day in overview.trend],
         progress=[AdherenceOut.model_validate(each) for each in overview.progress],
     )

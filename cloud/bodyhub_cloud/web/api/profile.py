@@ -9,19 +9,20 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 
 from bodyhub_cloud.analysis.profile import trends
-from bodyhub_cloud.clinic import confirmation, patients
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts.roles import Scope
-from bodyhub_cloud.clinic.care.adherence import allowing_for_withheld
+from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.core.clock import now_us, to_datetime
 from bodyhub_cloud.core.errors import InvalidError
-from bodyhub_cloud.core.local_days import local_date
+from bodyhub_cloud.core.local_days import date_of_key, local_date
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.log.reading import date_span
+from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.web.http.access import Anyone, allow, api_router
-from bodyhub_cloud.web.http.context import Context, Ctx
+from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import FirstDate, LastDate, date_range
 from bodyhub_cloud.web.http.paging import Page, Paging
-from bodyhub_cloud.web.views import bouts, explanations
+from bodyhub_cloud.web.views import bouts, explanations, whereabouts
+from bodyhub_shared.placements import Placement
 
 router = api_router("Activity")
 MAX_BOUT_DAYS = 31
@@ -40,15 +41,16 @@ class SummaryOut(BaseModel):
     who_minutes: float | None = Field(description="The same, a vigorous minute counting twice.")
     weekly_who_minutes: float | None = Field(description="Seven times the mean valid day's.")
     guideline: trends.Guideline
-    guideline_reason: str | None = Field(description="Why it is unknown, if for time not seen.")
+    guideline_reason: str | None = Field(description="Why it is unknown: time not seen or awaited.")
     at_least: bool = Field(description="Whether time not seen makes the totals lower bounds.")
+    awaited_s: float = Field(description="Waking time that the guideline waits for, in all.")
 
     @classmethod
     def of(cls, summary: trends.Summary) -> "SummaryOut":
         values = asdict(summary)
         for name in ("activity_share", "intensity_share"):
             values[name] = {word.label: round(share, 4) for word, share in values[name].items()}
-        return cls(**values)
+        return cls(**values, awaited_s=summary.gaps.awaited_s)
 
 
 class BoutOut(BaseModel):
@@ -71,6 +73,15 @@ class BoutOut(BaseModel):
         }
         times = {"start": to_datetime(bout.start_us), "minutes": bout.minutes}
         return cls.model_validate({**asdict(bout), **labels, **times, "kind": listed.kind})
+
+
+class LossOut(BaseModel):
+    start: datetime
+    end: datetime
+    source: int = Field(description="That of the sensor's assignment.")
+    placement: Placement
+    cause: str = Field(description="As the gateway names it, such as `memory_full`.")
+    text: str
 
 
 class MethodOut(BaseModel):
@@ -102,8 +113,8 @@ def read_summary(
     with ctx.read() as db:
         yesterday = local_date(now_us(), patients.get(db, patient_id).time_zone) - timedelta(1)
     first, last = date_range(start, end, yesterday, 7)
-    days = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(first, last))
-    return _shown(ctx, patient_id, [trends.summarise(days, first, last)])[0]
+    days = completeness.read_days(ctx.stores, patient_id, first, last)
+    return SummaryOut.of(trends.summarise(days, first, last))
 
 
 @router.get("/patients/{patient_id}/summaries")
@@ -119,14 +130,36 @@ def list_summaries(
     """The profile of each calendar week, month or year that has data, oldest first."""
     first = start and trends.unit_bounds(start, unit)[0]
     last = end and trends.unit_bounds(end, unit)[1]
-    days = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(first, last))
-    return window.page(_shown(ctx, patient_id, trends.summarise_by(days, unit)))
-
-
-def _shown(ctx: Context, patient_id: str, summaries: list[trends.Summary]) -> list[SummaryOut]:
     with ctx.read() as db:
-        withheld_from = confirmation.withheld_from(db, [patient_id]).get(patient_id)
-    return [SummaryOut.of(allowing_for_withheld(each, withheld_from)) for each in summaries]
+        horizon = completeness.horizon(db, patient_id)
+    days = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(first, last))
+    ranges = sorted({trends.unit_bounds(date_of_key(key), unit) for key in days["time_us"]})
+    shown = horizon.show(days, (ranges[0][0], ranges[-1][1]) if ranges else None)
+    return window.page([SummaryOut.of(trends.summarise(shown, *dates)) for dates in ranges])
+
+
+@router.get("/patients/{patient_id}/losses")
+@allow(Scope.READ_PATIENTS)
+def list_losses(
+    ctx: Ctx, patient_id: str, window: Paging, start: FirstDate = None, end: LastDate = None
+) -> Page[LossOut]:
+    """Times that a logging sensor neither streamed nor kept, with the cause, oldest first."""
+    with ctx.read() as db:
+        span = local_span(start, end, patients.get(db, patient_id).time_zone)
+        found = completeness.lost(db, patient_id, span)
+    return window.page(
+        [
+            LossOut(
+                start=to_datetime(start_us),
+                end=to_datetime(end_us),
+                source=use.sensor_id,
+                placement=use.placement,
+                cause=cause,
+                text=whereabouts.cause(cause),
+            )
+            for use, (start_us, end_us), cause in found
+        ]
+    )
 
 
 @router.get("/patients/{patient_id}/bouts")

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.log_rows import INTENSITY_COLUMNS, Rows, between
+from bodyhub_cloud.analysis.profile.unseen import Horizon
 from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity
-from bodyhub_cloud.core import formats
+from bodyhub_cloud.core import formats, spans
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, to_datetime
 from bodyhub_cloud.core.local_days import day_bounds_us
 from bodyhub_cloud.web.charts import styles
@@ -39,32 +40,39 @@ class Actogram(NamedTuple):
     legend: list[tuple[str, str]]
 
 
-def draw(
-    minutes: Rows, days: Sequence[Period], zone: str, now_us: int, colouring: Colouring
-) -> Actogram:
-    rows = [_row(minutes, period, zone, now_us, colouring) for period in days]
+def draw(minutes: Rows, days: Sequence[Period], horizon: Horizon, colouring: Colouring) -> Actogram:
+    rows = [_row(minutes, period, horizon, colouring) for period in days]
     axis = Plot("The hours of the day", (0, DAY_US))
     for hour in range(0, 25, 3):
         style = {0: "at-start", 24: "at-end"}.get(hour, "minor" if hour % 2 else "")
         axis.tick(hour * HOUR_US, f"{hour:02}:00", style)
     if colouring is Colouring.ACTIVITY:
-        return Actogram(rows, axis, styles.activity_legend(np.unique(minutes["activity"]).tolist()))
-    legend = [
-        *styles.legend(LEVELS),
-        ("rest", "Lying"),
-        *styles.activity_legend([Activity.UNKNOWN]),
-    ]
+        legend = styles.activity_legend(np.unique(minutes["activity"]).tolist())
+    else:
+        unknown = styles.activity_legend([Activity.UNKNOWN])
+        legend = [*styles.legend(LEVELS), ("rest", "Lying"), *unknown]
+    if any(box.style == styles.AWAITED[0] for row in rows for box in row.plot.shades):
+        legend.append(styles.AWAITED)
     return Actogram(rows, axis, legend)
 
 
-def _row(minutes: Rows, period: Period, zone: str, now_us: int, colouring: Colouring) -> Row:
+def _row(minutes: Rows, period: Period, horizon: Horizon, colouring: Colouring) -> Row:
+    zone, now_us = horizon.zone, horizon.time_us
     start_us, end_us = day_bounds_us(period.first, zone)
     own = _by_the_clock(between(minutes, start_us, end_us), period.first, zone)
     elapsed_us = DAY_US if now_us >= end_us else _clock_us(now_us, zone) * (now_us >= start_us)
     worn = formats.duration(period["wear_s"])
     plot = Plot(f"{period.title}: " + (f"worn {worn}" if len(own) else "no data"), (0, DAY_US))
-    for gap in gaps(own["time_us"], 0, elapsed_us):
+    awaited = [
+        (_clock_us(first_us, zone), DAY_US if last_us == end_us else _clock_us(last_us, zone))
+        for first_us, last_us in spans.within(horizon.awaited, (start_us, end_us))
+    ]
+    missing = gaps(own["time_us"], 0, elapsed_us)
+    unseen = spans.subtract(missing, awaited)
+    for gap in unseen:
         plot.shade(*gap, styles.NO_DATA[0])
+    for gap in spans.subtract(missing, unseen):
+        plot.shade(*gap, styles.AWAITED[0])
     plot.shade(elapsed_us, DAY_US, "future")
     for start, end, code in sorted(runs(own["time_us"], own["activity"]), key=lambda run: run[2]):
         activity = Activity(code)

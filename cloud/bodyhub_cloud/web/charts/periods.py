@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from bodyhub_cloud.core.local_days import date_key_us
 from bodyhub_cloud.storage.log.reading import date_span
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Period:
     """A day's own figures, or those of a week's mean valid day, by DAY column."""
 
@@ -24,7 +25,17 @@ class Period:
     days_with_data: int
     valid_days: int
     figures: Mapping[str, float | None]
-    at_least: bool = False  # so much was not seen that its totals are lower bounds
+    rows: Rows  # its days
+
+    @cached_property
+    def at_least(self) -> bool:
+        """Whether it has such gaps that its totals are lower bounds."""
+        counted = self.rows if self.first == self.last else self.rows[self.rows["valid"] > 0]
+        return bool(self.days_with_data) and unseen.understates(counted)
+
+    @cached_property
+    def gaps(self) -> unseen.Gaps:
+        return unseen.Gaps.of(self.rows)
 
     def __getitem__(self, name: str) -> float:
         """NaN where it is unknown."""
@@ -53,6 +64,8 @@ class Period:
 
     @property
     def caution(self) -> str:
+        if self.gaps.awaited_s:
+            return "Data withheld" if self.gaps.withheld else "Data awaited"
         if not self.days_with_data:
             return "No data"
         if self.first != self.last:
@@ -66,16 +79,15 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
     own = between(days, *date_span(first, last))
     names = own.dtype.names or ()
     rows = {row[0]: dict(zip(names, row, strict=True)) for row in own.tolist()}
-    short = set(own["time_us"][unseen.room_minutes(own) >= unseen.LONG_GAP_MINUTES].tolist())
     periods = []
     for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
-        row = rows.get(date_key_us(day))
+        row, alone = rows.get(date_key_us(day)), between(own, *date_span(day, day))
         if not row or row["no_data_s"] == row["length_s"]:
-            periods.append(Period(day, day, 0, 0, {}))
+            periods.append(Period(day, day, 0, 0, {}, alone))
             continue
         if not row["wear_s"]:  # no time at any intensity was seen, which is not the same as none
             row |= dict.fromkeys(INTENSITY_COLUMNS.values())
-        periods.append(Period(day, day, 1, row["valid"], row, row["time_us"] in short))
+        periods.append(Period(day, day, 1, row["valid"], row, alone))
     return periods
 
 
@@ -94,7 +106,6 @@ def by_week(days: Rows, first: date, last: date) -> list[Period]:
         pairs = zip(total(np.where(counted, own[name], 0.0)), total(counted), strict=True)
         means[name] = [sum_ / count if count else None for sum_, count in pairs]
     with_data, valid_days = total(own["no_data_s"] < own["length_s"]), total(valid)
-    room = total(np.where(valid, unseen.room_minutes(own), 0.0))
     return [
         Period(
             start,
@@ -102,7 +113,7 @@ def by_week(days: Rows, first: date, last: date) -> list[Period]:
             int(with_data[index]),
             int(valid_days[index]),
             {name: values[index] for name, values in means.items()},
-            room[index] >= unseen.LONG_GAP_MINUTES * max(valid_days[index], 1),
+            own[slice(*week.searchsorted((index, index + 1)))],
         )
         for index, start in enumerate(starts)
     ]

@@ -6,6 +6,7 @@ from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES, Activity, Intensity
 
 NO_DATA = ("no-data", "No data")
+AWAITED = ("awaited", "Awaited")
 # The order of stacks and legends: movement, stillness, then what says nothing of either.
 ACTIVITIES = (
     *(activity for activity in Activity if activity >= Activity.WALKING),

@@ -1,7 +1,7 @@
 """A day, minute by minute: activity, intensity and heart rate on one axis of true time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ import numpy as np
 from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.arrays import known_mean, stretches
 from bodyhub_cloud.analysis.log_rows import Ints, Rows, between
+from bodyhub_cloud.analysis.profile.unseen import Horizon
 from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity, Intensity
-from bodyhub_cloud.core import formats
+from bodyhub_cloud.core import formats, spans
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us, local_time_us
 from bodyhub_cloud.web.charts import styles
@@ -26,11 +27,17 @@ class Timeline(NamedTuple):
     heart_rate: Plot | None
     legend: list[tuple[str, str]]
     has_data: bool
+    lost: list[tuple[spans.Span, str]]  # the gaps whose cause is known
 
 
 def draw(
-    minutes: Rows, day: date, zone: str, now_us: int, hours: tuple[int, int] = (0, 24)
+    minutes: Rows,
+    day: date,
+    horizon: Horizon,
+    hours: tuple[int, int] = (0, 24),
+    losses: Sequence[tuple[spans.Span, str]] = (),
 ) -> Timeline:
+    zone, now_us = horizon.zone, horizon.time_us
     span = (_hour_us(day, hours[0], zone), _hour_us(day, hours[1], zone))
     if span[0] == span[1]:  # a date that the zone left out
         span = (span[0], span[0] + MINUTE_US)
@@ -51,15 +58,26 @@ def draw(
             intensity.tip(start_us, end_us, _tip(vocabulary.words(level), start_us, end_us, zone))
     heart_rate = _heart_rate(minutes, span, zone, title)
     plots = [activity, intensity, *filter(None, [heart_rate])]
+    missing = gaps(minutes["time_us"], span[0], min(span[1], now_us))
+    unseen, lost = spans.subtract(missing, horizon.awaited), []
+    drawn = [(gap, *styles.AWAITED) for gap in spans.subtract(missing, unseen)]
+    for loss, cause in losses:
+        lost += [(gap, cause) for gap in spans.within(unseen, loss)]
+        unseen = spans.subtract(unseen, [loss])
+    drawn += [(gap, styles.NO_DATA[0], f"Not seen. {cause}") for gap, cause in lost]
+    drawn += [(gap, *styles.NO_DATA) for gap in unseen]
     for plot in plots:
-        for start_us, end_us in gaps(minutes["time_us"], span[0], min(span[1], now_us)):
-            plot.shade(start_us, end_us, styles.NO_DATA[0])
-            plot.tip(start_us, end_us, _tip(styles.NO_DATA[1], start_us, end_us, zone))
+        for gap, style, text in drawn:
+            plot.shade(*gap, style)
+            plot.tip(*gap, _tip(text, *gap, zone))
         plot.shade(now_us, span[1], "future")
         plot.event(now_us, "Now" if plot is activity else "", "minor")
     _hour_ticks(plots[-1], day, hours, zone)
     legend = styles.activity_legend(minutes["activity"].tolist())
-    return Timeline(activity, intensity, heart_rate, legend, bool(len(minutes)))
+    if spans.within(horizon.awaited, (span[0], min(span[1], now_us))):
+        legend.append(styles.AWAITED)
+    told = sorted((gap, cause) for gap, cause in lost if gap[1] - gap[0] >= MINUTE_US)
+    return Timeline(activity, intensity, heart_rate, legend, bool(len(minutes)), told)
 
 
 def runs(time_us: Ints, codes: Ints) -> Iterator[tuple[int, int, int]]:

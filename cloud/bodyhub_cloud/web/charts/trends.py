@@ -220,6 +220,8 @@ def steps_spark(periods: Sequence[Period]) -> Plot:
 
 
 def _gap_style(period: Period) -> str:
+    if period.gaps.awaited_s:
+        return styles.AWAITED[0]
     mostly_off = period["non_wear_s"] > max(period["no_data_s"], period["wear_s"])
     return f"{styles.style(Activity.NON_WEAR)} faint" if mostly_off else styles.NO_DATA[0]
 

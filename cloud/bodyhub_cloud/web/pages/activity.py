@@ -15,14 +15,14 @@ from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import date_of_key
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span, local_span
-from bodyhub_cloud.web.charts import actogram, timeline
+from bodyhub_cloud.web.charts import actogram
 from bodyhub_cloud.web.charts.periods import by_day, by_week
 from bodyhub_cloud.web.charts.trends import Trends
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import OptionalDate
 from bodyhub_cloud.web.pages import live_day
-from bodyhub_cloud.web.pages.patient_frame import Case, load_case, render_case
+from bodyhub_cloud.web.pages.patient_frame import Case, load_case, read_days, render_case
 from bodyhub_cloud.web.views import bouts, explanations
 
 router = page_router()
@@ -75,9 +75,10 @@ class Steps(NamedTuple):
 @allow(Scope.READ_PATIENTS)
 def view_overview(ctx: Ctx, patient_id: str) -> Response:
     case = load_case(ctx, patient_id)
-    day, days, zone = case.latest_day, case.recent_days, case.patient.time_zone
+    day = case.latest_day
     last = min(day, case.yesterday)
-    minutes, period = live_day.read(ctx, case, day, days)
+    days = case.horizon.show(case.recent_days, (last - timedelta(29), case.today))
+    minutes, period = live_day.read(ctx, case, day, case.recent_days)
     with ctx.read() as db:
         written = notes.of_patient(db, patient_id)
     return render_case(
@@ -89,8 +90,8 @@ def view_overview(ctx: Ctx, patient_id: str) -> Response:
             case.patient, by_day(days, last - timedelta(OVERVIEW_DAYS - 1), last), case.goals
         ),
         day=period,
-        timeline=timeline.draw(minutes, day, zone, now_us()),
-        progress=adherence.lately(case.goals, days, case.today, ctx.recogniser, case.withheld_from),
+        timeline=live_day.draw(ctx, case, day, minutes),
+        progress=adherence.lately(case.goals, days, case.today, ctx.recogniser),
         month=trends.summarise(days, last - timedelta(29), last),
         notes=written[:1],
     )
@@ -106,7 +107,7 @@ def view_day(
 ) -> Response:
     case = load_case(ctx, patient_id)
     day, zone = day or case.latest_day, case.patient.time_zone
-    stored = _read_days(ctx, case, day, day)
+    stored = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(day, day))
     minutes, period = live_day.read(ctx, case, day, stored)
     own = between(minutes, *local_span(day, day, zone))
     return render_case(
@@ -119,7 +120,7 @@ def view_day(
         part=part,
         parts=list(Part),
         steps=Steps.around(day, 1, case.today),
-        timeline=timeline.draw(minutes, day, zone, now_us(), part.hours),
+        timeline=live_day.draw(ctx, case, day, minutes, part.hours),
         bouts=bouts.list_bouts(minutes, day, day, zone),
         still_to_come_s=max(local_span(day, day, zone)[1] - now_us(), 0) / 1e6,
     )
@@ -137,14 +138,14 @@ def view_actogram(
     case = load_case(ctx, patient_id)
     last, zone = last or case.latest_day, case.patient.time_zone
     first = last - timedelta(7 * weeks - 1)
-    days = _read_days(ctx, case, first, last)
+    days = read_days(ctx, case, first, last)
     minutes = ctx.stores.log.read(Series.MINUTES, patient_id, *local_span(first, last, zone))
     return render_case(
         ctx,
         case,
         "patient/actogram.html",
         rows=days,
-        actogram=actogram.draw(minutes, by_day(days, first, last), zone, now_us(), by),
+        actogram=actogram.draw(minutes, by_day(days, first, last), case.horizon, by),
         first=first,
         last=last,
         weeks=weeks,
@@ -162,7 +163,7 @@ def view_trends(
     last = _last_whole_day(case, last)
     first = last - timedelta(span.days - 1)
     earliest = first if span is Span.YEAR else first - timedelta(span.days)  # to compare with
-    days = _read_days(ctx, case, earliest, last)
+    days = read_days(ctx, case, earliest, last)
     periods = (by_week if span is Span.YEAR else by_day)(days, first, last)
     return render_case(
         ctx,
@@ -183,7 +184,7 @@ def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Respons
     case = load_case(ctx, patient_id)
     last, length = _last_whole_day(case, last), 7 * REPORT_WEEKS
     first = last - timedelta(length - 1)
-    days = _read_days(ctx, case, first - timedelta(length), last)
+    days = read_days(ctx, case, first - timedelta(length), last)
     starts = [first + timedelta(weeks=week) for week in range(REPORT_WEEKS)]
     with ctx.read() as db:
         calibration = explanations.calibrations(db)[case.patient.calibration]
@@ -195,10 +196,7 @@ def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Respons
         **_summaries(case, days, last, length),
         trends=Trends(case.patient, by_day(days, first, last), case.goals),
         adherence=[
-            [
-                adherence.assess(goal, days, start, case.today, ctx.recogniser, case.withheld_from)
-                for start in starts
-            ]
+            [adherence.assess(goal, days, start, case.today, ctx.recogniser) for start in starts]
             for goal in case.goals
             if goal.holds_on(last)
         ],
@@ -211,10 +209,6 @@ def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Respons
 def _last_whole_day(case: Case, wanted: date | None) -> date:
     """Today is left out of trends and means, where a morning would pass for a poor day."""
     return min(wanted or case.latest_day, case.yesterday)
-
-
-def _read_days(ctx: Context, case: Case, first: date, last: date) -> Rows:
-    return ctx.stores.log.read(Series.DAYS, case.patient.id, *date_span(first, last))
 
 
 def _epochs_expired(ctx: Context, case: Case, days: Rows) -> bool:
@@ -234,7 +228,7 @@ def _summaries(case: Case, days: Rows, last: date, length: int) -> dict[str, Any
     comparable = min(now.valid_days, before.valid_days) >= trends.VALID_DAYS_PER_WEEK
     comparable &= not (now.at_least or before.at_least)  # lower bounds show no direction
     return {
-        "summary": adherence.allowing_for_withheld(now, case.withheld_from),
+        "summary": now,
         "before": before if comparable else None,
         "length": length,
         "energy_note": case.energy_note(days, now.first, now.last),

@@ -189,7 +189,9 @@ def _sensor_charts(axis: Axis, history: Sequence[Report], name: str) -> dict[str
         if report.online and sensor.id == name
     }
     battery = {seen_us: sensor.battery_percent for seen_us, sensor in beats.items()}
+    used = {t: sensor.memory.used_percent for t, sensor in beats.items() if sensor.memory}
     return {
+        "memory": plot(axis, used, "{:.0f}%".format, 100),
         "link": strip(axis, {t: sensor.link == "streaming" for t, sensor in beats.items()}),
         "battery": plot(axis, battery, "{:.0f}%".format, 100),
     }

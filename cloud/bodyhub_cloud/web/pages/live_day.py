@@ -4,17 +4,17 @@ from datetime import date
 
 from bodyhub_cloud.analysis import log_rows
 from bodyhub_cloud.analysis.log_rows import Rows
-from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.profile.days import profile_day
 from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.care import completeness
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.pipeline.stages.rolling_up import reroll
 from bodyhub_cloud.storage.log.reading import local_span
+from bodyhub_cloud.web.charts import timeline
 from bodyhub_cloud.web.charts.periods import Period, by_day
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.pages.patient_frame import Case
-from bodyhub_cloud.web.views import bouts
+from bodyhub_cloud.web.views import bouts, whereabouts
 
 LONGEST_TAIL_US = HOUR_US
 
@@ -33,6 +33,13 @@ def read(ctx: Context, case: Case, day: date, stored_days: Rows) -> tuple[Rows, 
         if facts and len(tail := reroll(log, patient.id, facts, (start_us, end_us))[1]):
             minutes = log_rows.overlay(minutes, tail)
             days = profile_day(minutes, day, facts)
+    return minutes, by_day(case.horizon.show(days, (day, day), minutes), day, day)[0]
+
+
+def draw(
+    ctx: Context, case: Case, day: date, minutes: Rows, hours: tuple[int, int] = (0, 24)
+) -> timeline.Timeline:
     with ctx.read() as db:
-        horizon = completeness.horizon(db, patient.id)
-    return minutes, by_day(unseen.set_awaited_apart(days, horizon), day, day)[0]
+        found = completeness.lost(db, case.patient.id, local_span(day, day, case.horizon.zone))
+    lost = [(one.span, whereabouts.cause(one.cause)) for one in found]
+    return timeline.draw(minutes, day, case.horizon, hours, lost)

@@ -9,19 +9,21 @@ from fastapi import Response
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
-from bodyhub_cloud.clinic import confirmation, patients
+from bodyhub_cloud.analysis.profile.unseen import Horizon
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts import teams, users
 from bodyhub_cloud.clinic.assignments import Assignment
-from bodyhub_cloud.clinic.care import goals
+from bodyhub_cloud.clinic.care import completeness, goals
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import local_date
+from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.http.rendering import render
-from bodyhub_cloud.web.views import energy_basis, explanations
+from bodyhub_cloud.web.views import energy_basis, explanations, whereabouts
 from bodyhub_cloud.web.views.kit_states import held_by
 
 _LIVE_US = 10 * MINUTE_US
@@ -33,13 +35,18 @@ class Case:
     team: teams.Team | None
     today: date
     last_data_us: int | None
-    recent_days: Rows
+    recent_days: Rows  # as stored
     facts: PatientFacts
     goals: list[goals.Goal]
     alerts: list[register.Alert]  # the open ones
     kit: list[Assignment]
     staff: dict[str, str]  # names by user name
-    withheld_from: date | None  # a kit awaits confirmation since a restore
+    horizon: Horizon
+    whereabouts: list[str]
+
+    @property
+    def withheld_from(self) -> date | None:
+        return self.horizon.withheld_from
 
     @property
     def weights(self) -> tuple[Weight, ...]:
@@ -82,6 +89,7 @@ class Case:
 def load_case(ctx: Context, patient_id: str) -> Case:
     with ctx.read() as db:
         patient = patients.get(db, patient_id)
+        outlook = completeness.load(db, [patient_id], now_us())[patient_id]
         summary = summaries.load(db, [patient_id])[patient_id]
         return Case(
             patient=patient,
@@ -94,8 +102,14 @@ def load_case(ctx: Context, patient_id: str) -> Case:
             alerts=register.open_for_patients(db, [patient_id])[patient_id],
             kit=held_by(db, patient_id),
             staff={user.username: user.name for user in users.find(db)},
-            withheld_from=confirmation.withheld_from(db, [patient_id]).get(patient_id),
+            horizon=outlook.horizon,
+            whereabouts=whereabouts.of_patient(outlook),
         )
+
+
+def read_days(ctx: Context, case: Case, first: date, last: date) -> Rows:
+    stored = ctx.stores.log.read(Series.DAYS, case.patient.id, *date_span(first, last))
+    return case.horizon.show(stored, (first, last))
 
 
 def render_case(

@@ -12,14 +12,13 @@ from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.care import adherence, goals, notes
 from bodyhub_cloud.core.clock import FOREVER_US
-from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.web.charts.trends import steps_spark
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import PageNumber, RowNumber, blank_as_none, time_zones
 from bodyhub_cloud.web.http.paging import turn_to
 from bodyhub_cloud.web.http.rendering import render
-from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
+from bodyhub_cloud.web.pages.patient_frame import load_case, read_days, render_case
 from bodyhub_cloud.web.views import alert_list, caseload, explanations, kit_states
 from bodyhub_shared.placements import Placement
 
@@ -73,8 +72,8 @@ def view_goals_and_notes(ctx: Ctx, patient_id: str) -> Response:
     case = load_case(ctx, patient_id)
     with ctx.read() as db:
         written = notes.of_patient(db, patient_id)
-    days = ctx.stores.log.read(Series.DAYS, patient_id)
-    weeks = (case.today, ctx.recogniser, ADHERENCE_WEEKS, case.withheld_from)
+    days = read_days(ctx, case, *adherence.dates_judged(case.goals, case.today))
+    weeks = (case.today, ctx.recogniser, ADHERENCE_WEEKS)
     judged = [(goal, adherence.by_week(goal, days, *weeks)) for goal in case.goals]
     past = [pair for pair in judged if pair[0].end and pair[0].end < case.today]
     return render_case(

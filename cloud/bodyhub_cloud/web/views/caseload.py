@@ -15,13 +15,14 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.users import User
-from bodyhub_cloud.clinic.care import adherence, goals
+from bodyhub_cloud.clinic.care import adherence, completeness, goals
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.sql.account_tables import team_patients
 from bodyhub_cloud.web.charts.periods import Period, by_day
+from bodyhub_cloud.web.views import whereabouts
 
 TREND_DAYS = 14
 
@@ -54,6 +55,7 @@ class Overview(NamedTuple):
     trend: list[Period]  # the last TREND_DAYS whole days
     week: trends.Summary  # the last seven whole days
     progress: list[adherence.Adherence]
+    whereabouts: list[str]
 
 
 def find(
@@ -95,6 +97,7 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
     """The figures for a page of the list. None of them comes from the activity log."""
     ids = [entry.id for entry in entries]
     found = {patient.id: patient for patient in patients.find(db, ids)}
+    outlooks = completeness.load(db, ids, now_us())
     recent, prescribed, team_of = (
         summaries.load(db, ids),
         goals.load(db, ids),
@@ -103,15 +106,21 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
     overviews = []
     for entry in entries:
         if entry.id in found and entry.id in recent:  # unless erased a moment ago
-            patient, days = found[entry.id], recent[entry.id].days
+            patient, outlook = found[entry.id], outlooks[entry.id]
             today = local_date(now_us(), patient.time_zone)
-            trend = by_day(days, today - timedelta(TREND_DAYS), today - timedelta(1))
-            week = trends.summarise(days, today - timedelta(7), today - timedelta(1))
-            progress = adherence.lately(
-                prescribed[entry.id], days, today, recogniser, entry.withheld_from
+            first, last = today - timedelta(TREND_DAYS), today - timedelta(1)
+            days = outlook.horizon.show(recent[entry.id].days, (first, last))
+            overview = Overview(
+                entry,
+                patient,
+                team_of.get(entry.id),
+                today,
+                trend=by_day(days, first, last),
+                week=trends.summarise(days, today - timedelta(7), last),
+                progress=adherence.lately(prescribed[entry.id], days, today, recogniser),
+                whereabouts=whereabouts.of_patient(outlook),
             )
-            team = team_of.get(entry.id)
-            overviews.append(Overview(entry, patient, team, today, trend, week, progress))
+            overviews.append(overview)
     return overviews
 
 

@@ -12,7 +12,7 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Audience
 from bodyhub_cloud.alerts.register import Search
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.fleet import kits, sensor_quality, units
+from bodyhub_cloud.fleet import kits, memory, sensor_quality, units
 from bodyhub_cloud.fleet.health import Report
 from bodyhub_cloud.fleet.kits import Kit, State
 from bodyhub_cloud.fleet.sensor_quality import Quality
@@ -23,6 +23,7 @@ from bodyhub_cloud.web.views.shapes import (
     GatewayReport,
     Sensor,
     SensorDay,
+    SensorMemory,
     SensorUnit,
     moment,
 )
@@ -100,12 +101,14 @@ def describe(db: Connection, entry: Entry) -> Gateway:
         use = kit.uses.get(name)
         quality = sensor_quality.latest(db, use, now_us()) if use else None
         history = histories[ids[kit.id, name]] if (kit.id, name) in ids else []
+        logged = memory.of_sensor(kit, name, now_us())
         sensor = Sensor(
             id=name,
             assigned_to=use.placement if use else None,
             completeness=quality.completeness if quality else None,
             mounting=_mounting(quality),
             report=reported.get(name),
+            memory=SensorMemory.of(logged) if logged else None,
             units=[
                 SensorUnit(hardware_id=unit.hardware_id, since=to_datetime(unit.since_us))
                 for unit in reversed(history)

@@ -6,13 +6,14 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
-from bodyhub_cloud.clinic import assignments
+from bodyhub_cloud.clinic import assignments, patients
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import now_us, to_datetime
-from bodyhub_cloud.fleet import kits
-from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, sensors_of
+from bodyhub_cloud.fleet import kits, memory
+from bodyhub_cloud.fleet.sensors import sensors_of
 from bodyhub_cloud.storage.sql import sensor_days
-from bodyhub_shared.messages import SensorHealth
+from bodyhub_cloud.web.views import whereabouts
+from bodyhub_cloud.web.views.shapes import SensorMemory
 from bodyhub_shared.placements import Placement
 
 
@@ -33,6 +34,8 @@ class HeldSensor(BaseModel):
     battery_percent: int | None
     worn: bool | None = Field(description="As last known.")
     turned: str | None = Field(description="How it sits, if not as it should. It is corrected for.")
+    memory: SensorMemory | None = Field(description="Null for a sensor that only streams.")
+    whereabouts: str | None = Field(description="The same in words, if it is away or behind.")
 
 
 class HeldKit(BaseModel):
@@ -71,10 +74,9 @@ def every_kit(db: Connection) -> dict[str, dict[str, Placement | None]]:
 def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
     uses, time_us = held_by(db, patient_id), now_us()
     periods = sensor_days.latest_periods(db, [use.id for use in uses])
-    held = []
+    held, zone = [], patients.get(db, patient_id).time_zone
     for kit in kits.kits(db, time_us, {use.gateway_id for use in uses}):
         online, own = kit.is_online(time_us), [use for use in uses if use.gateway_id == kit.id]
-        health = {each.id: each for each in kit.report.health.sensors} if kit.report else {}
         free = _reported_sensors(kit).items()
         held.append(
             HeldKit(
@@ -83,10 +85,7 @@ def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
                 unconfirmed=any(use.unconfirmed_us for use in own),
                 online=online,
                 last_heard=to_datetime(kit.report.seen_us) if kit.report else None,
-                sensors=[
-                    _held(use, health.get(use.sensor_name) if online else None, periods.get(use.id))
-                    for use in own
-                ],
+                sensors=[_held(use, kit, periods.get(use.id), zone, time_us) for use in own],
                 free_sensors={
                     name: where for name, where in free if name not in {u.sensor_name for u in own}
                 },
@@ -95,7 +94,11 @@ def held_kits(db: Connection, patient_id: str) -> list[HeldKit]:
     return held
 
 
-def _held(use: Assignment, health: SensorHealth | None, period: WearPeriod | None) -> HeldSensor:
+def _held(
+    use: Assignment, kit: kits.Kit, period: WearPeriod | None, zone: str, time_us: int
+) -> HeldSensor:
+    health = kit.sensor(use.sensor_name) if kit.is_online(time_us) else None
+    logged = memory.of_sensor(kit, use.sensor_name, time_us)
     return HeldSensor(
         name=use.sensor_name,
         placement=use.placement,
@@ -104,6 +107,8 @@ def _held(use: Assignment, health: SensorHealth | None, period: WearPeriod | Non
         battery_percent=health.battery_percent if health else None,
         worn=period.worn if period else None,
         turned=period.mounting.label if period and period.turned else None,
+        memory=SensorMemory.of(logged) if logged else None,
+        whereabouts=whereabouts.of_sensor(logged, zone, time_us) if logged else None,
     )
 
 
@@ -115,7 +120,7 @@ def _reported_sensors(kit: kits.Kit) -> dict[str, Placement | None]:
 def from_kits(db: Connection, patient_id: str) -> list[Assignment]:
     """A patient's assignments, without those that stand for imported files."""
     uses = assignments.find_assignments(db, patient_ids=[patient_id])
-    return [use for use in uses if use.gateway_id != IMPORT_GATEWAY]
+    return [use for use in uses if not use.is_file]
 
 
 def held_by(db: Connection, patient_id: str) -> list[Assignment]:

@@ -27,5 +27,6 @@ class AdherenceOut(BaseModel, from_attributes=True):
     achieved: float | None = Field(description="As measured, in the target's unit.")
     share: float | None = Field(description="Of the target, allowing for missing days.")
     verdict: adherence.Verdict
+    awaited: bool = Field(description="Unknown until data that may still come has come.")
     withheld: bool = Field(description="Unknown, since its data awaits a kit's confirmation.")
-    reason: str | None = Field(description="Why it is unknown, if that is for time not seen.")
+    reason: str | None = Field(description="Why it is unknown, if for time not seen or awaited.")

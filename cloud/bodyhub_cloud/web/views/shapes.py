@@ -9,6 +9,7 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.fleet.health import Report
+from bodyhub_cloud.fleet.memory import Memory, MemoryState
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US
 
@@ -101,12 +102,36 @@ class SensorUnit(BaseModel):
     since: datetime = Field(description="Its first sample that the gateway knows of.")
 
 
+class SensorMemory(BaseModel):
+    """A logging sensor's own memory. While it is away, this is projected from its last visit."""
+
+    state: MemoryState
+    by_cable: bool = Field(description="It never streams, and is read when it is plugged in.")
+    used_percent: float | None
+    complete_until: datetime | None = Field(description="All before it has reached the gateway.")
+    reached_at: datetime | None = Field(description="When the gateway was last in touch with it.")
+    full_at: datetime | None = Field(description="Unless it is read before.")
+
+    @classmethod
+    def of(cls, found: Memory) -> Self:
+        reported = found.reported
+        return cls(
+            state=found.state,
+            by_cable=reported.by_cable,
+            used_percent=reported.used_percent,
+            complete_until=moment(reported.complete_us),
+            reached_at=moment(reported.reached_us),
+            full_at=moment(reported.full_us),
+        )
+
+
 class Sensor(BaseModel):
     id: str
     assigned_to: Placement | None = Field(description="Where it is to be worn; null if spare.")
     completeness: float | None = Field(description="The share of the last 24 h that has data.")
     mounting: str | None = Field(description="`upright`, or how it is turned; null if unknown.")
     report: SensorReport | None
+    memory: SensorMemory | None = Field(description="Null for a sensor that only streams.")
     units: list[SensorUnit] = Field(description="The hardware behind this id, the present first.")
 
 
