@@ -162,10 +162,7 @@ def _life(kit: Kit, span: spans.Span) -> tuple[list[Stretch], list[spans.Span]]:
     """All that a patient does in a span, and when that is out of the gateway's range."""
     plan = replace(kit.routine, logs=True).plan(span)
     if not kit.routine.logs:
-        outings = [span]
-        for seen in kit.routine.plan(span):
-            outings = [part for one in outings for part in spans.without(one, seen[:2])]
-        return plan, outings
+        return plan, spans.subtract([span], (seen[:2] for seen in kit.routine.plan(span)))
     time_us = now_us()
     backs_us = range(time_us + _OUTING_EVERY_US, span[1], _OUTING_EVERY_US)
     outings = [(back_us - _OUTING_US, back_us) for back_us in backs_us]

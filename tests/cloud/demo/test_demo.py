@@ -85,6 +85,11 @@ def test_the_simulated_clinic_has_a_past_is_live_and_ends_cleanly(tmp_path):
             (active,) = (one["id"] for one in listed if one["name"].endswith("A"))
             steps = [day["steps"] for day in api.get(f"/patients/{active}/days").json()["items"]]
             assert min(steps[:14]) > 1000, "the model recognises the simulated walks"
+            unseen_h = {}
+            for one in listed:
+                days = api.get(f"/patients/{one['id']}/days").json()["items"]
+                unseen_h[one["name"][-1]] = [day["unseen_s"] / 3600 for day in days[1:12]]
+            assert max(unseen_h["A"]) == 0 < 2.9 < min(unseen_h["C"])
         with Stores.open(Settings(data_dir=data_dir)) as stores:
             since_us = now_us() - MINUTE_US
 
