@@ -10,7 +10,7 @@ from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
-from bodyhub_cloud.fleet import server_clock
+from bodyhub_cloud.fleet import losses, server_clock
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots
 from bodyhub_cloud.storage.sql import clock_runs, shelf, tables
@@ -96,6 +96,7 @@ def erase_patient(db: Connection, patient_id: str) -> None:
             _erase_quarantined(db, assignment, others)
         confirmation.confirm(db, [assignment.id])
         shelf.erase(db, assignment.sensor_id, assignment.span)
+        losses.erase(db, assignment.sensor_id, assignment.span)
         db.execute(delete(tables.raw_batches).where(raw.sensor_id == assignment.sensor_id, during))
         db.execute(
             insert(tables.erased_periods).values(
