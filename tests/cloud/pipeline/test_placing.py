@@ -261,3 +261,12 @@ def test_a_batch_dated_years_ahead_expires_by_its_arrival(stores, settings, walk
     ingest(stores, messages(at(now_us() + 900 * DAY_US, walk), placed=False))
     expire_at(stores, settings, now_us() + 40 * DAY_US)
     assert raw(stores) == set()
+
+
+def test_another_sensors_dated_data_bounds_a_boot(stores, walk):
+    ingest(stores, messages(at(THEN_US, walk)))
+    ingest(stores, messages(walk, sensor_id="thigh", placed=False, first=100))
+    (boot,) = found(stores)
+    with pytest.raises(ConflictError, match="going by the order"):
+        place(stores, THEN_US - 365 * DAY_US, boot.id)
+    place(stores, THEN_US + DAY_US, boot.id)

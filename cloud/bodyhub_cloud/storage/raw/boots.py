@@ -161,8 +161,18 @@ def _streamed(later: Sequence[Header], last_key: BatchKey) -> list[Header]:
 
 
 def _survey(db: Connection, boot: Boot) -> list[Header]:
-    """Few of the dated batches of a boot's sensor and spool: those by a pause, and one a step."""
-    sensor_id, time_us = boot.batches[0].sensor_id, _raw.first_us
+    """A sensor that logs has an order of its own. All that only stream share the gateway's."""
+    sensor_ids = {boot.batches[0].sensor_id}
+    if not sensor_ids & boot.logging_ids:
+        gateway = select(sensors.c.gateway_id).where(sensors.c.id.in_(sensor_ids))
+        beside = select(sensors.c.id).where(sensors.c.gateway_id.in_(gateway))
+        sensor_ids = set(db.scalars(beside)) - boot.logging_ids
+    return sorted(one for sensor_id in sensor_ids for one in _few_dated(db, boot, sensor_id))
+
+
+def _few_dated(db: Connection, boot: Boot, sensor_id: int) -> list[Header]:
+    """Of a sensor's batches in a boot's spool: those by a pause, and one a step."""
+    time_us = _raw.first_us
     steps = select(
         time_us,
         (time_us - func.lag(time_us).over(order_by=time_us)).label("since_us"),
