@@ -10,6 +10,7 @@ from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import clock_runs, minute_cache, shelf, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
@@ -47,7 +48,7 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         minute_cache.expire(db, believed_us)
         if is_right:
             _restamp(db, tables.quarantine.c.received_us, now_us)
-            _restamp(db, tables.erased_periods.c.erased_us, now_us)
+            batches.redate_erasures(db, now_us)
         for series, days in (
             (Series.EPOCHS, settings.epoch_retention_days),
             (Series.MINUTES, settings.rollup_retention_days),
@@ -75,7 +76,7 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
 
 
 def _restamp(db: Connection, stamp: Column[int], now_us: int, *which: ColumnElement[bool]) -> None:
-    """Until the date that a clock showed while ahead, data would be kept, or a kit's discarded."""
+    """Until the date that a clock showed while ahead, data would be kept."""
     ahead = stamp > now_us + DAY_US
     db.execute(update(stamp.table).where(*which, ahead).values({stamp: now_us}))
 

@@ -311,13 +311,15 @@ def test_no_erasure_is_dated_by_a_clock_that_the_gateways_contradict(stores, tur
             erasure.check_spares_others(db, stores.log, wearer)
 
 
-def test_an_erasure_while_the_clock_was_ahead_does_not_shut_out_the_next_wearer(stores, turn):
+@pytest.mark.parametrize("mended_by", ["retention", "dispatcher"])
+def test_an_erasure_dated_ahead_does_not_shut_out_the_next_wearer(stores, turn, mended_by):
     patient_id = walked(stores)
     turn(YEAR_US)
     change(stores, erasure.erase_patient, patient_id)
     turn(0)
     tell(stores, "kit", 0)
-    assert kept(stores) == 0
+    (kept if mended_by == "retention" else settle)(stores)
+    assert count(stores, tables.raw_batches) == 0
     turn(HOUR_US)
     theirs = doing(now_us() - 10 * MINUTE_US)
     ingest(stores, messages(WALK + theirs))

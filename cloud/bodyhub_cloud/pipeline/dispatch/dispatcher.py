@@ -16,6 +16,7 @@ from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import server_clock
+from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.tables import arrivals
 from bodyhub_cloud.storage.work import pauses, pending
@@ -82,7 +83,9 @@ class Dispatcher:
         settings, time_us = self._settings, now_us()
         delay_s = max(settings.analysis_delay_s, settings.review_delay_s)
         with self._database.write() as db:
-            server_clock.watch(db, time_us)
+            error_us = server_clock.watch(db, time_us)
+            if error_us is not None and abs(error_us) < server_clock.AGREEMENT_US:
+                batches.redate_erasures(db, time_us)
             pending.bring_forward(
                 db, int(delay_s * SECOND_US), int(settings.task_lease_s * SECOND_US)
             )

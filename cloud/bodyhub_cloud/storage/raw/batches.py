@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, delete, exists, func, insert, select, text, update
 
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US, MINUTE_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import arrivals, assignments, erased_periods, raw_batches
 from bodyhub_shared.samples import SECOND_US
@@ -140,6 +140,12 @@ def erased_spans(db: Connection, sensor_ids: Collection[int]) -> dict[int, list[
     for row in db.execute(select(erased_periods).where(erased_periods.c.sensor_id.in_(sensor_ids))):
         found[row.sensor_id].append((row.start_us, min(row.end_us, row.erased_us)))
     return found
+
+
+def redate_erasures(db: Connection, time_us: int) -> None:
+    """Given the right time. One that a clock dated ahead would shut out the kit's next wearer."""
+    ahead = update(erased_periods).where(erased_periods.c.erased_us > time_us + DAY_US)
+    db.execute(ahead.values(erased_us=time_us))
 
 
 def _doubted_from(db: Connection, sensor_ids: Collection[int]) -> dict[int, int]:
