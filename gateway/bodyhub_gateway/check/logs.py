@@ -112,6 +112,9 @@ class Scratch:
     async def boot_offset_us(self, boot: str) -> int | None:
         return None
 
+    async def has_room(self, size_bytes: int) -> bool:
+        return True
+
     async def room(self) -> None: ...
 
     def utc_us(self) -> int | None:

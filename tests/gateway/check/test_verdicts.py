@@ -95,11 +95,8 @@ def test_a_verity_sense_that_powers_off_without_a_pulse_fails():
     assert named(check(person, sdk_mode=False), "FAIL").keys() == {"stays on"}
 
 
-def quirk(name, *, at=None):
-    def fault(person):
-        person.on[at or "Looking"] = lambda: person.device.quirks.add(name)
-
-    return fault
+def quirk(name):
+    return lambda person: person.device.quirks.add(name)
 
 
 def memory(**values):
@@ -108,10 +105,6 @@ def memory(**values):
 
 def stops_when_away(person):
     person.on["(away)"] = person.device.memory.stop
-
-
-def busy_on_return(person):
-    person.on["Fetching"] = lambda: person.device.memory.refusals.append((9, 409))
 
 
 def stamps_its_log_late(person):
@@ -138,9 +131,9 @@ def logs_at_another_scale(person):
         ((Movesense, "Flash"), logs_at_another_scale, {"fetch", "timing"}),
         ((Movesense, "Flash"), stamps_its_log_late, {"timing"}),
         ((Movesense, "Flash"), memory(bytes_per_s=1300), {"speed"}),
-        ((Movesense, "Flash"), quirk("stream_pauses", at="Fetching"), {"live"}),
+        ((Movesense, "Flash"), quirk("stream_pauses"), {"live"}),
         ((Movesense, "Flash"), quirk("busy_while_logging"), {"no pause"}),
-        ((Movesense, "Flash"), busy_on_return, {"no reboot"}),
+        ((Movesense, "Flash"), quirk("busy_after_fetch"), {"no reboot"}),
         ((MetaMotion,), quirk("forgets_unconfirmed"), {"page again"}),
         ((MetaMotion,), quirk("no_stream_while_logging"), {"log"}),
         ((MetaMotion,), memory(capacity_entries=8 * 2**20), {"capacity"}),
