@@ -34,11 +34,15 @@ class Logs(ABC):
     @staticmethod
     @abstractmethod
     async def clear(driver: Driver) -> None:
-        """Tell it to stop logging, and to erase all."""
+        """Tell it to stop logging, and to erase all. It may need a second try, on a new link."""
+
+    @staticmethod
+    @abstractmethod
+    def pauses(command: bytes) -> bool: ...
 
 
 class MovesenseLogs(Logs):
-    DETAILS = ("no pause", "no reboot")
+    DETAILS = ("no reboot",)
 
     @staticmethod
     def carries_log(notification: bytes) -> bool:
@@ -54,7 +58,8 @@ class MovesenseLogs(Logs):
     async def clear(driver: Driver) -> None:
         assert isinstance(driver, Movesense)
         await driver.request(Command.LOG_STATE, b"\2")
-        await driver.request(Command.ERASE)
+        if (await driver.request(Command.ERASE))[0] == 409:  # as after a download, up to 2.3.1
+            await driver.restart("its memory was busy")
 
     @staticmethod
     def pauses(command: bytes) -> bool:
@@ -85,6 +90,10 @@ class MetaMotionLogs(Logs):
         # Logging off; write out an S's unfinished page; drop the entries; remove the loggers.
         for command in ("0100", *["1001"] * is_an_s, "09ffffffff", "0a"):
             await driver.send(bytes([LOG]) + bytes.fromhex(command))
+
+    @staticmethod
+    def pauses(command: bytes) -> bool:
+        return command == bytes([LOG, 0x01, 0])
 
 
 LOGS: dict[str, type[Logs]] = {"movesense": MovesenseLogs, "metamotion": MetaMotionLogs}

@@ -1,6 +1,7 @@
 """The steps for a sensor that logs. The gateway's own backfill does the work, and is watched."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
@@ -19,8 +20,8 @@ from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.sensors import Entry
 from bodyhub_shared.samples import ACC_COUNTS_PER_G, SECOND_US, Run, Samples
 
-NAMES = ("erase", "log", "fetch", "timing", "speed", "live")
-ERASE_S, ARM_S, FETCH_S, SHAKE_S, RESTORE_S = 60, 150, 180, 8, 15
+NAMES = ("erase", "log", "fetch", "timing", "speed", "live", "no pause")
+ERASE_S, ARM_S, FETCH_S, SHAKE_S, RESTORE_S = 30, 150, 180, 8, 20
 MAX_MISSING_US = 2 * SECOND_US
 MAX_LAG_US = 50_000
 OUTING_H = 8
@@ -75,7 +76,7 @@ class Outing:
         try:
             await self._desk.find()
             self._is_ours = True
-            await self._clear()
+            await _twice(self._clear_when_steady)
         except FAILURES as error:
             report.fail("erase", _explain(error))
             report.skip("Its memory could not be emptied.", *self._names)
@@ -113,8 +114,7 @@ class Outing:
         report.skip("It does not log.", *self._names)
         await bench.end_backfill()
         with suppress(*FAILURES):  # or its logging may spoil the next step
-            await bench.until(lambda: bench.is_linked, RESTORE_S)
-            await self._clear()
+            await _twice(self._clear_when_steady)
 
     async def walk(self) -> None:
         """Movement either side of the absence is what the log and the stream are compared by."""
@@ -142,22 +142,16 @@ class Outing:
         await bench.end_backfill()
         if self._is_ours:
             self._desk.say("Putting its memory back as it was...")
-            for tries_left in (1, 0):
-                try:
-                    await self._put_back()
-                    break
-                except FAILURES as error:
-                    if not tries_left:
-                        self._desk.say(f"That failed: {_explain(error)} {_NOT_PUT_BACK}")
+            try:
+                await _twice(self._put_back)
+            except FAILURES as error:
+                self._desk.say(f"That failed: {_explain(error)} {_NOT_PUT_BACK}")
         if self._is_idle and bench.is_linked:  # so its accelerometer may be powered down
             bench.driver.config = replace(bench.config, logging=False)
 
     async def _put_back(self) -> None:
-        """An erasure pauses the logging, so it waits for a link that is not about to drop."""
-        bench, start_us = self._bench, self._bench.clock.boot_us()
-        await bench.until(lambda: bench.is_linked and len(bench.arrivals(start_us)) > 3, RESTORE_S)
         try:
-            await self._clear()
+            await self._clear_when_steady()
         finally:
             if self._was_logging:
                 self._is_idle, memory = False, self._memory()
@@ -168,14 +162,17 @@ class Outing:
     def _memory(self) -> Memory:
         return MEMORIES[self._bench.config.make](self._bench.driver, self._scratch)
 
-    async def _clear(self) -> None:
-        driver = self._bench.driver
+    async def _clear_when_steady(self) -> None:
+        """It ends the logging, so it waits for a link that is not about to drop."""
+        bench, start_us = self._bench, self._bench.clock.boot_us()
+        await bench.until(lambda: bench.is_linked and len(bench.arrivals(start_us)) > 3, RESTORE_S)
+        driver = bench.driver
         await self._logs.clear(driver)
         for _ in range(ERASE_S // 2):
             if await self._logs.is_empty(driver):
                 self._is_idle = True
                 return
-            await self._bench.pause(2)
+            await bench.pause(2)
         raise SensorError("Its memory is not empty after an erasure", SEND_FILE)
 
     async def _shake(self) -> None:
@@ -248,19 +245,27 @@ class Outing:
             fact = f"A page that was not confirmed {'came again' if came_again else 'was lost'}."
             remedy = f"Each link that drops during a fetch will cost some seconds. {SEND_FILE}"
             report.judge("page again", came_again, fact, remedy)
-        if self._logs is not MovesenseLogs:
-            return
-        if any(map(MovesenseLogs.pauses, self._taper.written(transfer.start_us, transfer.end_us))):
+        if any(map(self._logs.pauses, self._taper.written(transfer.start_us, transfer.end_us))):
             report.fail(
                 "no pause",
                 "It sends a log only while it does not log, so a wearer who leaves during a fetch "
                 "is not recorded. Update its firmware.",
             )
-        report.add("no pause", Outcome.PASS, "It sends a closed log while it logs.")
+        report.add("no pause", Outcome.PASS, "It sends its log while it logs.")
+        if self._logs is not MovesenseLogs:
+            return
         if reboots := sum(map(MovesenseLogs.reboots, self._taper.written(0, 2**62))):
             fact = f"Its memory needed {reboots} restarts, each of which costs some seconds."
             report.fail("no reboot", f"{fact} Update its firmware.")
         report.add("no reboot", Outcome.PASS, "Its memory works without a restart.")
+
+
+async def _twice(action: Callable[[], Awaitable[None]]) -> None:
+    """If need be, as the first try may restart the sensor or lose the link."""
+    try:
+        await action()
+    except FAILURES:
+        await action()
 
 
 def _samples(entries: list[Entry]) -> Samples:

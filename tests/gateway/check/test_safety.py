@@ -125,6 +125,14 @@ def test_an_interruption_in_a_download_that_paused_the_logging_resumes_it():
     assert memory.logging
 
 
+def test_a_memory_that_is_busy_after_a_download_is_restarted_and_put_back():
+    person = from_a_patient((Movesense, "Flash"), skips=("upright",), quirks={"busy_after_fetch"})
+    person.device.memory._fetched = True
+    assert outcomes(check(person, may_erase=True).verdicts)["fetch"] == "PASS"
+    assert person.device.memory.logging
+    assert len(person.device.memory.held()[0]) < 52
+
+
 def test_a_sensor_that_is_out_of_reach_at_the_end_logs_on_and_the_installer_is_told():
     person = from_a_patient((Movesense, "Flash"), skips=("Lay the", "upright", "wave"))
     person.on["(away)"] = lambda: (person.stop.set(), setattr(person.device, "on", False))

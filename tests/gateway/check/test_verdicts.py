@@ -23,7 +23,7 @@ def test_a_sound_logger_passes_everything_and_is_left_as_it_was_found(model):
     person = at_desk(*model)
     tape, memory = check(person, gyroscope=True), person.device.memory
     passed = named(tape, "PASS")
-    assert (exit_status(tape.verdicts), len(passed)) == (0, 15)
+    assert (exit_status(tape.verdicts), len(passed)) == (0, 15 + (model[0] is MetaMotion))
     assert '`axes = "-y,x,z"`' in passed["axes"]
     assert not (memory.logging)
     assert not (len(memory.held()[0]))
@@ -134,6 +134,7 @@ def logs_at_another_scale(person):
         ((Movesense, "Flash"), quirk("stream_pauses"), {"live"}),
         ((Movesense, "Flash"), quirk("busy_while_logging"), {"no pause"}),
         ((Movesense, "Flash"), quirk("busy_after_fetch"), {"no reboot"}),
+        ((MetaMotion,), quirk("no_readout_while_logging"), {"no pause"}),
         ((MetaMotion,), quirk("forgets_unconfirmed"), {"page again"}),
         ((MetaMotion,), quirk("no_stream_while_logging"), {"log"}),
         ((MetaMotion,), memory(capacity_entries=8 * 2**20), {"capacity"}),
