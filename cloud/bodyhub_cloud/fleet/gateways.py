@@ -73,8 +73,9 @@ def get(db: Connection, gateway_id: str) -> Gateway:
     return Gateway(*row)
 
 
-def list_all(db: Connection) -> list[Gateway]:
-    return [Gateway(*row) for row in db.execute(_PUBLIC.order_by(_column.id))]
+def list_all(db: Connection, gateway_ids: Collection[str] | None = None) -> list[Gateway]:
+    query = _PUBLIC if gateway_ids is None else _PUBLIC.where(_column.id.in_(gateway_ids))
+    return [Gateway(*row) for row in db.execute(query.order_by(_column.id))]
 
 
 def password_hashes(db: Connection, gateway_ids: Collection[str] | None = None) -> dict[str, str]:

@@ -82,11 +82,7 @@ class Quarantined(NamedTuple):
 
 def kits(db: Connection, time_us: int, gateway_ids: Collection[str] | None = None) -> list[Kit]:
     """Every gateway that is enrolled, has reported or is assigned, in the order of their ids."""
-    enrolled = {
-        gateway.id: gateway
-        for gateway in gateways.list_all(db)
-        if gateway_ids is None or gateway.id in gateway_ids
-    }
+    enrolled = {gateway.id: gateway for gateway in gateways.list_all(db, gateway_ids)}
     reports = health.latest(db, gateway_ids)
     uses = _uses(db, time_us, gateway_ids)
     return [

@@ -246,11 +246,12 @@ def reporting(fleet, checks, minutes_each, mark_us, **memory):
     return fleet.states()
 
 
-def test_a_memory_alerts_before_it_overflows_and_closes_once_it_is_read(fleet):
+@pytest.mark.parametrize("used", [(72.0, 77.8), (None, None)], ids=["reported", "projected"])
+def test_a_memory_alerts_before_it_overflows_and_closes_once_it_is_read(fleet, used):
     left_us = fleet.time_us
     three_hours = {"mark_us": left_us, "full_us": left_us + 3 * HOUR_US}
-    assert reporting(fleet, 2, 65, used_percent=72.0, **three_hours) == []
-    assert reporting(fleet, 2, 5, used_percent=77.8, **three_hours) == [
+    assert reporting(fleet, 2, 65, used_percent=used[0], **three_hours) == []
+    assert reporting(fleet, 2, 5, used_percent=used[1], **three_hours) == [
         (Kind.MEMORY_FILLING, "open")
     ]
     assert fleet.alerts()[0].detail == "It is 77% full, with room for 40 min more."

@@ -12,7 +12,7 @@ from sqlalchemy import event, select, update
 
 from bodyhub_cloud.alerts.rules.patient_rules import load_cases
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clinic import assignments, erasure
+from bodyhub_cloud.clinic import assignments, confirmation, erasure
 from bodyhub_cloud.clinic.care import completeness, goals
 from bodyhub_cloud.core import clock
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US, now_us
@@ -46,7 +46,7 @@ def loss(start_hours, end_hours, cause="memory_full"):
 
 @pytest.fixture(autouse=True)
 def _one_in_the_afternoon(monkeypatch):
-    monkeypatch.setattr(clock, "time", SimpleNamespace(time_ns=lambda: 1000 * at(13)))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(time_ns=lambda: 1000 * (at(13) + 1)))
 
 
 class Wearer:
@@ -120,13 +120,13 @@ def test_a_gap_is_awaited_while_something_may_hold_it_and_verdicts_wait(site, ho
 
 def test_pages_and_exports_say_what_is_awaited_until_the_kit_is_returned(site):
     wearer = Wearer(site)
-    wearer.report(logging_sensor(at(-3), by_cable=True))
-    words = "9 min a day not seen, and 2 h awaited"
+    wearer.report(logging_sensor(at(-2), by_cable=True))
+    words = "17 min a day not seen, and 1 h awaited"
     assert wearer.listed()["progress"][0]["reason"] == f"at least 500 steps; {words}"
     for tab in ("", "/care", "/trends?span=week", "/report", "/day?date=2026-03-08", None):
         text = wearer.text("/patients" if tab is None else wearer.home + tab)
         assert not re.search("Below goal|Not met", text), tab
-        assert "Awaited, while awake 2 h" in text or (words in text and "Data awaited" in text), tab
+        assert "Awaited, while awake 1 h" in text or (words in text and "Data awaited" in text), tab
     assert "Data awaited" in wearer.text(f"{wearer.home}/day")
     assert 'rect class="awaited" x=' in wearer.client.get(f"{wearer.home}/actogram").text
 
@@ -218,6 +218,11 @@ def test_the_timeline_tells_awaited_from_lost_time_and_fills_in_by_itself(site, 
     expect(page.locator("#day")).to_contain_text(
         "Not seen 08:00–09:00. The sensor’s battery was flat, or it restarted."
     )
+    wearer.report(logging_sensor(at(-4), by_cable=True))
+    for tab in ("care", "report"):
+        page.goto(f"{wearer.home}/{tab}")
+        expect(page.get_by_text("3 h awaited").first).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), tab
 
 
 def test_losses_outlast_their_reports_and_follow_the_assignment(site):
@@ -237,6 +242,9 @@ def test_losses_outlast_their_reports_and_follow_the_assignment(site):
         f"{wearer.home}/day?date=2026-03-08"
     )
     assert read_all(wearer.client, f"{wearer.api}/losses", start="2026-03-09") == []
+    with site.stores.database.write() as db:
+        confirmation.doubt(db, now_us())
+    assert told(wearer.patient) == []
     with site.stores.database.write() as db:
         assignments.give_back(db, wearer.use, at(-3))
         fleet.hand_over(db, heir.id, "kit", at(-3))

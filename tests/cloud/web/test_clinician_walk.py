@@ -156,6 +156,7 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
         wordiest.card.caveats[0], ignore_case=True
     )
     expect(page.locator(".report")).to_contain_text("earlier calibration")
+    expect(page.locator(".report td").last).to_contain_text("a day not seen, and")
     assert (sheets(page, "A4"), sheets(page, "Letter")) == (1, 1)
 
     page.goto(f"/patients/{patient.id}")

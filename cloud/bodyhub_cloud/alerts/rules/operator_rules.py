@@ -162,6 +162,8 @@ def _memory(
     if not reported.recording and state is not MemoryState.NOT_RECORDING:
         yield Finding(Kind.NOT_LOGGING, subject)
     percent, left_s = reported.used_percent, ((reported.full_us or 0) - time_us) / SECOND_US
+    if percent is None and left_s > 0 and (mark_us := logged.mark_us):
+        percent = 100 - 100 * left_s / (left_s + max(time_us - mark_us, 0) / SECOND_US)
     if percent == 100 or (reported.full_us and left_s <= 0):
         yield Finding(Kind.MEMORY_FILLING, subject, "It is full, and records no more.")
     elif percent is not None and percent >= settings.alert_memory_percent:

@@ -10,7 +10,7 @@ from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Rows, between, blank
 from bodyhub_cloud.analysis.profile.rest import Rest
 from bodyhub_cloud.core import formats, spans
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import (
     date_key_us,
     date_of_key,
@@ -100,14 +100,14 @@ class Horizon(NamedTuple):
         rising_us = local_time_us(day, USUAL_RISING_HOUR, self.zone)
         if WHOLE_NIGHT_US[0] <= (row["rest_end_us"] - row["rest_start_us"])[0] <= WHOLE_NIGHT_US[1]:
             rising_us = min(rising_us, int(row["rest_end_us"][0]))
-        waking = rising_us, local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
-        so_far = rising_us, min(waking[1], self.time_us)
-        open_spans = spans.within(self.awaited, so_far)
-        open_s = _length_s(open_spans)
+        bedtime_us = local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
+        until_us = min(max(self.time_us // SECOND_US * SECOND_US, rising_us), bedtime_us)
+        open_spans = spans.within(self.awaited, (rising_us, until_us))
+        open_s = sum(end_us - start_us for start_us, end_us in open_spans) // SECOND_US
         if minutes is not None:
             open_s -= sum(int(_seen_s(between(minutes, *span)).sum()) for span in open_spans)
         gaps_s = seconds(row)[0]
-        to_come_s = min(_length_s(spans.within([(self.time_us, FOREVER_US)], waking)), gaps_s)
+        to_come_s = min((bedtime_us - until_us) // SECOND_US, gaps_s)
         row["awaited_s"] = awaited_s = min(max(open_s, 0), gaps_s - to_come_s)
         row["withheld"] = awaited_s > 0 and day >= (self.withheld_from or date.max)
         for name in ("unseen_s", "long_unseen_s"):
@@ -157,7 +157,7 @@ class Gaps(NamedTuple):
     @property
     def words(self) -> str:
         parts = []
-        if self.unseen_s >= 60 or not self.awaited_s:
+        if self.unseen_s >= 60 * LONG_GAP_MINUTES or not self.awaited_s:
             parts.append(f"{formats.duration(self.unseen_s)} a day not seen")
         if self.awaited_s:
             length = formats.duration(self.awaited_s, in_days=False)
@@ -180,10 +180,6 @@ def _room_s(days: Rows) -> Floats:
 
 def _seen_s(minutes: Rows) -> Ints:
     return np.asarray(minutes["wear_s"].astype(int) + minutes["non_wear_s"])
-
-
-def _length_s(parts: Iterable[spans.Span]) -> int:
-    return sum(end_us - start_us for start_us, end_us in parts) // SECOND_US
 
 
 def _night(minutes: Rows, morning: date, zone: str, rest: Rest | None) -> spans.Span:

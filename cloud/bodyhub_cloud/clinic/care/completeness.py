@@ -9,7 +9,7 @@ from sqlalchemy import Connection, func, select
 
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.profile.unseen import Horizon
-from bodyhub_cloud.clinic import assignments, confirmation
+from bodyhub_cloud.clinic import assignments, confirmation, patients
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
@@ -92,13 +92,16 @@ def lost(db: Connection, patient_id: str, span: spans.Span) -> list[Lost]:
     """What the patient's sensors reported as lost in a span, while they were theirs."""
     uses = assignments.find_assignments(db, patient_ids=[patient_id])
     reported = losses.find(db, {use.sensor_id for use in uses}, span)
+    sure = span  # after a restore, a kit may have been another's since its last data
+    if doubted := confirmation.withheld_from(db, [patient_id]).get(patient_id):
+        zone = patients.get(db, patient_id).time_zone
+        sure = span[0], min(span[1], day_bounds_us(doubted, zone)[0])
     found = (
         Lost(use, part, loss.cause)
         for use in uses
         for loss in reported[use.sensor_id]
-        # After a restore, the kit may be another's by now.
-        for own in spans.within([use.span], (0, use.unconfirmed_us or FOREVER_US))
-        for part in spans.within(spans.within([(loss.start_us, loss.end_us)], own), span)
+        for own in spans.within([use.span], sure if use.unconfirmed_us else span)
+        if (part := spans.overlap((loss.start_us, loss.end_us), own))
     )
     return sorted(found, key=lambda one: one.span)
 
