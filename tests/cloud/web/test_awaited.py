@@ -130,15 +130,18 @@ def test_pages_and_exports_say_what_is_awaited_until_the_kit_is_returned(site):
     assert "Data awaited" in wearer.text(f"{wearer.home}/day")
     assert 'rect class="awaited" x=' in wearer.client.get(f"{wearer.home}/actogram").text
 
-    def statuses():
+    def notes():
         entries = wearer.client.get(f"{wearer.api}/export.fhir?start=2026-03-08").json()["entry"]
         found = (entry["resource"] for entry in entries[1:])
-        return {one["status"] for one in found if "comparator" in one.get("valueQuantity", ())}
+        return {one["note"][0]["text"] for one in found if "note" in one}
 
-    assert statuses() == {"preliminary"}
+    assert notes() == {
+        f"A lower bound: {gaps}." for gaps in (words, "2 h a day not seen, and 1 h awaited")
+    }
     returned = {"end": "2026-03-09T12:00:00Z"}
     assert wearer.client.post(f"{wearer.api}/kits/kit/return", json=returned).status_code == 204
-    assert (wearer.hours(), statuses()) == ((3, 0), {"final"})
+    assert wearer.hours() == (3, 0)
+    assert notes() == {f"A lower bound: {gap} a day not seen." for gap in ("3 h", "26 min")}
     assert wearer.listed()["progress"][0]["verdict"] == "missed"
 
 

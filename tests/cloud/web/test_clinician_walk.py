@@ -3,6 +3,7 @@
 import re
 
 from playwright.sync_api import expect
+from sqlalchemy import delete
 
 from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.kinds import Kind
@@ -12,8 +13,9 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import users
 from bodyhub_cloud.clinic.care import goals
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import gateways
+from bodyhub_cloud.storage.sql.tables import pending_spans
 from tests.support import diary, fleet
 from tests.support.browser import assert_accessible, check_page, fill, press, save
 from tests.support.records import AWKWARD_NAME, furnish
@@ -140,13 +142,17 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
             session = {"activity": activity, "session_minutes": 300}
             goals.prescribe(db, patient.id, "sessions", 7, diary.date_ago(40), "a", **session)
         confirmation.doubt(db, now_us())
-    everything = [(activity, 90) for activity in Activity]
+    everything = [(activity, 80) for activity in Activity]
+    everything.insert(8, (None, 180))
     models = site.app.state.recogniser.models.values()
     wordiest = max(models, key=lambda model: len("".join(model.card.caveats)))
     diary.write(site.stores, patient, dict.fromkeys(range(1, 57, 4), everything), wordiest.id)
     with site.stores.database.write() as db:  # which the stored energy then does not rest on
         patients.change(db, patient.id, calibration="general")
         patients.set_weight(db, patient.id, Weight(diary.date_ago(20), 99))
+        db.execute(delete(pending_spans))
+    unplugged = fleet.logging_sensor(now_us() - 2 * DAY_US, by_cable=True)
+    fleet.report(site.stores, ids["gateway_id"], now_us(), sensors=(unplugged,))
     page = open_page("clinician")
     page.clock.install()
     page.goto("/patients")
@@ -156,7 +162,7 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
         wordiest.card.caveats[0], ignore_case=True
     )
     expect(page.locator(".report")).to_contain_text("earlier calibration")
-    expect(page.locator(".report td").last).to_contain_text("a day not seen, and")
+    assert "a day not seen, and" in page.locator(".report td").last.inner_text()
     assert (sheets(page, "A4"), sheets(page, "Letter")) == (1, 1)
 
     page.goto(f"/patients/{patient.id}")

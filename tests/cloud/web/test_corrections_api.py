@@ -22,7 +22,7 @@ from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.web.http.identity import CSRF_HEADER
 from bodyhub_shared.placements import Placement
-from tests.support import diary
+from tests.support import diary, fleet
 from tests.support.corrections import (
     assert_log_is,
     change,
@@ -252,6 +252,7 @@ def test_withheld_data_is_named_everywhere_and_misses_no_goal(site, client):
     stores, patient = site.stores, kit_wearer(site, ())
     plans = dict.fromkeys(range(2, 30), diary.ordinary_day(5))
     diary.write(stores, patient, plans | {1: [(Activity.SITTING, 22 * 60)]})
+    fleet.report(stores, "kit", now_us())
     change(stores, goals.prescribe, patient.id, "active_minutes", 150, diary.date_ago(60), "a")
     home, tabs = f"/patients/{patient.id}", "day actogram trends care kit record imports export"
 

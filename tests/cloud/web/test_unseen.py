@@ -130,7 +130,12 @@ def test_a_week_with_three_hours_a_day_away_is_unknown_on_every_page(site):
         record.home: (figure, reason, guideline),
         f"{record.home}/care": (reason,),
         f"{record.home}/trends?span=week": (figure, guideline),
-        f"{record.home}/report": (figure, "≥ 1,000 Not all seen 3 h a day not seen", guideline),
+        f"{record.home}/report": (
+            figure,
+            "≥ 1,000 Not all seen",
+            "Not all seen 3 h a day not seen",
+            guideline,
+        ),
     }.items():
         text = record.text(address)
         assert not [each for each in ("Not all seen", *words) if each not in text], address

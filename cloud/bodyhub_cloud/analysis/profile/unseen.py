@@ -103,7 +103,7 @@ class Horizon(NamedTuple):
         bedtime_us = local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
         until_us = min(max(self.time_us // SECOND_US * SECOND_US, rising_us), bedtime_us)
         open_spans = spans.within(self.awaited, (rising_us, until_us))
-        open_s = sum(end_us - start_us for start_us, end_us in open_spans) // SECOND_US
+        open_s = round(sum(end_us - start_us for start_us, end_us in open_spans) / SECOND_US)
         if minutes is not None:
             open_s -= sum(int(_seen_s(between(minutes, *span)).sum()) for span in open_spans)
         gaps_s = seconds(row)[0]

@@ -178,7 +178,6 @@ class Observer:
                     ">=",
                     [{"text": f"A lower bound: {gaps.words}."}],
                 )
-                more["status"] = "preliminary" if gaps.awaited_s else "final"
             yield self._observation(measure, when, valueQuantity=quantity, **more)
 
     def _observation(self, measure: Measure, when: Resource, **more: object) -> Resource:
