@@ -64,7 +64,7 @@ class Case(NamedTuple):
     def awaits(self, count: int) -> bool:
         """Whether data of the last whole days may still come."""
         whole = between(self.last_days(count), 0, date_key_us(self.today))
-        return bool(unseen.Gaps.of(whole).awaited_s)
+        return bool(unseen.to_wait_for_s(whole))
 
 
 def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> list[Case]:

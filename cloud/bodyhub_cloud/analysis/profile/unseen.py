@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Rows, between, blank
+from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Mask, Rows, between, blank
 from bodyhub_cloud.analysis.profile.rest import Rest
 from bodyhub_cloud.core import formats, spans
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
@@ -116,9 +116,11 @@ class Horizon(NamedTuple):
 
 def seconds(days: Rows, column: str = "unseen_s") -> Floats:
     """A stored column. The first release had none, so its days' gaps are taken less one night."""
+    if not np.isnan(stored_s := days[column]).any():
+        return stored_s
     night_s = np.where(np.isnan(days["rest_s"]), 24 * 3600 - WAKING_S, 0)
     gaps_s = (days["no_data_s"] - night_s - _awaited_s(days)).clip(0)
-    return np.where(np.isnan(days[column]), gaps_s, days[column])
+    return np.where(np.isnan(stored_s), gaps_s, stored_s)
 
 
 def room_minutes(days: Rows, beyond: Rows | None = None) -> Floats:
@@ -135,23 +137,32 @@ def understates(days: Rows) -> bool:
     return bool(len(days) and room_minutes(days).mean() >= LONG_GAP_MINUTES)
 
 
+def each_understates(days: Rows) -> Mask:
+    return room_minutes(days) >= LONG_GAP_MINUTES
+
+
+def to_wait_for_s(days: Rows) -> float:
+    """Their awaited time, or 0 if it is so little that a verdict can allow for it instead."""
+    awaited_s = float(_awaited_s(days).sum())
+    return awaited_s if awaited_s >= 60 * LONG_GAP_MINUTES else 0
+
+
 class Gaps(NamedTuple):
     """What a verdict on some days must allow for, and wait for."""
 
     unseen_s: float  # a day
     room_minutes: float  # a day
-    awaited_s: float  # in all; 0 if too little to wait for, which is allowed for instead
+    awaited_s: float  # in all
     withheld: bool
 
     @classmethod
     def of(cls, days: Rows) -> "Gaps":
-        count, awaited_s = max(len(days), 1), float(_awaited_s(days).sum())
-        waits = awaited_s >= 60 * LONG_GAP_MINUTES
+        count, awaited_s = max(len(days), 1), to_wait_for_s(days)
         return cls(
             float(seconds(days).sum()) / count,
             float(room_minutes(days).sum()) / count,
-            awaited_s if waits else 0,
-            waits and bool(days["withheld"].any()),
+            awaited_s,
+            bool(awaited_s and days["withheld"].any()),
         )
 
     @property

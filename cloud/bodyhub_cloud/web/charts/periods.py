@@ -26,12 +26,7 @@ class Period:
     valid_days: int
     figures: Mapping[str, float | None]
     rows: Rows  # its days
-
-    @cached_property
-    def at_least(self) -> bool:
-        """Whether it has such gaps that its totals are lower bounds."""
-        counted = self.rows if self.first == self.last else self.rows[self.rows["valid"] > 0]
-        return bool(self.days_with_data) and unseen.understates(counted)
+    at_least: bool = False  # it has such gaps that its totals are lower bounds
 
     @cached_property
     def gaps(self) -> unseen.Gaps:
@@ -79,6 +74,7 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
     own = between(days, *date_span(first, last))
     names = own.dtype.names or ()
     rows = {row[0]: dict(zip(names, row, strict=True)) for row in own.tolist()}
+    short = set(own["time_us"][unseen.each_understates(own)].tolist())
     periods = []
     for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
         row, alone = rows.get(date_key_us(day)), between(own, *date_span(day, day))
@@ -87,7 +83,7 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
             continue
         if not row["wear_s"]:  # no time at any intensity was seen, which is not the same as none
             row |= dict.fromkeys(INTENSITY_COLUMNS.values())
-        periods.append(Period(day, day, 1, row["valid"], row, alone))
+        periods.append(Period(day, day, 1, row["valid"], row, alone, row["time_us"] in short))
     return periods
 
 
@@ -113,7 +109,8 @@ def by_week(days: Rows, first: date, last: date) -> list[Period]:
             int(with_data[index]),
             int(valid_days[index]),
             {name: values[index] for name, values in means.items()},
-            own[slice(*week.searchsorted((index, index + 1)))],
+            rows := own[slice(*week.searchsorted((index, index + 1)))],
+            unseen.understates(rows[rows["valid"] > 0]),
         )
         for index, start in enumerate(starts)
     ]

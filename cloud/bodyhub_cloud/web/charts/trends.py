@@ -8,6 +8,7 @@ from datetime import date
 from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.vocabulary import Activity, Intensity
 from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.clinic.patients import Patient
@@ -220,7 +221,7 @@ def steps_spark(periods: Sequence[Period]) -> Plot:
 
 
 def _gap_style(period: Period) -> str:
-    if period.gaps.awaited_s:
+    if unseen.to_wait_for_s(period.rows):
         return styles.AWAITED[0]
     mostly_off = period["non_wear_s"] > max(period["no_data_s"], period["wear_s"])
     return f"{styles.style(Activity.NON_WEAR)} faint" if mostly_off else styles.NO_DATA[0]
