@@ -33,7 +33,7 @@ from bodyhub_cloud.fleet.sensors import ensure_sensor
 from bodyhub_cloud.ops import backup
 from bodyhub_cloud.pipeline.dispatch.dispatcher import Dispatcher
 from bodyhub_cloud.pipeline.imports import ledger
-from bodyhub_cloud.pipeline.imports.importing import import_file
+from bodyhub_cloud.pipeline.imports.importing import bring_back, import_file
 from bodyhub_cloud.pipeline.worker import Worker
 from bodyhub_cloud.recordings import ReadOptions
 from bodyhub_cloud.storage.stores import Stores
@@ -248,8 +248,8 @@ class ClinicMachine(RuleBasedStateMachine):
     @rule(use=_ONE, then=_THEN)
     def bring_back(self, use, then):
         use = _pick(self.model.undone, use)
-        self.model.bring_back(use)
-        self._do(ledger.bring_back, use.patient, self.ids.imports[use.number])
+        self.model.bring_back(use, self.now_us)
+        self._do(bring_back, use.patient, self.ids.imports[use.number])
         self._then(then, "bring back")
 
     @precondition(lambda self: self._is_long_since("weigh", 6))

@@ -116,12 +116,13 @@ class Clinic:
                 self.fired["withheld data is released"] += 1
 
     def add_import(self, use, recording, clips, now_us):
-        """A file that comes again replaces its earlier import, unless it adds nothing."""
+        """A file that comes again replaces its earlier import, unless it changes nothing."""
         files = [u for u in self.uses if u.patient == use.patient and not u.source.sensor]
         alike = {old.source for old in files if old.placement == use.placement}
         there = {(at, one.size_mg) for (of, at), one in self.samples.items() if of in alike}
         for old in files:
-            if self.recordings[old.source] == recording and not there >= clips.items():
+            changes = _read_differently(old, use) or not there >= clips.items()
+            if self.recordings[old.source] == recording and changes:
                 self.remove(old, now_us)
                 self.fired["a recording replaces its earlier import"] += 1
         self.recordings[use.source] = recording
@@ -129,7 +130,12 @@ class Clinic:
         for slot, size_mg in clips.items():
             self.receive(use.source, slot, size_mg, now_us)
 
-    def bring_back(self, use):
+    def bring_back(self, use, now_us):
+        """Another reading of the same recording makes way for it."""
+        for old in [u for u in self.uses if u.patient == use.patient and not u.source.sensor]:
+            is_same = self.recordings[old.source] == self.recordings[use.source]
+            if is_same and _read_differently(old, use):
+                self.remove(old, now_us)
         self.undone.remove(use)
         self.uses.append(use)
 
@@ -358,3 +364,7 @@ def _rank(epoch, uses):
     """Less is better."""
     first = min(place for place, use in enumerate(uses) if use.source in epoch.sources)
     return not epoch.worn, first, -len(epoch.sources)
+
+
+def _read_differently(one, other):
+    return (one.placement, one.start_us) != (other.placement, other.start_us)
