@@ -61,10 +61,10 @@ def cpu_s(process):
     return sum(psutil.Process(process.child.pid).cpu_times()[:2])
 
 
-async def until(condition, bluez, process):
+async def until(condition, bluez, process, pause_s=0.01):
     while process.check() and not condition():
         await bluez.poll()
-        await asyncio.sleep(0.01)
+        await asyncio.sleep(pause_s)
 
 
 async def measure_streaming(name, process, bluez, seconds):

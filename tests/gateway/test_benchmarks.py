@@ -24,3 +24,10 @@ def test_the_fuzz_targets_survive_their_seeds_and_mutations_of_them():
             data = bytearray(seed)
             data[chance.randrange(1, len(data))] = chance.randrange(256)
             fuzz_decoders.check(bytes(data))
+
+
+def test_the_fetch_benchmark_runs():
+    command = ["-m", "benchmarks.gateway_fetch", "--hours=0.01", "--speed=50", "--hurried"]
+    root = Path(__file__).parents[2]
+    output = subprocess.check_output([sys.executable, *command], cwd=root, text=True, timeout=120)
+    assert output.count("MB resident") == 4

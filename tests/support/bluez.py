@@ -138,6 +138,13 @@ class FakeBlueZ:
             ):
                 self._remove(child)
 
+    def forget_client(self):
+        """Its process has died, which ends its scan, agent and subscriptions, but not its links."""
+        self._scanners.clear()
+        self._listener, self.agents, self._default_agents = None, {}, []
+        for device in self.devices.values():
+            device.subscribed.clear()
+
     async def ask_agent(self, member, signature="", *body):
         """Whether the default agent agrees."""
         if not self._default_agents:
