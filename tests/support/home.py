@@ -132,6 +132,8 @@ def configure(sensor_id, device, **options):
 
 
 class Home:
+    STEP_US = (20_000, 100_000)
+
     def __init__(self, now, bluez):
         self.now = now
         self.bluez = bluez
@@ -143,10 +145,10 @@ class Home:
         return self.sensors[sensor_id].health()
 
     async def run_for(self, seconds):
-        """Frames reach the gateway up to 0.1 s late, and unevenly so."""
+        """Frames reach the gateway up to a step late, and unevenly so."""
         end_us = self.now.boot_us + seconds * 1_000_000
         while self.now.boot_us < end_us:
-            self.now.boot_us += self._random.randint(20_000, 100_000)
+            self.now.boot_us += self._random.randint(*self.STEP_US)
             await self.bluez.poll()
 
     async def away(self, device, seconds, *, step_s=30):

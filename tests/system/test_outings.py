@@ -34,7 +34,7 @@ from tests.support.wearables import MetaMotion, Movesense
 PLACEMENT = "lower_back"
 SEED = int(os.environ.get("BODYHUB_SEED", "1"))
 FIRST_ROW = 33_000  # from where its wearer potters about for a minute, and then mostly walks
-OUTINGS_S = (100, 130)
+OUTINGS_S = (130, 170)
 
 
 def flash(now, **options):
@@ -73,6 +73,8 @@ def stack(tmp_path_factory):
 class Household(Home):
     """One wearable, and a Pi to which things happen."""
 
+    STEP_US = (30_000, 50_000)  # BlueZ's usual connection interval
+
     def __init__(self, now, bluez, device, config):
         super().__init__(now, bluez)
         self.device, self.config = device, config
@@ -100,9 +102,10 @@ class Household(Home):
                 await asyncio.sleep(0.005)
 
     async def stay(self, seconds):
+        """Never ends while a Movesense is paused for erasing: no one could resume its logging."""
         await self.until(lambda: self.device.subscribed and self.device.memory.logging)
         end_us = self.now() + seconds * 1_000_000
-        await self.until(lambda: self.now() >= end_us)
+        await self.until(lambda: self.now() >= end_us and self.device.memory.logging)
 
     async def drop_link(self):
         await self.away(self.device, self.chance.uniform(0, 5))
@@ -227,8 +230,6 @@ async def test_two_outings_with_drops_and_kills_give_the_steps_of_the_whole_file
     expected = classified_steps(tmp_path, true_us[:end], recording[:end, :3])
     stack.settle()
     epochs = stack.stores.log.read(Series.EPOCHS, patient_id)
-    ref = [float(r["steps"] or "nan") for r in csv.DictReader((tmp_path / "epochs.csv").open())]
-    print("STEPS diff", len(ref), len(epochs), [(i, a, float(b)) for i, (a, b) in enumerate(zip(ref, epochs["steps"])) if a != b])
     print("STEPS", expected, np.nansum(epochs["steps"]), end / 50)
     assert np.nansum(epochs["steps"]) == pytest.approx(expected, rel=0.01)
     streamed = np.isin(epochs["time_us"] // SECOND_US, sent_us // SECOND_US)
