@@ -7,10 +7,10 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, now_us
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
 from bodyhub_cloud.core.local_days import day_bounds_us, local_date
-from bodyhub_cloud.fleet import server_clock
+from bodyhub_cloud.fleet import losses, server_clock
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots
 from bodyhub_cloud.storage.sql import clock_runs, shelf, tables
@@ -96,6 +96,7 @@ def erase_patient(db: Connection, patient_id: str) -> None:
             _erase_quarantined(db, assignment, others)
         confirmation.confirm(db, [assignment.id])
         shelf.erase(db, assignment.sensor_id, assignment.span)
+        losses.erase(db, assignment.sensor_id, assignment.span)
         db.execute(delete(tables.raw_batches).where(raw.sensor_id == assignment.sensor_id, during))
         db.execute(
             insert(tables.erased_periods).values(
@@ -121,12 +122,11 @@ def _erase_undated(db: Connection, use: Assignment, others: list[Assignment]) ->
         own = [one for one in boot.batches if one.sensor_id == use.sensor_id]
         if boot.shift_us is not None or not own:
             continue
-        before_us, after_us = boots.neighbours(db, boot)
-        latest_us = min(after_us or FOREVER_US, *(one.received_us for one in own))
-        earliest_us = before_us or latest_us - (boot.span[1] - boot.span[0]) - _LATE_US
+        after_us, latest_us = boots.bounds(db, boot).spooled
+        earliest_us = after_us or latest_us - (boot.span[1] - boot.span[0]) - _LATE_US
         if former_us and earliest_us < former_us:
             continue
-        if (before_us or 0) < use.end_us and use.start_us < latest_us < until_us:
+        if after_us < use.end_us and use.start_us < latest_us < until_us:
             db.execute(
                 delete(tables.raw_batches).filter_by(
                     sensor_id=use.sensor_id, first_us=bindparam("first"), digest=bindparam("own")
