@@ -1,6 +1,7 @@
 """A real recording with two outings: emulator, gateway process, broker, ingest and workers.
 
 Links drop and the gateway is killed at seeded moments, at home and in the middle of each fetch.
+BODYHUB_SEED chooses others. A kill loses what the process held, but not the kernel's cache.
 """
 
 import asyncio
@@ -216,21 +217,12 @@ async def test_two_outings_with_drops_and_kills_give_the_steps_of_the_whole_file
     assert all(early.last_us < late.first_us for early, late in pairwise(runs))
     numbers, errors_us = sample_numbers(runs, true_us, recording)
     copies = np.bincount(numbers, minlength=end)[first:]
-    print(
-        "COUNT",
-        np.flatnonzero(copies > 1),
-        np.flatnonzero(copies == 0),
-        errors_us.min(),
-        errors_us.max(),
-        device.connections,
-    )
     assert np.abs(errors_us).max() < 50_000
     assert np.abs(copies - 1).sum() <= slack_per_link * device.connections
 
     expected = classified_steps(tmp_path, true_us[:end], recording[:end, :3])
     stack.settle()
     epochs = stack.stores.log.read(Series.EPOCHS, patient_id)
-    print("STEPS", expected, np.nansum(epochs["steps"]), end / 50)
     assert np.nansum(epochs["steps"]) == pytest.approx(expected, rel=0.01)
     streamed = np.isin(epochs["time_us"] // SECOND_US, sent_us // SECOND_US)
     assert np.nansum(epochs["steps"][~streamed]) > expected / 4 > 100
