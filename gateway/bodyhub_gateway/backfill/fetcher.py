@@ -92,7 +92,7 @@ class Visit:
         self._until_us = self._passed_us = 0  # how far the present fetch goes, and has come
         self._fetch_after_us = self._began_us + SETTLING_US
         self._erase_after_us = self._began_us + STEADY_US
-        self._ledger.period_us = round(SECOND_US / agreed.rate_hz)
+        self._journal.note_rate(agreed.rate_hz)
         stream.on_stamp = lambda clock_us, boot_us: self._anchor(0, clock_us, boot_us)
 
     async def run(self) -> None:
@@ -139,7 +139,6 @@ class Visit:
             if (now_us := self._clock.utc_us()) is None:
                 continue
             ledger, _ = self._journal.present()
-            ledger.reached_us = now_us
             left_us = ledger.erase_at_us - now_us if ledger.recording else 0
             is_due = not 0 < left_us <= self._memory.ERASE_EVERY_US
             gaps = ledger.gaps(now_us - self._memory.HELD_BACK_US)

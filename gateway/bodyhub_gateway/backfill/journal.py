@@ -14,7 +14,7 @@ from bodyhub_gateway.sensors import Entry, Sink
 from bodyhub_gateway.sensors.stream import Axes
 from bodyhub_shared.messages import LossCause
 from bodyhub_shared.runs import cut_runs
-from bodyhub_shared.samples import Run, Samples
+from bodyhub_shared.samples import SECOND_US, Run, Samples
 
 _PAGE_BYTES = 128 * 1024
 
@@ -53,6 +53,9 @@ class Journal:
             ledger.absorb(ledger.undated, offset_us)
             ledger.undated = ledger.boot = None
         return ledger, offset_us
+
+    def note_rate(self, rate_hz: float) -> None:
+        self.ledger.period_us = round(SECOND_US / rate_hz)
 
     def note_streamed(self, entry: Entry) -> None:
         if isinstance(entry.content, Run):

@@ -69,6 +69,7 @@ class Ledger(Struct, kw_only=True):
             if away_us < SHORTEST_LOSS_US:  # or else it may never have heard the command
                 first_us -= away_us
         self._hold(first_us, last_us)
+        self.reached_us = last_us
 
     def note_start(self, time_us: int) -> None:
         self.starts_us = [*self.starts_us, time_us][-_MAX_NOTED:]
@@ -130,6 +131,7 @@ class Ledger(Struct, kw_only=True):
                 self.clock.observe(era.reset, clock_us % self.clock.wrap_us, time_us + offset_us)
         for first_us, last_us in other.held:
             self._hold(first_us + offset_us, last_us + offset_us)
+            self.reached_us = last_us + offset_us
         for time_us in other.starts_us:
             self.note_start(time_us + offset_us)
         for time_us, cause in other.causes:

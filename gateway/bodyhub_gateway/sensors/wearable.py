@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Literal
 
 from bodyhub_gateway.backfill.fetcher import MEMORIES, Backfill, Visit
+from bodyhub_gateway.backfill.journal import Journal
 from bodyhub_gateway.backoff import Backoff
 from bodyhub_gateway.ble.link import BLE_FAILURES, STAY_CLOSE, Link
 from bodyhub_gateway.ble.radio import NotFoundError, Radio
@@ -48,6 +49,7 @@ class Wearable:
         self._totals = Totals()
         self._history = UnitHistory(config.id, config.address, clock)
         self._backfill: Backfill | None = None
+        self._journal: Journal | None = None
         self._state: Literal["streaming", "connecting", "searching"] = "searching"
         self._streams = 0
         self._failure: str | None = None
@@ -61,9 +63,13 @@ class Wearable:
 
     async def run(self, sink: Sink) -> None:
         await self._history.resume(sink)
-        if self._config.logging and self._config.make in MEMORIES:
-            self._backfill = Backfill(self._config, self._clock, sink, self._radio.bulk_turn)
-            await self._backfill.journal.resume()
+        if self._config.make in MEMORIES:
+            backfill = Backfill(self._config, self._clock, sink, self._radio.bulk_turn)
+            await backfill.journal.resume()
+            self._backfill = backfill if self._config.logging else None
+            # A sensor logs on when `logging` is turned off, and it may be turned on again.
+            if self._backfill or backfill.journal.ledger.proven:
+                self._journal = backfill.journal
         while True:
             try:
                 async with self._radio.connect(
@@ -108,8 +114,8 @@ class Wearable:
     async def _record(self, link: Link, sink: Sink) -> None:
         def store(entry: Entry) -> None:
             sink.add(entry, self._history.note(entry))
-            if self._backfill and self._backfill.has_memory:
-                self._backfill.journal.note_streamed(entry)
+            if self._journal:
+                self._journal.note_streamed(entry)
 
         self._rssi_dbm = max(-200, min(link.rssi_dbm, 50))
         stream = Stream(self._config, self._clock, store, self._totals)
@@ -119,6 +125,8 @@ class Wearable:
             stream.begin(agreed)
             self._warning = driver.warning
             self._nominal_rate_hz = agreed.rate_hz
+            if self._journal:
+                self._journal.note_rate(agreed.rate_hz)
             tasks = [asyncio.create_task(self._read_extras(driver, stream))]
             if self._backfill:
                 visit = Visit(self._backfill, driver, stream, agreed)
