@@ -97,8 +97,9 @@ class Ledger(Struct, kw_only=True):
             ours = np.zeros(len(clock_us), np.bool_)
             if time_us is not None and self.held:
                 ours = time_us >= self.held[0][0] - self.period_us
+                wanted = self._fill(time_us)
                 self.last_fetched_us = int(time_us[-1])
-                yield Samples(time_us, acc_g)[self._fill(time_us)], True
+                yield Samples(time_us, acc_g)[wanted], True
             counted_us = clock_us[0] + (clock_us - clock_us[0]) % self.clock.wrap_us
             yield self._strays(logged.log, Samples(counted_us, acc_g)[~ours]), False
 
@@ -138,14 +139,18 @@ class Ledger(Struct, kw_only=True):
             self.note_cause(time_us + offset_us, cause)
 
     def _fill(self, time_us: Times) -> NDArray[np.bool_]:
-        """Which of these times lie in a gap. They are held from now on."""
-        wanted = np.zeros(len(time_us), np.bool_)
+        """Which of these times lie in a gap. They are held now, as is what the log skipped."""
+        wanted, since_us = np.zeros(len(time_us), np.bool_), int(time_us[0])
+        if 0 < since_us - self.last_fetched_us <= _PAUSE_US:
+            since_us = self.last_fetched_us
         for start_us, end_us in self.gaps():
             inside = (start_us + self.period_us // 2, end_us - self.period_us // 2)
             first, end = time_us.searchsorted(inside)
             if first < end:
                 wanted[first:end] = True
-                self._hold(int(time_us[first]), int(time_us[end - 1]), _LOG_JOINS_PERIODS)
+                self._hold(
+                    max(start_us, since_us), min(end_us, int(time_us[-1])), _LOG_JOINS_PERIODS
+                )
         return wanted
 
     def _strays(self, log: str, samples: Samples) -> Samples:
