@@ -33,6 +33,7 @@ RETRY_US = 60 * SECOND_US
 MAX_RESTARTS, RESTART_WINDOW_US = 6, 3600 * SECOND_US
 _TRIFLE_US = 2 * SECOND_US  # a log may lack this much for no reason
 _MAX_REPEATS = 5  # where a fetch holds the stream up, each round leaves a shorter gap
+_SHORT_ROUND_US = 40 * SECOND_US  # a MetaMotion may wait half a minute before it sends anything
 _FRAME_US = 200_000  # from a sample to the arrival of its frame
 _CATCH_UP_US = 15 * SECOND_US
 _HELD_UP_US, _MAX_GIVE_WAY_US = SECOND_US, 5 * SECOND_US
@@ -186,9 +187,11 @@ class Visit:
         self._owner.is_fetching = True
         try:
             for is_repeat in (False, *[True] * _MAX_REPEATS):
+                began_us = self._clock.boot_us()
                 await self._fetch_once()
                 await self._catch_up()
-                if is_repeat:  # fetching these would leave others as long
+                if is_repeat and self._clock.boot_us() - began_us < _SHORT_ROUND_US:
+                    # Fetching these would leave others as long.
                     self._ledger.waive(self._until_us, _TRIFLE_US)
                 lag_us = self._memory.HELD_BACK_US
                 if self._ledger.proven and not self._ledger.gaps(self._now_us() - lag_us):
@@ -218,9 +221,8 @@ class Visit:
         if is_current and not ledger.proven and was_unreadable:
             raise NoMemoryError("Its logs are in a form that the gateway cannot read")
         left = [gap for gap in ledger.gaps(until_us) if gap[1] - gap[0] > _TRIFLE_US]
-        unexplained = [gap for gap in left if ledger.cause(gap) is None]
-        for start_us, _ in unexplained:
-            ledger.note_cause(start_us, LossCause.NOT_LOGGING)
+        unexplained = any(gap[1] > ledger.doubted_us and not ledger.cause(gap) for gap in left)
+        ledger.doubted_us = until_us
         # Some firmware shows a log only once a restart has closed it.
         if memory.NEEDS_TRIAL and (unexplained or (is_current and not ledger.proven)):
             raise StuckError("Its memory lacks what it logged", "Take its battery out and in.")
