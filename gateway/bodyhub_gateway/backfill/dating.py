@@ -17,6 +17,7 @@ ANCHOR_EVERY_US = 300 * SECOND_US
 MAX_ANCHORS = 128  # in an era
 MAX_ERAS = 32
 _SLACK_US = 2 * SECOND_US
+_CALENDAR_SLACK_US = 600 * SECOND_US  # beyond which the calendar was not set in that boot
 _MAX_DRIFT = 0.001  # a crystal is twenty times better, so a clock that strays more has restarted
 # An anchor is good to about 15 ms and a crystal to 30 ppm, so over this long they count alike.
 _TELLING_US = 500 * SECOND_US
@@ -53,12 +54,18 @@ class SensorClock(Struct):
         self.eras = [*self.eras, Era(reset, (clock_us, time_us), [(clock_us, time_us)])][-MAX_ERAS:]
 
     def date(
-        self, reset: int, clock_us: Times, likely_us: Sequence[int], now_us: int
+        self,
+        reset: int,
+        clock_us: Times,
+        likely_us: Sequence[int],
+        now_us: int,
+        calendar_us: int | None = None,
     ) -> Times | None:
         """The times of consecutive samples, or None if no era can have had them.
 
         A restarted clock shows its old times again. Of the eras that fit, the one is taken that
-        puts the first sample nearest to a likely time.
+        agrees with the sensor's calendar or, if none does, that puts the first sample nearest to a
+        likely time. The latter can mislead, as each boot's log begins at much the same reading.
         """
         choices = []
         for index, era in enumerate(self.eras):
@@ -67,8 +74,9 @@ class SensorClock(Struct):
             time_us = self._convert(era, clock_us)
             if era.reset == reset and after_us - _SLACK_US <= time_us[0] <= before_us + _SLACK_US:
                 distance_us = min((abs(int(time_us[0]) - one) for one in likely_us), default=0)
-                choices.append((distance_us, -index, time_us))
-        return min(choices, key=lambda choice: choice[:2])[2] if choices else None
+                off_us = abs(int(time_us[0] - clock_us[0]) - (calendar_us or 0))
+                choices.append((min(off_us, _CALENDAR_SLACK_US), distance_us, -index, time_us))
+        return min(choices, key=lambda choice: choice[:3])[3] if choices else None
 
     def restarted(self, start_us: int, end_us: int) -> bool:
         return any(start_us <= era.origin[1] <= end_us for era in self.eras[1:])

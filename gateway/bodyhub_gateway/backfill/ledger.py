@@ -96,7 +96,7 @@ class Ledger(Struct, kw_only=True):
         for first, end in pairwise(edges):
             clock_us, acc_g = logged.clock_us[first:end], logged.acc_g[first:end]
             likely_us = [self.last_fetched_us, *self.starts_us]
-            time_us = self.clock.date(logged.reset, clock_us, likely_us, now_us)
+            time_us = self.clock.date(logged.reset, clock_us, likely_us, now_us, logged.calendar_us)
             ours = np.zeros(len(clock_us), np.bool_)
             if time_us is not None and self.held:
                 ours = time_us >= self.held[0][0] - self.period_us

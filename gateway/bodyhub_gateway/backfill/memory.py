@@ -42,6 +42,7 @@ class Logged:
     reset: int
     clock_us: NDArray[np.int64]
     acc_g: Values
+    calendar_us: int | None = None  # added to its clock, gives the date that the sensor believed
 
 
 @dataclass(frozen=True, slots=True, eq=False)

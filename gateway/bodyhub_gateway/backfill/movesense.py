@@ -111,6 +111,7 @@ class MovesenseMemory(Memory):
         self._is_paused = False  # by us
         self._closed: list[Log] = []
         self._has_more = False  # than the listing had room for
+        self._is_set_up = False  # on this link, and so for the present rate
         self._is_listed = False  # `_closed` was listed before this link's logging began
 
     async def state(self) -> State:
@@ -133,10 +134,7 @@ class MovesenseMemory(Memory):
 
     async def record(self) -> bool:
         if not self._is_logging:
-            if (now_us := self._host.utc_us()) is not None:  # which dates the logs for other tools
-                await self._driver.request(Command.SET_CLOCK, struct.pack("<Q", now_us))
-            paths = f"/Meas/Acc/{self._driver.rate_hz}\0/Time/Detailed\0".encode()
-            _check((await self._driver.request(Command.LOG_PATHS, paths))[0], "set its logger up")
+            await self._set_up()
             await self._resume()
         return self._is_logging
 
@@ -177,6 +175,8 @@ class MovesenseMemory(Memory):
             if is_whole := await self._host.is_whole():
                 _check((await self._driver.request(Command.ERASE))[0], "erase its logs")
                 self._is_listed = False
+                if not self._is_set_up:
+                    await self._set_up()
         finally:
             await self._resume()
         return is_whole
@@ -188,6 +188,13 @@ class MovesenseMemory(Memory):
     async def leave(self) -> None:
         if self._is_paused:
             await self._resume()
+
+    async def _set_up(self) -> None:
+        if (now_us := self._host.utc_us()) is not None:  # which tells its boots' logs apart
+            await self._driver.request(Command.SET_CLOCK, struct.pack("<Q", now_us))
+        paths = f"/Meas/Acc/{self._driver.rate_hz}\0/Time/Detailed\0".encode()
+        _check((await self._driver.request(Command.LOG_PATHS, paths))[0], "set its logger up")
+        self._is_set_up = True
 
     async def _pause(self) -> None:
         if self._is_logging:
@@ -215,7 +222,7 @@ class MovesenseMemory(Memory):
                 while download.read_bytes < download.whole_bytes:
                     clock_us, acc_g = reader.push(await asyncio.to_thread(download.read))
                     if len(clock_us):
-                        yield Page([Logged(name, 0, clock_us, acc_g)], notes)
+                        yield Page([Logged(name, 0, clock_us, acc_g, reader.calendar_us)], notes)
             if isinstance(reader.error, NoDefinitionsError):
                 await self._pause()
                 self._is_paused = False  # for good

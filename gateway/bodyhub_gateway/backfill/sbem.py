@@ -17,6 +17,7 @@ _MAX_FIELDS = 1024  # in a chunk, with its groups expanded
 _MAX_DEFINITIONS = 4096
 _HEADER_BYTES = 8
 _ESCAPE = 0xFF
+_TIME = struct.Struct("<Iq")
 _TYPE = re.compile(r"(?:u?int|float)(8|16|32|64)")
 _ACC = re.compile(r"\bArrayAcc[.+][xyz]\Z")
 
@@ -35,6 +36,7 @@ class SbemReader:
 
     def __init__(self, rate_hz: float) -> None:
         self.error: FrameError | None = None
+        self.calendar_us: int | None = None  # what to add to its times for its own idea of UTC
         self._step_us = 1e6 / rate_hz
         self._rest = b""
         self._has_header = False
@@ -53,6 +55,9 @@ class SbemReader:
                         raise FrameError("A chunk is not as long as its definition")
                     first_ms, *acc_ms2 = layout.unpack(payload)
                     chunks.append(_Chunk(first_ms, tuple(acc_ms2)))
+                elif len(payload) == _TIME.size and self._is_time(chunk_id):
+                    clock_ms, utc_us = _TIME.unpack(payload)
+                    self.calendar_us = utc_us - 1000 * clock_ms
         except FrameError as error:
             self.error = error
         try:
@@ -93,6 +98,10 @@ class SbemReader:
             has_acc = any(_ACC.search(field.get("PTH", "")) for field in fields)
             self._layouts[chunk_id] = _compile(fields) if has_acc else None
         return self._layouts[chunk_id]
+
+    def _is_time(self, chunk_id: int) -> bool:
+        names = [field.get("PTH", "").rpartition(".")[2] for field in self._fields(chunk_id)]
+        return names == ["relativeTime", "utcTime"]
 
     def _fields(self, chunk_id: int) -> list[dict[str, str]]:
         waiting, fields = [chunk_id], list[dict[str, str]]()
