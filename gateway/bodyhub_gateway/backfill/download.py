@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import weakref
 from bisect import insort
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,7 +17,9 @@ class Download:
     def __init__(self, folder: Path) -> None:
         self.received_bytes = 0
         self.read_bytes = 0
+        self.refusals = 0  # in a row, of which none brought anything new
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self.close = weakref.finalize(self, self._file.close)
         self._have: list[tuple[int, int]] = [(0, 0)]
 
     @property
@@ -58,6 +61,3 @@ class Download:
             shutil.copyfileobj(self._file, copy)
             copy.flush()
             os.fsync(copy.fileno())
-
-    def close(self) -> None:
-        self._file.close()

@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections import deque
 from contextlib import suppress
-from pathlib import Path
 
 from bodyhub_gateway.backfill.dating import ANCHOR_EVERY_US
+from bodyhub_gateway.backfill.download import Download
 from bodyhub_gateway.backfill.journal import Journal
 from bodyhub_gateway.backfill.memory import Memory, NoMemoryError, State, StuckError
 from bodyhub_gateway.backfill.metamotion import MetaMotionMemory
@@ -52,6 +52,7 @@ class Backfill:
         self.config, self.clock, self.turn = config, clock, turn
         self.make = MEMORIES[config.make]
         self.folder = sink.folder
+        self.unfinished: dict[str, Download] = {}
         self.journal = Journal(config, clock, self.make.WRAP_US, sink)
         self.restarts_us: deque[int] = deque(maxlen=MAX_RESTARTS)
         self.is_fetching = False
@@ -81,7 +82,7 @@ class Visit:
     """The work on one link."""
 
     def __init__(self, owner: Backfill, driver: Driver, stream: Stream, agreed: Format) -> None:
-        self.folder: Path = owner.folder
+        self.folder, self.unfinished = owner.folder, owner.unfinished
         self._owner, self._journal, self._clock = owner, owner.journal, owner.clock
         self._ledger = owner.journal.ledger
         self._link, self._stream = driver.link, stream

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_gateway.backfill.download import Download
 from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.sensors.driver import Driver, Values
 
@@ -56,6 +57,7 @@ class Host(Protocol):
     """What a memory may ask of the gateway."""
 
     folder: Path  # for files too large for RAM
+    unfinished: dict[str, Download]  # by log. These outlive a link
 
     def utc_us(self) -> int | None: ...
 

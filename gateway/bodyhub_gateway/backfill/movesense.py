@@ -2,7 +2,7 @@
 
 import asyncio
 import struct
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import closing, suppress
 from itertools import count, cycle
 from typing import NamedTuple
@@ -28,6 +28,7 @@ from bodyhub_shared.samples import SECOND_US
 CAPACITY_BYTES = 128_000_000
 SILENCE_S = 10.0
 _MAX_FRUITLESS_PASSES = 3
+_MAX_REFUSALS = 3  # at one place in a log, with restarts between, before the rest is given up
 _STOP, _START = b"\x02", b"\x03"
 _LOGGING = 3
 _MORE, _NOT_NOW, _NOT_FOUND, _BUSY, _NO_SLOT, _FULL = 100, 403, 404, 409, 429, 507
@@ -124,6 +125,7 @@ class MovesenseMemory(Memory):
             raise NoMemoryError("Its firmware has no logger", "Use a Movesense Flash.")
         _check(status, "say whether it logs")
         self._is_logging, used_share = body[:1] == bytes([_LOGGING]), None
+        self._is_listed = False
         if not self._is_logging:
             await self._list()
             self._is_listed = bool(self._closed)
@@ -151,7 +153,10 @@ class MovesenseMemory(Memory):
 
     async def pages(self, notes: str) -> AsyncIterator[Page]:
         """The notes name the logs that are done with."""
-        unlisted = map(Log, count(max(self._closed).id + 1)) if self._has_more else ()
+        unlisted: Iterable[Log] = ()
+        if self._has_more:  # ids may begin again after an erasure, so the date is part of a name
+            last = max(self._closed)
+            unlisted = (Log(number, last.modified_s) for number in count(last.id + 1))
         for logs in (self._closed, unlisted):
             for log in logs:
                 if not self._host.wants_more():
@@ -186,6 +191,7 @@ class MovesenseMemory(Memory):
         await self._driver.restart("its memory was busy")
 
     async def leave(self) -> None:
+        self._driver.on_memory = None  # it sends a log to its end, whether or not that is read
         if self._is_paused:
             await self._resume()
 
@@ -216,25 +222,32 @@ class MovesenseMemory(Memory):
         self._has_more = bool(self._closed) and (status == _MORE or len(self._closed) >= 4)
 
     async def _fetch(self, log: Log, notes: str) -> AsyncIterator[Page]:
-        reader, name = SbemReader(self._driver.rate_hz), log.name
-        with closing(await asyncio.to_thread(Download, self._host.folder)) as download:
-            async for _ in self._receive(log, download):
-                while download.read_bytes < download.whole_bytes:
-                    clock_us, acc_g = reader.push(await asyncio.to_thread(download.read))
-                    if len(clock_us):
-                        yield Page([Logged(name, 0, clock_us, acc_g, reader.calendar_us)], notes)
+        """What arrived is kept, since some firmware sends a log again only after a restart."""
+        reader, name, unfinished = SbemReader(self._driver.rate_hz), log.name, self._host.unfinished
+        if name not in unfinished:
+            unfinished.clear()
+            unfinished[name] = await asyncio.to_thread(Download, self._host.folder)
+        download = unfinished[name]
+        download.read_bytes = 0
+        async for _ in self._receive(log, download):
+            while download.read_bytes < download.whole_bytes:
+                clock_us, acc_g = reader.push(await asyncio.to_thread(download.read))
+                if len(clock_us):
+                    yield Page([Logged(name, 0, clock_us, acc_g, reader.calendar_us)], notes)
+        is_unreadable = reader.error is not None or download.refusals >= _MAX_REFUSALS
+        with closing(unfinished.pop(name)):
             if isinstance(reader.error, NoDefinitionsError):
                 await self._pause()
                 self._is_paused = False  # for good
                 raise NoMemoryError("It is not a Flash, and holds only minutes")
-            if reader.error:
+            if is_unreadable:
                 address = self._driver.config.address.replace(":", "")
                 path = self._host.folder / f"unreadable-{address}-{name}.sbem"
                 await asyncio.to_thread(download.keep_as, path)
         # One that was not listed may be the open log, unless it ended before the last gap did.
         is_closed = log.size_bytes is not None or self._host.wants_more()
         done = f"{notes} {name}".strip() if is_closed else notes
-        yield Page([], done, is_unreadable=reader.error is not None)
+        yield Page([], done, is_unreadable)
 
     async def _receive(self, log: Log, download: Download) -> AsyncIterator[None]:
         """Ask for the log until it has no hole, and yield whenever more of it is there."""
@@ -248,8 +261,15 @@ class MovesenseMemory(Memory):
                 continue
             if attempt.refusal in (_BUSY, _NOT_NOW, _NO_SLOT):
                 _check(attempt.refusal, "send a log")
-            if attempt.refusal is not None and download.received_bytes == had_bytes:
-                raise _RefusedError(attempt.refusal)
+            if download.received_bytes > had_bytes:
+                download.refusals = 0
+            elif attempt.refusal is not None:
+                if attempt.refusal == _NOT_FOUND or not had_bytes:
+                    raise _RefusedError(attempt.refusal)
+                download.refusals += 1
+                if download.refusals < _MAX_REFUSALS:
+                    raise StuckError("It fails in the middle of a log", "Change its battery.")
+                return
             size_bytes = size_bytes if attempt.size_bytes is None else attempt.size_bytes
             if size_bytes is not None and download.whole_bytes >= size_bytes:
                 return

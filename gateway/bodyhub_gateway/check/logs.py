@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
+from bodyhub_gateway.backfill.download import Download
 from bodyhub_gateway.backfill.fetcher import Backfill
 from bodyhub_gateway.backfill.memory import Host, Memory, Page
 from bodyhub_gateway.backfill.movesense import decode_entries
@@ -106,6 +107,7 @@ class Scratch:
     folder: Path
     clock: HostClock
     entries: list[Entry] = field(default_factory=list)
+    unfinished: dict[str, Download] = field(default_factory=dict)
 
     def add(self, entry: Entry, bookmark: str | None = None) -> None:
         self.entries.append(entry)
