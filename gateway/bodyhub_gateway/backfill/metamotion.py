@@ -5,7 +5,7 @@ import struct
 from collections import deque
 from collections.abc import AsyncIterator
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -156,6 +156,8 @@ class MetaMotionMemory(Memory):
         """The notes are the halves that were left over."""
         if not self._length or self._loggers is None:  # it would never answer
             return
+        if self._driver.on_memory:  # it still waits for the page of an earlier readout
+            await self._start_again(SensorError("Its link was ended, to read its log again"))
         loggers, halves = self._loggers, decode_entries(bytes.fromhex(notes)) if notes else []
         self._messages.clear()
         self._driver.on_memory = self._hear
@@ -231,11 +233,16 @@ class MetaMotionMemory(Memory):
     async def _next(self) -> bytes:
         await self._wait(SILENCE_S)
         if not self._messages:
-            # Only a new link is sure to bring the unconfirmed page again.
-            error = NoAnswerError("It stopped in the middle of its log", STAY_CLOSE)
-            self._driver.link.fail(error)
-            raise error
+            await self._start_again(
+                NoAnswerError("It stopped in the middle of its log", STAY_CLOSE)
+            )
         return self._messages.popleft()
+
+    async def _start_again(self, reason: SensorError) -> NoReturn:
+        """Only a new link is sure to bring the unconfirmed page again."""
+        await self.leave()
+        self._driver.link.fail(reason)
+        raise reason
 
     async def _read_length(self) -> int:
         if len(answer := await self._read(_LENGTH)) < 4:
