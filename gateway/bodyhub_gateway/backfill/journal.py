@@ -11,10 +11,10 @@ from bodyhub_gateway.backfill.memory import Page
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.sensors import Entry, Sink
-from bodyhub_gateway.sensors.stream import Axes
+from bodyhub_gateway.sensors.axes import Axes
 from bodyhub_shared.messages import LossCause
 from bodyhub_shared.runs import cut_runs
-from bodyhub_shared.samples import SECOND_US, Run, Samples
+from bodyhub_shared.samples import SECOND_US, Run
 
 _PAGE_BYTES = 128 * 1024
 
@@ -72,8 +72,7 @@ class Journal:
             for samples, is_dated in ledger.take(part, now_us):
                 boot = None if is_dated else f"{ledger.hardware_id} {part.log} {ledger.erasures}"
                 last_us = ledger.last_fetched_us if is_dated else last_us
-                turned = Samples(samples.time_us, self._axes.turn(samples.acc_g))
-                for run in cut_runs(turned, range_g=range_g):
+                for run in cut_runs(self._axes.turn(samples), range_g=range_g):
                     self._sink.add(Entry(self._config.id, run, boot))
         if page.is_unreadable:
             ahead = (gap for gap in ledger.gaps() if gap[1] > ledger.last_fetched_us)

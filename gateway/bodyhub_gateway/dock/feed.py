@@ -7,15 +7,14 @@ from contextlib import suppress
 from copy import deepcopy
 
 import msgspec
-import numpy as np
 
 from bodyhub_gateway.clock import HostClock
-from bodyhub_gateway.config import parse_axes
 from bodyhub_gateway.dock import cwa
 from bodyhub_gateway.dock.dating import EARLIEST_US, Plan, make_plan
 from bodyhub_gateway.dock.handover import Handover, Ledger, Moment, Progress, Recording, parse
 from bodyhub_gateway.errors import SensorError
 from bodyhub_gateway.sensors import Entry, Sink
+from bodyhub_gateway.sensors.axes import Axes
 from bodyhub_gateway.sensors.units import UnitHistory
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.messages import MAX_LOSSES, Loss, LossCause
@@ -183,8 +182,7 @@ class Feed:
 
     def _convert(self, recording: Recording, progress: Progress, end: int) -> list[Entry]:
         assert progress.plan is not None
-        columns, signs = parse_axes(recording.axes)
-        turn, origin = np.array(signs, np.float32), progress.offset - cwa.CONTEXT_BYTES
+        axes, origin = Axes(recording.axes), progress.offset - cwa.CONTEXT_BYTES
         step_end, entries = min(progress.offset + STEP_BYTES, end), []
         for stretch in self._decode(recording, progress.offset, end):
             self._skip(progress, origin + stretch.start)
@@ -202,8 +200,7 @@ class Feed:
                 _lose(progress, int(time_us[0]), progress.stopped_by or LossCause.DOCKED, _GAP_US)
                 progress.complete_us = max(int(time_us[-1]), progress.complete_us or 0)
                 progress.stopped_by = LossCause.POWER_LOST if stretch.ends_flat else None
-            gyro_dps = None if samples.gyro_dps is None else samples.gyro_dps[:, columns] * turn
-            turned = Samples(time_us, samples.acc_g[:, columns] * turn, gyro_dps)
+            turned = axes.turn(Samples(time_us, samples.acc_g, samples.gyro_dps))
             runs = cut_runs(turned, range_g=stretch.range_g)
             entries += [Entry(recording.sensor_id, run, boot) for run in runs]
             progress.offset = origin + stretch.end

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bodyhub_gateway.clock import HostClock
-from bodyhub_gateway.config import WearableConfig, parse_axes
+from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.sensors import Entry
+from bodyhub_gateway.sensors.axes import Axes
 from bodyhub_gateway.sensors.driver import Format, Frame, Values
 from bodyhub_gateway.sensors.gyro import GyroJoiner
 from bodyhub_gateway.sensors.heart_rate import decode_measurement
@@ -30,17 +31,6 @@ class Totals(Counts):
 
     samples: int = 0
     bad_frames: int = 0
-
-
-class Axes:
-    """Turns a sensor's axes into up, right and forward."""
-
-    def __init__(self, text: str) -> None:
-        self._columns, signs = parse_axes(text)
-        self._signs = np.array(signs, np.float32)
-
-    def turn(self, values: Values) -> Values:
-        return values[:, self._columns] * self._signs
 
 
 class Stream:
@@ -141,8 +131,8 @@ class Stream:
         if boot != self._boot:
             self._flush()
             self._boot = boot
-        gyro_dps = self._axes.turn(values[:, 3:]) if values.shape[1] > 3 else None
-        samples = Samples(boot_us + offset_us, self._axes.turn(values), gyro_dps)
+        gyro_dps = values[:, 3:] if values.shape[1] > 3 else None
+        samples = self._axes.turn(Samples(boot_us + offset_us, values[:, :3], gyro_dps))
         self._write(self._cutter.push(samples))
         slot_end_us = (int(samples.time_us[-1]) // SLOT_US + 1) * SLOT_US
         self._slot_due_us = slot_end_us - offset_us + SLOT_GRACE_US
