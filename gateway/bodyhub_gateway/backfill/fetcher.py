@@ -186,6 +186,7 @@ class Visit:
 
     async def _fetch(self) -> None:
         self._owner.is_fetching = True
+        self._ledger.erase_at_us = 0  # so if this is cut short, even a small rest is due
         try:
             for is_repeat in (False, *[True] * _MAX_REPEATS):
                 began_us = self._clock.boot_us()
@@ -199,7 +200,6 @@ class Visit:
                     break
         finally:
             self._owner.is_fetching = False
-        self._ledger.erase_at_us = 0
         self._fetch_after_us = self._clock.boot_us() + STEADY_US * self._ledger.recording
 
     async def _fetch_once(self) -> None:

@@ -20,7 +20,7 @@ SHORTEST_LOSS_US = 60 * SECOND_US  # that is reported
 MAX_SPANS = 512
 _MAX_NOTED = 64
 _PAUSE_US = 2 * SECOND_US  # in a log, after which the clock may be another era's
-_NOTICED_US = 60 * SECOND_US  # a gap's cause is found this soon after its end
+_NOTICED_US = 10 * SECOND_US  # a gap's cause is found this soon after its end
 # Samples this near have none missing between them. The stream's times are less even than a log's.
 _STREAM_JOINS_PERIODS, _LOG_JOINS_PERIODS = 2.5, 1.5
 
