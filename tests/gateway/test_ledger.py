@@ -151,3 +151,14 @@ def test_a_link_that_drops_all_day_keeps_the_ledger_small_and_loses_no_gap():
     assert len(book.held) <= ledger.MAX_SPANS
     assert len(book.clock.eras[0].anchors) <= dating.MAX_ANCHORS
     assert set(spooled + fetch(book, 0, 59_980)[0]) == set(range(59_980))
+
+
+def test_a_log_that_skips_a_sample_between_pages_leaves_no_gap_there():
+    book, end = fresh(), 1000 + 20 * (ledger.MAX_SPANS + 300)
+    stream(book, 0, 1000)
+    stream(book, end, end + 100)
+    for first in range(1000, end, 20):
+        assert fetch(book, first, first + 19)[0] == list(range(first, first + 19))
+        assert book.held[0][1] >= MONDAY_US + (first + 18) * STEP
+    book.settle(MONDAY_US + HOUR)
+    assert book.losses == []

@@ -59,6 +59,10 @@ class Backfill:
         self.has_memory = True
         self.problem: BodyhubError | None = None
 
+    def may_restart(self) -> bool:
+        since_us = self.clock.boot_us() - RESTART_WINDOW_US
+        return sum(then_us > since_us for then_us in self.restarts_us) < MAX_RESTARTS
+
     def health(self) -> MemoryHealth | None:
         ledger, now_us = self.journal.ledger, self.clock.utc_us()
         if not self.has_memory or not (ledger.proven or self.problem):
@@ -205,6 +209,11 @@ class Visit:
     async def _fetch_once(self) -> None:
         ledger, memory, until_us = self._ledger, self._memory, self._now_us()
         await self._require_room()
+        if not self._owner.may_restart():  # a download may leave it unable to log without one
+            raise SensorError(
+                "Its memory has to wait, as the sensor has needed many restarts",
+                "If this lasts, take its battery out and in, and update its firmware.",
+            )
         await self._read_clock()
         if is_current := await memory.close():
             ledger.note_start(until_us)
@@ -230,6 +239,7 @@ class Visit:
         ledger.settle(until_us)
         ledger.is_read = ledger.proven
         await self._commit()
+        await memory.leave()  # last, since it may take a restart
 
     async def _erase(self) -> None:
         await self._read_clock()
@@ -293,8 +303,7 @@ class Visit:
             log.warning("Sensor %s only streams: %s", owner.config.id, error)
             owner.has_memory = False
             return
-        recent = sum(now_us - then_us < RESTART_WINDOW_US for then_us in owner.restarts_us)
-        if isinstance(error, StuckError) and recent < MAX_RESTARTS:
+        if isinstance(error, StuckError) and owner.may_restart():
             owner.restarts_us.append(now_us)
             with suppress(*_FAILURES):
                 if self._clock.utc_us() is not None:

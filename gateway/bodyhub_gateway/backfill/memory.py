@@ -113,4 +113,4 @@ class Memory(ABC):
 
     @abstractmethod
     async def leave(self) -> None:
-        """If a step that paused the logging was cut short, resume it."""
+        """Resume the logging, if a fetch or a step that was cut short has paused it."""

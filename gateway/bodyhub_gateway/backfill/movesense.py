@@ -172,7 +172,6 @@ class MovesenseMemory(Memory):
                         raise
                     if log.size_bytes is None:
                         break
-        await self.leave()
 
     async def erase(self) -> bool:
         await self._pause()

@@ -111,7 +111,7 @@ def blank_tape(person, *, may_erase=False, is_configured=False, **settings):
 
 
 def at_desk(make, *model, **options):
-    return Person(_LoopTime(), make, *model, **options)
+    return Person(LoopTime(), make, *model, **options)
 
 
 def check(person, late_s=0, **options):
@@ -119,7 +119,7 @@ def check(person, late_s=0, **options):
 
     async def run():
         person.now.follow(asyncio.get_running_loop())
-        tape, air = blank_tape(person, **options), _Air(person.device)
+        tape, air = blank_tape(person, **options), Air(person.device)
         polling = asyncio.create_task(air.run())
         await run_check(tape, air, person.now.clock, person)
         assert not polling.done(), polling.exception()
@@ -130,7 +130,7 @@ def check(person, late_s=0, **options):
     return run_at_once(run(), late_s)
 
 
-class _LoopTime(Time):
+class LoopTime(Time):
     _loop = None
 
     def follow(self, loop):
@@ -140,11 +140,12 @@ class _LoopTime(Time):
         return self.boot_us + round(self._loop.time() * 1e6 if self._loop else 0)
 
 
-class _Air:
+class Air:
     """A radio whose notifications come at connection events, 30 to 90 ms apart."""
 
     def __init__(self, device):
         self._device, self._link, self._random = device, None, random.Random(1)
+        self.one_way_s = lambda: 0.004
 
     async def run(self):
         device = self._device
@@ -161,7 +162,7 @@ class _Air:
         await asyncio.sleep(1)
         if not device.advertises:
             raise SensorError("Not found", "Bring it near.")
-        self._link = link = _Link(device, on_bad_frame)
+        self._link = link = _Link(device, on_bad_frame, self.one_way_s)
         loop = asyncio.get_running_loop()
         device.connect(lambda uuid, data: loop.call_soon(link.notify, uuid, data))
         try:
@@ -173,9 +174,9 @@ class _Air:
 
 
 class _Link(BareLink):
-    def __init__(self, device, on_bad_frame):
+    def __init__(self, device, on_bad_frame, one_way_s):
         super().__init__(on_bad_frame)
-        self._device = device
+        self._device, self._one_way_s = device, one_way_s
 
     def has(self, uuid):
         return any(uuid in members for _, members in self._device.gatt())
@@ -184,12 +185,12 @@ class _Link(BareLink):
         return self._device.read(uuid)
 
     async def write_gatt_char(self, uuid, data, response):
-        await asyncio.sleep(0.004)
+        await asyncio.sleep(self._one_way_s())
         if self.lost.done():
             raise BleakError("Not connected")
         self._device.write(data)
         self._device._deaf_until_s = 0  # a Polar's pause runs on the real clock, which is not ours
-        await asyncio.sleep(0.004)
+        await asyncio.sleep(self._one_way_s())
 
     async def start_notify(self, uuid, deliver):
         await super().start_notify(uuid, deliver)
