@@ -127,6 +127,7 @@ async def test_setup_turns_logging_on_for_a_new_sensor_and_keeps_an_earlier_choi
         (["--sensor=hip=00:00:00:00:00:01,fitbit"], "unknown make"),
         (["--sensor=hip=A0:9E,axivity"], "is not an Axivity's serial number"),
         (["--sensor=hip=7,axivity", "--sensor=thigh=07,axivity"], "two sensors have the serial"),
+        (["--sensor=hip=7", "--sensor=thigh=7,AX3"], "two sensors have the serial '7'"),
         (["--sensor=hip"], "has no placement"),
         ([], "No sensor was chosen"),
     ],

@@ -97,6 +97,12 @@ async def test_a_model_without_a_gyroscope_streams_and_says_so(bus, now):
         assert "no gyroscope" in home.health().problem
 
 
+async def test_a_make_that_cannot_log_streams_and_says_so(bus, now):
+    async with recording(bus, now, {"hip": Polar(now)}, logging=True) as home:
+        await home.until_streaming()
+        assert "records nothing out of range" in home.health().problem
+
+
 async def test_axes_are_turned_into_the_body_frame(bus, now):
     device = Polar(now)
     async with recording(bus, now, {"hip": device}, axes="-y,x,z") as home:

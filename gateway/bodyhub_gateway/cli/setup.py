@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -112,6 +113,8 @@ def _from_flags(args: argparse.Namespace) -> list[_Choice]:
             raise ConfigError(f"--sensor {flag} has no placement", "Write PLACEMENT=ADDRESS.")
         address, _, make = rest.partition(",")
         make = make.strip().lower()
+        if make in ("", "ax3", "ax6") and re.fullmatch(r"\s*[0-9]{1,10}\s*", address):
+            make = "axivity"  # an address has twelve digits
         address = str(parse_serial(address)) if make == "axivity" else parse_address(address)
         choices.append((parse_placement(placement), address, make))
     if all(make for _, _, make in choices):

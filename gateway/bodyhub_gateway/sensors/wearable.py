@@ -68,8 +68,7 @@ class Wearable:
             await backfill.journal.resume()
             self._backfill = backfill if self._config.logging else None
             # A sensor logs on when `logging` is turned off, and it may be turned on again.
-            if self._backfill or backfill.journal.ledger.proven:
-                self._journal = backfill.journal
+            self._journal = backfill.journal
         while True:
             try:
                 async with self._radio.connect(
@@ -114,7 +113,8 @@ class Wearable:
     async def _record(self, link: Link, sink: Sink) -> None:
         def store(entry: Entry) -> None:
             sink.add(entry, self._history.note(entry))
-            if self._journal:
+            may_have_memory = self._backfill and self._backfill.has_memory
+            if self._journal and (may_have_memory or self._journal.ledger.proven):
                 self._journal.note_streamed(entry)
 
         self._rssi_dbm = max(-200, min(link.rssi_dbm, 50))
@@ -204,6 +204,8 @@ class Wearable:
             return str(warning)
         if self._lacks_gyroscope:
             return "It sends no gyroscope data. Set `gyroscope = false`, or use another model."
+        if self._config.logging and self._config.make not in MEMORIES:
+            return "It records nothing out of range. Remove `logging`, or use a sensor that logs."
         return None
 
     def _rate_problem(self, shares: tuple[float, float]) -> SensorError | None:
