@@ -1,11 +1,13 @@
 """What takes longer than one outing, with true pauses and a slow radio. All is simulated."""
 
+import random
 import tracemalloc
 from contextlib import asynccontextmanager
 
 import numpy as np
 import pytest
 
+from bodyhub_gateway import backoff
 from bodyhub_gateway.backfill import fetcher, ledger
 from tests.gateway.test_backfill import S, Scene, both
 from tests.support.checks.desk import LoopTime
@@ -44,6 +46,7 @@ class Days(Scene):
 @pytest.fixture
 def days(tmp_path, monkeypatch):
     monkeypatch.setattr(fetcher, "STEADY_US", 8 * S)
+    monkeypatch.setattr(backoff, "random", random.Random(2))
     return lambda model, **options: Days(tmp_path, model, **options)
 
 

@@ -135,6 +135,15 @@ def test_a_restart_excuses_only_a_short_gap(away_s, gaps):
     assert (len(book.gaps()), book.void) == (gaps, False)
 
 
+def test_a_restart_does_not_excuse_a_gap_in_which_a_log_began():
+    book = fresh()
+    stream(book, 0, 500)
+    book.void = True
+    book.note_start(MONDAY_US + 1000 * STEP)
+    stream(book, 2500, 2600)
+    assert fetch(book, 1000, 2600)[0] == list(range(1000, 2500))
+
+
 def test_a_clock_that_is_set_back_does_not_hide_later_gaps():
     book = fresh()
     book.note_streamed(MONDAY_US, MONDAY_US + 5 * HOUR)

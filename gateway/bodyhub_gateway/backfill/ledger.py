@@ -69,7 +69,9 @@ class Ledger(Struct, kw_only=True):
         self.held = [span for span in self.held if span[0] <= span[1]]
         if self.void and self.held and (away_us := first_us - self.held[-1][1]) > _PAUSE_US:
             self.void = False
-            if away_us < SHORTEST_LOSS_US:  # or else it may never have heard the command
+            # A link that brought no sample may have started a log.
+            has_log = any(first_us - away_us < one < first_us - _PAUSE_US for one in self.starts_us)
+            if away_us < SHORTEST_LOSS_US and not has_log:  # or it may never have heard the command
                 first_us -= away_us
         self._hold(first_us, last_us)
         self.reached_us = last_us
