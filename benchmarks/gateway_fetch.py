@@ -61,7 +61,7 @@ asyncio.run(main(Radio("hci0"), load_config(pathlib.Path(sys.argv[1])).sensors[0
 
 class Flash:
     RATE_HZ = 52
-    START = (b"\6\1/Meas/Acc/52\0/Time/Detailed\0", b"\x09\1\3")
+    START = ("0601" + b"/Meas/Acc/52\0/Time/Detailed\0".hex(), "090103")
 
     def __init__(self, now, args):
         self.device = Movesense(now, "Flash")
@@ -75,9 +75,7 @@ class Flash:
 
 class MetaMotionS:
     RATE_HZ = 50
-    START = tuple(
-        map(bytes.fromhex, "0303a702 0b020304ff60 0b020304ff24 0b0101 03020100 030101".split())
-    )
+    START = ("0303a702", "0b020304ff60", "0b020304ff24", "0b0101", "03020100", "030101")
 
     def __init__(self, now, args):
         self.device = MetaMotion(now, "BMI270")
@@ -152,7 +150,7 @@ async def measure(make, args, folder, bus):
         with process:
             await until(lambda: "StartDiscovery" in bluez.calls, bluez, process)
             for command in sensor.START:
-                device.write(command)
+                device.write(bytes.fromhex(command))
             now.boot_us += away_us
             device.in_range = True
 
