@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Rows, between, blank
+from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Mask, Rows, between, blank
 from bodyhub_cloud.analysis.profile.rest import Rest
 from bodyhub_cloud.core import formats, spans
-from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import (
     date_key_us,
     date_of_key,
@@ -100,14 +100,14 @@ class Horizon(NamedTuple):
         rising_us = local_time_us(day, USUAL_RISING_HOUR, self.zone)
         if WHOLE_NIGHT_US[0] <= (row["rest_end_us"] - row["rest_start_us"])[0] <= WHOLE_NIGHT_US[1]:
             rising_us = min(rising_us, int(row["rest_end_us"][0]))
-        waking = rising_us, local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
-        so_far = rising_us, min(waking[1], self.time_us)
-        open_spans = spans.within(self.awaited, so_far)
-        open_s = _length_s(open_spans)
+        bedtime_us = local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
+        until_us = min(max(self.time_us // SECOND_US * SECOND_US, rising_us), bedtime_us)
+        open_spans = spans.within(self.awaited, (rising_us, until_us))
+        open_s = round(sum(end_us - start_us for start_us, end_us in open_spans) / SECOND_US)
         if minutes is not None:
             open_s -= sum(int(_seen_s(between(minutes, *span)).sum()) for span in open_spans)
         gaps_s = seconds(row)[0]
-        to_come_s = min(_length_s(spans.within([(self.time_us, FOREVER_US)], waking)), gaps_s)
+        to_come_s = min((bedtime_us - until_us) // SECOND_US, gaps_s)
         row["awaited_s"] = awaited_s = min(max(open_s, 0), gaps_s - to_come_s)
         row["withheld"] = awaited_s > 0 and day >= (self.withheld_from or date.max)
         for name in ("unseen_s", "long_unseen_s"):
@@ -116,9 +116,11 @@ class Horizon(NamedTuple):
 
 def seconds(days: Rows, column: str = "unseen_s") -> Floats:
     """A stored column. The first release had none, so its days' gaps are taken less one night."""
+    if not np.isnan(stored_s := days[column]).any():
+        return stored_s
     night_s = np.where(np.isnan(days["rest_s"]), 24 * 3600 - WAKING_S, 0)
     gaps_s = (days["no_data_s"] - night_s - _awaited_s(days)).clip(0)
-    return np.where(np.isnan(days[column]), gaps_s, days[column])
+    return np.where(np.isnan(stored_s), gaps_s, stored_s)
 
 
 def room_minutes(days: Rows, beyond: Rows | None = None) -> Floats:
@@ -135,29 +137,38 @@ def understates(days: Rows) -> bool:
     return bool(len(days) and room_minutes(days).mean() >= LONG_GAP_MINUTES)
 
 
+def each_understates(days: Rows) -> Mask:
+    return room_minutes(days) >= LONG_GAP_MINUTES
+
+
+def to_wait_for_s(days: Rows) -> float:
+    """Their awaited time, or 0 if it is so little that a verdict can allow for it instead."""
+    awaited_s = float(_awaited_s(days).sum())
+    return awaited_s if awaited_s >= 60 * LONG_GAP_MINUTES else 0
+
+
 class Gaps(NamedTuple):
     """What a verdict on some days must allow for, and wait for."""
 
     unseen_s: float  # a day
     room_minutes: float  # a day
-    awaited_s: float  # in all; 0 if too little to wait for, which is allowed for instead
+    awaited_s: float  # in all
     withheld: bool
 
     @classmethod
     def of(cls, days: Rows) -> "Gaps":
-        count, awaited_s = max(len(days), 1), float(_awaited_s(days).sum())
-        waits = awaited_s >= 60 * LONG_GAP_MINUTES
+        count, awaited_s = max(len(days), 1), to_wait_for_s(days)
         return cls(
             float(seconds(days).sum()) / count,
             float(room_minutes(days).sum()) / count,
-            awaited_s if waits else 0,
-            waits and bool(days["withheld"].any()),
+            awaited_s,
+            bool(awaited_s and days["withheld"].any()),
         )
 
     @property
     def words(self) -> str:
         parts = []
-        if self.unseen_s >= 60 or not self.awaited_s:
+        if self.unseen_s >= 60 * LONG_GAP_MINUTES or not self.awaited_s:
             parts.append(f"{formats.duration(self.unseen_s)} a day not seen")
         if self.awaited_s:
             length = formats.duration(self.awaited_s, in_days=False)
@@ -180,10 +191,6 @@ def _room_s(days: Rows) -> Floats:
 
 def _seen_s(minutes: Rows) -> Ints:
     return np.asarray(minutes["wear_s"].astype(int) + minutes["non_wear_s"])
-
-
-def _length_s(parts: Iterable[spans.Span]) -> int:
-    return sum(end_us - start_us for start_us, end_us in parts) // SECOND_US
 
 
 def _night(minutes: Rows, morning: date, zone: str, rest: Rest | None) -> spans.Span:
