@@ -16,6 +16,7 @@ _BEHIND_US = 2 * HOUR_US  # a dropout of seconds holds the mark back until the n
 
 class MemoryState(StrEnum):
     CURRENT = "current"  # in range, with nothing to fetch
+    DOCKED = "docked"  # read, and still on its cable, where it records nothing
     AWAY = "away"  # or off its cable, and recording
     FETCHING = "fetching"  # or in range, and still to be read
     FULL = "full"
@@ -33,6 +34,11 @@ class Memory(NamedTuple):
     @property
     def mark_us(self) -> int | None:
         return self.reported.complete_us or self.reported.reached_us
+
+    @property
+    def reached_us(self) -> int | None:
+        """During a fetch, only the mark moves on."""
+        return max(self.reported.reached_us or 0, self.reported.complete_us or 0) or None
 
     @property
     def held(self) -> spans.Span | None:
@@ -68,6 +74,8 @@ def of_sensor(kit: Kit, name: str, time_us: int) -> Memory | None:
         state = MemoryState.NOT_RECORDING
     elif not in_range:
         state = MemoryState.AWAY
+    elif time_us - mark_us > _BEHIND_US:
+        state = MemoryState.FETCHING
     else:
-        state = MemoryState.FETCHING if time_us - mark_us > _BEHIND_US else MemoryState.CURRENT
+        state = MemoryState.DOCKED if reported.by_cable else MemoryState.CURRENT
     return Memory(reported, state, online, in_range)

@@ -183,10 +183,20 @@ def test_fetched_data_is_awaited_until_the_workers_have_put_it_in_the_day(site):
             at(10),
             "Last reached 10:00; the gateway is silent",
         ),
+        (
+            logging_sensor(at(10.5), reached_us=at(10)),
+            at(13),
+            "Away since 10:30; the sensor is recording",
+        ),
+        (
+            logging_sensor(at(-12)),
+            at(13),
+            "Away since Sun 8 Mar, 12:00; the sensor should be recording",
+        ),
         (logging_sensor(at(12.99)), at(13), None),
         (fleet.sensor_health(link="searching"), at(13), None),
     ],
-    ids=["away", "fetching", "cable", "full", "silent", "dropout", "streams only"],
+    ids=["away", "fetch", "cable", "full", "silent", "cut fetch", "days", "dropout", "streams"],
 )
 def test_clinicians_are_told_where_a_logging_sensor_is(site, sensor, seen_us, words):
     wearer = Wearer(site, {0: UNTIL_TEN})
@@ -299,6 +309,8 @@ def test_operators_see_a_memorys_state_use_and_mark(site):
         "Memory used 50%, full at 9 Mar 2026, 16:00 UTC Complete up to 9 Mar 2026, 10:00 UTC"
         in wearer.text("/fleet/kit")
     )
+    wearer.report(logging_sensor(at(10), "streaming", fetching=True))
+    assert "Sensor hip Fetching" in wearer.text("/fleet/kit")
     wearer.report(fleet.sensor_health())
     assert operator.get("/api/v1/gateways/kit").json()["sensors"][0]["memory"] is None
 

@@ -120,7 +120,7 @@ class SensorMemory(BaseModel):
             by_cable=reported.by_cable,
             used_percent=reported.used_percent,
             complete_until=moment(reported.complete_us),
-            reached_at=moment(reported.reached_us),
+            reached_at=moment(found.reached_us),
             full_at=moment(reported.full_us),
         )
 

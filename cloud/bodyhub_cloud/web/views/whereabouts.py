@@ -2,6 +2,7 @@
 
 from bodyhub_cloud.clinic.care.completeness import Outlook
 from bodyhub_cloud.core import formats
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.fleet.memory import Memory, MemoryState
 from bodyhub_shared.messages import LossCause
@@ -39,7 +40,7 @@ def of_sensor(memory: Memory, zone: str, time_us: int) -> str | None:
         return None
     if memory.state is MemoryState.FETCHING:
         return "Fetching what the sensor recorded" + (f" since {when(mark_us)}" if mark_us else "")
-    reached_us, full_us = reported.reached_us or mark_us, reported.full_us
+    reached_us, full_us = memory.reached_us, reported.full_us
     if memory.in_range:
         where = "Plugged in" if reported.by_cable else "In range"
     elif not reached_us:
@@ -49,8 +50,11 @@ def of_sensor(memory: Memory, zone: str, time_us: int) -> str | None:
     else:
         where = f"{'Away since' if memory.heard else 'Last reached'} {when(reached_us)}"
     full = f"has been full since {when(full_us)}" if full_us and full_us <= time_us else "is full"
+    # Nothing says that its battery has lasted.
+    is_ = "is" if time_us - (reached_us or time_us) < DAY_US else "should be"
     what = {
-        MemoryState.AWAY: "the sensor is recording",
+        MemoryState.DOCKED: "the sensor records nothing until it is unplugged",
+        MemoryState.AWAY: f"the sensor {is_} recording",
         MemoryState.FULL: f"the sensor’s memory {full}",
         MemoryState.OVERDUE: "what the sensor recorded is overdue",
         MemoryState.NOT_RECORDING: "the sensor is not recording to its memory",
