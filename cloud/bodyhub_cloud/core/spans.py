@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+from bodyhub_shared.samples import SECOND_US
+
 Span = tuple[int, int]  # start_us, end_us
 
 
@@ -44,6 +46,10 @@ def subtract(spans: Iterable[Span], holes: Iterable[Span]) -> list[Span]:
     for hole in holes:
         left = [part for span in left for part in without(span, hole)]
     return left
+
+
+def length_s(spans: Iterable[Span]) -> int:
+    return round(sum(end_us - start_us for start_us, end_us in spans) / SECOND_US)
 
 
 def split(span: Span, unit_us: int) -> Iterator[Span]:

@@ -27,6 +27,7 @@ from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import alert_tables, summaries
 from bodyhub_cloud.storage.sql.tables import patient_summaries
+from bodyhub_shared.messages import Loss
 from tests.support.fleet import issue_kit, logging_sensor, report
 
 ZONE = "Pacific/Auckland"
@@ -204,6 +205,14 @@ def test_a_logging_sensor_that_stays_away_reaches_the_care_team(settled, memory,
     settled.sensor = logging_sensor(left_us, **memory | full)
     assert settled.live(quiet_days, missing=range(24)) == []
     assert settled.live(1, missing=range(24)) == [(Kind.NO_DATA, "open")]
+
+
+def test_a_logger_left_on_its_cable_is_not_worn(settled):
+    since_us, until_us = settled.midnight_us(), settled.midnight_us() + 2 * DAY_US
+    docked = Loss(start_us=since_us, end_us=until_us, cause="docked")
+    settled.sensor = logging_sensor(until_us, "streaming", by_cable=True, losses=(docked,))
+    assert settled.live(2, missing=range(24)) == [(Kind.NOT_WORN, "open")]
+    assert settled.alerts()[0].detail.endswith("24.0 h taken off, 0.0 h unknown.")
 
 
 BASELINE_MINUTES = [simulate_day(FIRST_DAY + timedelta(n), walk=90) for n in range(7)]

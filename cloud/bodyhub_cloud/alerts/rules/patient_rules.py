@@ -25,6 +25,7 @@ from bodyhub_cloud.clinic.care.adherence import Verdict
 from bodyhub_cloud.clinic.care.completeness import Outlook
 from bodyhub_cloud.clinic.care.goals import Goal
 from bodyhub_cloud.clinic.patients import Patient
+from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.errors import StoreUnavailableError
 from bodyhub_cloud.core.formats import duration, plural, recent_dates
 from bodyhub_cloud.core.local_days import date_key_us, day_bounds_us, local_date
@@ -69,17 +70,14 @@ class Case(NamedTuple):
 
 def load_cases(db: Connection, patient_ids: Collection[str], time_us: int) -> list[Case]:
     limits = thresholds.load(db, patient_ids)
-    outlooks = completeness.load(db, patient_ids, time_us)
+    outlooks = completeness.load(db, patient_ids, time_us, recent=True)
     recent = summaries.load(db, patient_ids)
     active = register.open_for_patients(db, patient_ids)
     prescribed = goals.load(db, patient_ids)
     cases = []
     for patient in patients.find(db, recent.keys() & outlooks.keys()):
-        own, outlook, today = (
-            patient.id,
-            outlooks[patient.id],
-            local_date(time_us, patient.time_zone),
-        )
+        own, outlook = patient.id, outlooks[patient.id]
+        today = local_date(time_us, patient.time_zone)
         dates = today - timedelta(_DISCHARGED_DAYS), today
         days = outlook.horizon.show(recent[own].days, dates)
         alerts = {alert.kind: alert for alert in active[own]}
@@ -166,7 +164,8 @@ def _not_worn(case: Case) -> Iterator[Finding]:
     count = case.limits.not_worn_days
     first = case.today - timedelta(count)
     days = case.last_days(count)
-    if days["valid"].any() or day_bounds_us(first, case.patient.time_zone)[0] < case.kit_since_us:
+    start_us, end_us = (day_bounds_us(on, case.patient.time_zone)[0] for on in (first, case.today))
+    if days["valid"].any() or start_us < case.kit_since_us:
         return
     for kind in (Kind.NOT_WORN, Kind.NO_DATA):
         if kind in case.active:  # one episode is one alert, whichever way it goes on
@@ -176,6 +175,8 @@ def _not_worn(case: Case) -> Iterator[Finding]:
         return
     whole = days[days["time_us"] < date_key_us(case.today)]
     worn_h, off_h = (int(whole[name].sum()) / count / 3600 for name in ("wear_s", "non_wear_s"))
+    docked = spans.within(case.outlook.horizon.docked, (start_us, end_us))
+    off_h += spans.length_s(docked) / count / 3600
     unknown_h = max(24 - worn_h - off_h, 0)
     could_be_valid = (worn_h + unknown_h) * 60 >= case.patient.valid_day_wear_minutes
     yield case.finding(

@@ -100,8 +100,9 @@ NUMBERS = {
         "Time not seen",
         "Waking time with no usable reading, as when the patient is out of the gateway's range. "
         "Waking is outside the night's rest if that was 6 to 12 hours of mostly lying, and "
-        "otherwise 07:00 to 23:00. A sensor that lies unworn is seen. Time whose data may still "
-        "come, from a sensor's memory or a gateway, is awaited instead, and verdicts wait for it.",
+        "otherwise 07:00 to 23:00. A sensor that lies unworn, or on its cable, is seen. Time whose "
+        "data may still come, from a sensor's memory or a gateway, is awaited instead, and "
+        "verdicts wait for it.",
         _OWN_RULE,
         _NOT_VALIDATED,
         f"It never counts as inactive. {UNSEEN_RULE} A sensor switched off looks the same.",

@@ -62,6 +62,7 @@ class Horizon(NamedTuple):
     monitored: Sequence[spans.Span] = ()  # when they had a sensor
     awaited: Sequence[spans.Span] = ()  # merged; a gap in these may yet be filled
     withheld_from: date | None = None  # what is awaited from then on needs a kit's confirmation
+    docked: Sequence[spans.Span] = ()  # when their only sensor lay on its cable, and so unworn
 
     def show(
         self, days: Rows, dates: tuple[date, date] | None = None, minutes: Rows | None = None
@@ -81,6 +82,7 @@ class Horizon(NamedTuple):
         if len(shown):
             unsettled = [*self.awaited, (self.time_us - 1, self.time_us)]
             ends = date_of_key(keys_us[0]), date_of_key(keys_us[-1])
+            self._leave_out_docked(shown, ends)
             for index in np.flatnonzero(np.isin(keys_us, self._keys_us(unsettled, ends))).tolist():
                 self._set_apart(shown[index : index + 1], minutes)
         return shown
@@ -95,15 +97,24 @@ class Horizon(NamedTuple):
                 keys_us += range(date_key_us(first), date_key_us(last) + 1, DAY_US)
         return np.array(keys_us, np.int64)
 
+    def _leave_out_docked(self, shown: Rows, dates: tuple[date, date]) -> None:
+        for span in self.docked:
+            for key_us in self._keys_us([span], dates).tolist():
+                waking = _usual_waking(date_of_key(key_us), self.zone)
+                if part := spans.overlap(span, waking):
+                    row, length_s = between(shown, key_us, key_us + 1), spans.length_s([part])
+                    long_s = length_s if length_s >= 60 * LONG_GAP_MINUTES else 0
+                    row["unseen_s"] = np.maximum(row["unseen_s"] - length_s, 0)
+                    row["long_unseen_s"] = (row["long_unseen_s"] - long_s).clip(0, row["unseen_s"])
+
     def _set_apart(self, row: Rows, minutes: Rows | None) -> None:
         day = date_of_key(row["time_us"][0])
-        rising_us = local_time_us(day, USUAL_RISING_HOUR, self.zone)
+        rising_us, bedtime_us = _usual_waking(day, self.zone)
         if WHOLE_NIGHT_US[0] <= (row["rest_end_us"] - row["rest_start_us"])[0] <= WHOLE_NIGHT_US[1]:
             rising_us = min(rising_us, int(row["rest_end_us"][0]))
-        bedtime_us = local_time_us(day, USUAL_BEDTIME_HOUR, self.zone)
         until_us = min(max(self.time_us // SECOND_US * SECOND_US, rising_us), bedtime_us)
         open_spans = spans.within(self.awaited, (rising_us, until_us))
-        open_s = round(sum(end_us - start_us for start_us, end_us in open_spans) / SECOND_US)
+        open_s = spans.length_s(open_spans)
         if minutes is not None:
             open_s -= sum(int(_seen_s(between(minutes, *span)).sum()) for span in open_spans)
         gaps_s = seconds(row)[0]
@@ -193,13 +204,14 @@ def _seen_s(minutes: Rows) -> Ints:
     return np.asarray(minutes["wear_s"].astype(int) + minutes["non_wear_s"])
 
 
+def _usual_waking(day: date, zone: str) -> spans.Span:
+    return local_time_us(day, USUAL_RISING_HOUR, zone), local_time_us(day, USUAL_BEDTIME_HOUR, zone)
+
+
 def _night(minutes: Rows, morning: date, zone: str, rest: Rest | None) -> spans.Span:
     """A leg sensor's rest may be a day in a chair, so one that is not mostly lying is no night."""
     if rest and WHOLE_NIGHT_US[0] <= rest.end_us - rest.start_us <= WHOLE_NIGHT_US[1]:
         lying_s = between(minutes, rest.start_us, rest.end_us)["lying_s"].sum()
         if lying_s >= rest.resting_s / 2:
             return rest.start_us, rest.end_us
-    return (
-        local_time_us(morning - timedelta(1), USUAL_BEDTIME_HOUR, zone),
-        local_time_us(morning, USUAL_RISING_HOUR, zone),
-    )
+    return _usual_waking(morning - timedelta(1), zone)[1], _usual_waking(morning, zone)[0]

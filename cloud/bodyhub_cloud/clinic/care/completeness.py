@@ -19,9 +19,10 @@ from bodyhub_cloud.fleet.kits import Kit
 from bodyhub_cloud.fleet.memory import Memory
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span
-from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
+from bodyhub_shared.messages import Loss, LossCause
 from bodyhub_shared.samples import SECOND_US
 
 SILENCE_US = DAY_US  # a gateway that is silent for longer is taken to be switched off
@@ -39,8 +40,13 @@ class Lost(NamedTuple):
     cause: str
 
 
-def load(db: Connection, patient_ids: Collection[str], time_us: int) -> dict[str, Outlook]:
-    """Holders are read in the order in which data passes them, so none slips by on its way."""
+def load(
+    db: Connection, patient_ids: Collection[str], time_us: int, *, recent: bool = False
+) -> dict[str, Outlook]:
+    """With `recent`, they serve only for the days that the patients' summaries hold.
+
+    Holders are read in the order in which data passes them, so none slips by on its way.
+    """
     uses = assignments.find_assignments(db, patient_ids=patient_ids)
     held = [use for use in uses if use.is_held(time_us)]
     fleet = {kit.id: kit for kit in kits.kits(db, time_us, {use.gateway_id for use in held})}
@@ -49,8 +55,11 @@ def load(db: Connection, patient_ids: Collection[str], time_us: int) -> dict[str
         for use in held
         if (found := memory.of_sensor(fleet[use.gateway_id], use.sensor_name, time_us))
     }
+    since_us = time_us - (summaries.RECENT_DAYS + 1) * DAY_US if recent else 0
+    reported = losses.find(db, {use.sensor_id for use in uses}, (since_us, FOREVER_US))
     awaited: dict[str, list[spans.Span]] = defaultdict(list)
-    for patient_id, span in (*_in_memories(db, memories), *_in_pipeline(db, uses, patient_ids)):
+    in_memories = _in_memories(memories, reported)
+    for patient_id, span in (*in_memories, *_in_pipeline(db, uses, patient_ids)):
         awaited[patient_id].append(span)
     withheld, by_patient = confirmation.withheld_from(db, patient_ids), defaultdict(list)
     for use in uses:
@@ -67,8 +76,9 @@ def load(db: Connection, patient_ids: Collection[str], time_us: int) -> dict[str
         if withheld_from:
             coming.append((day_bounds_us(withheld_from, zone)[0], FOREVER_US))
         monitored = spans.merge(use.span for use in own)
-        coming = [part for span in monitored for part in spans.within(coming, span)]
-        horizon = Horizon(time_us, zone, monitored, spans.merge(coming), withheld_from)
+        coming = spans.merge(part for span in monitored for part in spans.within(coming, span))
+        docked = spans.subtract(_docked(own, reported), coming)
+        horizon = Horizon(time_us, zone, monitored, coming, withheld_from, docked)
         logging = {use: memories[use] for use in kit if use in memories}
         outlooks[patient_id] = Outlook(horizon, kit, logging)
     return outlooks
@@ -107,16 +117,21 @@ def lost(db: Connection, patient_id: str, span: spans.Span) -> list[Lost]:
 
 
 def _in_memories(
-    db: Connection, memories: dict[Assignment, Memory]
+    memories: dict[Assignment, Memory], reported: dict[int, list[Loss]]
 ) -> Iterator[tuple[str, spans.Span]]:
-    held = {use: span for use, one in memories.items() if (span := one.held)}
-    if held:
-        since = min(held.values())[0], FOREVER_US
-        reported = losses.find(db, {use.sensor_id for use in held}, since)
-        for use, span in held.items():
+    for use, one in memories.items():
+        if one.held:
             holes = [(loss.start_us, loss.end_us) for loss in reported[use.sensor_id]]
-            for part in spans.subtract(spans.within([span], use.span), holes):
+            for part in spans.subtract(spans.within([one.held], use.span), holes):
                 yield use.patient_id, part
+
+
+def _docked(uses: list[Assignment], reported: dict[int, list[Loss]]) -> Iterator[spans.Span]:
+    """Not while they had another sensor, which may have been out on a walk just then."""
+    for use in uses:
+        own = (loss for loss in reported[use.sensor_id] if loss.cause == LossCause.DOCKED)
+        if times := spans.within(((loss.start_us, loss.end_us) for loss in own), use.span):
+            yield from spans.subtract(times, (other.span for other in uses if other != use))
 
 
 def _in_spool(kit: Kit, use: Assignment, last_data_us: int, time_us: int) -> list[spans.Span]:

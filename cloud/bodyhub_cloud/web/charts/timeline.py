@@ -27,7 +27,7 @@ class Timeline(NamedTuple):
     heart_rate: Plot | None
     legend: list[tuple[str, str]]
     has_data: bool
-    lost: list[tuple[spans.Span, str]]  # the gaps whose cause is known
+    lost: list[tuple[spans.Span, str, str]]  # gaps with a known cause: what they are, and why
 
 
 def draw(
@@ -62,9 +62,11 @@ def draw(
     unseen, lost = spans.subtract(missing, horizon.awaited), []
     drawn = [(gap, *styles.AWAITED) for gap in spans.subtract(missing, unseen)]
     for loss, cause in losses:
-        lost += [(gap, cause) for gap in spans.within(unseen, loss)]
+        for gap in spans.within(unseen, loss):
+            is_unworn = not spans.subtract([gap], horizon.docked)
+            lost.append((gap, "Not worn" if is_unworn else "Not seen", cause))
         unseen = spans.subtract(unseen, [loss])
-    drawn += [(gap, styles.NO_DATA[0], f"Not seen. {cause}") for gap, cause in lost]
+    drawn += [(gap, styles.NO_DATA[0], f"{what}. {cause}") for gap, what, cause in lost]
     drawn += [(gap, *styles.NO_DATA) for gap in unseen]
     for plot in plots:
         for gap, style, text in drawn:
@@ -76,7 +78,7 @@ def draw(
     legend = styles.activity_legend(minutes["activity"].tolist())
     if spans.within(horizon.awaited, (span[0], min(span[1], now_us))):
         legend.append(styles.AWAITED)
-    told = sorted((gap, cause) for gap, cause in lost if gap[1] - gap[0] >= MINUTE_US)
+    told = sorted(one for one in lost if spans.length_s([one[0]]) >= 60)
     return Timeline(activity, intensity, heart_rate, legend, bool(len(minutes)), told)
 
 

@@ -97,7 +97,7 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
     """The figures for a page of the list. None of them comes from the activity log."""
     ids = [entry.id for entry in entries]
     found = {patient.id: patient for patient in patients.find(db, ids)}
-    outlooks = completeness.load(db, ids, now_us())
+    outlooks = completeness.load(db, ids, now_us(), recent=True)
     recent, prescribed, team_of = (
         summaries.load(db, ids),
         goals.load(db, ids),
