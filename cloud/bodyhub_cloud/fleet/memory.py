@@ -41,6 +41,10 @@ class Memory(NamedTuple):
         return max(self.reported.reached_us or 0, self.reported.complete_us or 0) or None
 
     @property
+    def patience_us(self) -> int:
+        return _patience_us(self.reported)
+
+    @property
     def held(self) -> spans.Span | None:
         """The time whose data it may still give. A full memory stops, and keeps what it has."""
         reported = self.reported
@@ -61,10 +65,9 @@ def of_sensor(kit: Kit, name: str, time_us: int) -> Memory | None:
     in_range = online and (sensor.link == "streaming" or reported.fetching or just_reached)
     mark_us = reported.complete_us or reached_us or time_us
     issued_us = kit.uses[name].start_us if name in kit.uses else 0
-    patience_us = CABLE_PATIENCE_US if reported.by_cable else PATIENCE_US
     if online and reported.fetching:
         state = MemoryState.FETCHING
-    elif time_us - max(mark_us, issued_us) > patience_us:
+    elif time_us - max(mark_us, issued_us) > _patience_us(reported):
         state = MemoryState.OVERDUE
     elif not online or not (reached_us or in_range or reported.by_cable or reported.recording):
         state = MemoryState.UNKNOWN
@@ -79,3 +82,7 @@ def of_sensor(kit: Kit, name: str, time_us: int) -> Memory | None:
     else:
         state = MemoryState.DOCKED if reported.by_cable else MemoryState.CURRENT
     return Memory(reported, state, online, in_range)
+
+
+def _patience_us(reported: MemoryHealth) -> int:
+    return CABLE_PATIENCE_US if reported.by_cable else PATIENCE_US

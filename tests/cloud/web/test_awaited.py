@@ -102,6 +102,22 @@ HOLDERS = {
     ),
     "a memory that stopped": ({"sensors": (logging_sensor(at(-4), recording=False),)}, (3, 0)),
     "a memory that is overdue": ({"sensors": (logging_sensor(at(-160)),)}, (3, 0)),
+    "a fetch behind a backlog": (
+        {"spool_batches": 900, "spool_age_s": 7200, "sensors": (logging_sensor(at(13)),)},
+        (0, 3),
+    ),
+    "a fetch with a loss behind a backlog": (
+        {
+            "spool_batches": 900,
+            "spool_age_s": 7200,
+            "sensors": (logging_sensor(at(13), losses=(loss(-2, 0),)),),
+        },
+        (1, 2),
+    ),
+    "a live batch": (
+        {"spool_batches": 1, "spool_age_s": 9, "sensors": (logging_sensor(at(13)),)},
+        (3, 0),
+    ),
     "a memory that was read": ({"sensors": (logging_sensor(at(12)),)}, (3, 0)),
 }
 

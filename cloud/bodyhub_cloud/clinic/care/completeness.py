@@ -26,6 +26,7 @@ from bodyhub_shared.messages import Loss, LossCause
 from bodyhub_shared.samples import SECOND_US
 
 SILENCE_US = DAY_US  # a gateway that is silent for longer is taken to be switched off
+_BACKLOG_S = 300  # a spool whose first batch is younger is keeping up
 
 
 class Outlook(NamedTuple):
@@ -58,8 +59,11 @@ def load(
     since_us = time_us - (summaries.RECENT_DAYS + 1) * DAY_US if recent else 0
     reported = losses.find(db, {use.sensor_id for use in uses}, (since_us, FOREVER_US))
     awaited: dict[str, list[spans.Span]] = defaultdict(list)
-    in_memories = _in_memories(memories, reported)
-    for patient_id, span in (*in_memories, *_in_pipeline(db, uses, patient_ids)):
+    for use, logged in memories.items():
+        kept = spans.within(_from_memory(fleet[use.gateway_id], logged, time_us), use.span)
+        holes = [(loss.start_us, loss.end_us) for loss in reported[use.sensor_id]]
+        awaited[use.patient_id] += spans.subtract(kept, holes)
+    for patient_id, span in _in_pipeline(db, uses, patient_ids):
         awaited[patient_id].append(span)
     withheld, by_patient = confirmation.withheld_from(db, patient_ids), defaultdict(list)
     for use in uses:
@@ -116,14 +120,14 @@ def lost(db: Connection, patient_id: str, span: spans.Span) -> list[Lost]:
     return sorted(found, key=lambda one: one.span)
 
 
-def _in_memories(
-    memories: dict[Assignment, Memory], reported: dict[int, list[Loss]]
-) -> Iterator[tuple[str, spans.Span]]:
-    for use, one in memories.items():
-        if one.held:
-            holes = [(loss.start_us, loss.end_us) for loss in reported[use.sensor_id]]
-            for part in spans.subtract(spans.within([one.held], use.span), holes):
-                yield use.patient_id, part
+def _from_memory(kit: Kit, logged: Memory, time_us: int) -> list[spans.Span]:
+    """What it holds, or has put in a backlog, whose age is only that of its first batch."""
+    found = [logged.held] if logged.held else []
+    if kit.report and (age_s := kit.report.health.spool_age_s or 0) > _BACKLOG_S:
+        seen_us = kit.report.seen_us
+        if time_us - seen_us <= SILENCE_US and logged.mark_us:
+            found.append((seen_us - round(age_s * SECOND_US) - logged.patience_us, logged.mark_us))
+    return found
 
 
 def _docked(uses: list[Assignment], reported: dict[int, list[Loss]]) -> Iterator[spans.Span]:
