@@ -165,6 +165,7 @@ class Gaps(NamedTuple):
     room_minutes: float  # a day
     awaited_s: float  # in all
     withheld: bool
+    unworn_days: int  # the valid days stand for these, so they can be why little was measured
 
     @classmethod
     def of(cls, days: Rows) -> "Gaps":
@@ -174,6 +175,7 @@ class Gaps(NamedTuple):
             float(room_minutes(days).sum()) / count,
             awaited_s,
             bool(awaited_s and days["withheld"].any()),
+            int(np.count_nonzero(_is_unworn(days))),
         )
 
     @property
@@ -184,7 +186,10 @@ class Gaps(NamedTuple):
         if self.awaited_s:
             length = formats.duration(self.awaited_s, in_days=False)
             parts.append(f"{length} {'withheld' if self.withheld else 'awaited'}")
-        return ", and ".join(parts).replace("\N{NO-BREAK SPACE}", " ")
+        if self.unworn_days:
+            parts.append(f"{formats.plural(self.unworn_days, 'day')} not worn")
+        text = ", and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+        return text.replace("\N{NO-BREAK SPACE}", " ")
 
     def reason(self, measured: str) -> str:
         return f"at least {measured}; {self.words}"
@@ -193,6 +198,12 @@ class Gaps(NamedTuple):
 def _awaited_s(days: Rows) -> Floats:
     """Nothing is awaited of a file, so its days need no horizon."""
     return days["awaited_s"] if "awaited_s" in (days.dtype.fields or ()) else np.zeros(len(days))
+
+
+def _is_unworn(days: Rows) -> Mask:
+    """Which days are not valid, and mostly because the sensor lay unworn."""
+    mostly_off = days["non_wear_s"] > np.maximum(days["no_data_s"], days["wear_s"])
+    return np.asarray(mostly_off & (days["valid"] == 0))
 
 
 def _room_s(days: Rows) -> Floats:
