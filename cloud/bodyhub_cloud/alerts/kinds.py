@@ -140,6 +140,6 @@ _WORDS = {
     Kind.GOAL_MISSED: _Words("Goal missed", "Review the prescription with the patient."),
     Kind.OUT_OF_RANGE: _Words(
         "Often out of range",
-        "Exercise in that time is not counted. Ask whether the sensor is charged and on all day.",
+        "Unseen exercise is not counted. Ask whether the sensor is charged and on all day.",
     ),
 }

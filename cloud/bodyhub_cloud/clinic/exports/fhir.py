@@ -174,10 +174,8 @@ class Observer:
         if value is not None and math.isfinite(value):
             quantity = _quantity(value, measure.ucum)
             if gaps:
-                quantity["comparator"], more["note"] = (
-                    ">=",
-                    [{"text": f"A lower bound: {gaps.words}."}],
-                )
+                quantity["comparator"] = ">="
+                more["note"] = [{"text": f"A lower bound: {gaps.words}."}]
             yield self._observation(measure, when, valueQuantity=quantity, **more)
 
     def _observation(self, measure: Measure, when: Resource, **more: object) -> Resource:
