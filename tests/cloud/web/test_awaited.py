@@ -154,11 +154,25 @@ def test_pages_and_exports_say_what_is_awaited_until_the_kit_is_returned(site):
     assert notes() == {
         f"A lower bound: {gaps}." for gaps in (words, "2 h a day not seen, and 1 h awaited")
     }
+    unread = "hip has been read only up to 8 Mar 2026, 22:00. The rest counts as not seen"
+    assert f"{unread} until it is plugged into this gateway" in wearer.text(f"{wearer.home}/kit")
     returned = {"end": "2026-03-09T12:00:00Z"}
     assert wearer.client.post(f"{wearer.api}/kits/kit/return", json=returned).status_code == 204
     assert wearer.hours() == (3, 0)
     assert notes() == {f"A lower bound: {gap} a day not seen." for gap in ("3 h", "26 min")}
     assert wearer.listed()["progress"][0]["verdict"] == "missed"
+
+
+def test_an_outing_over_midnight_and_a_clock_change_is_awaited_by_the_patients_clock(site):
+    """New York's clocks went forward at 02:00 yesterday, and it is 09:00 there."""
+    patient = site.enrol(time_zone="America/New_York")
+    with site.stores.database.write() as db:
+        gateways.add(db, "kit", "", "no password")
+        fleet.hand_over(db, patient.id, "kit", at(-7 * 24))
+    diary.write(site.stores, patient, {2: UNTIL_EIGHT, 1: [(None, 420), (SITTING, 60)]})
+    fleet.report(site.stores, "kit", now_us(), sensors=(logging_sensor(at(-11)),))
+    days = read_all(site.client("clinician"), f"/api/v1/patients/{patient.id}/days")
+    assert [(day["unseen_s"], day["awaited_s"]) for day in days] == [(10_800, 0), (3600, 14 * 3600)]
 
 
 def test_fetched_data_is_awaited_until_the_workers_have_put_it_in_the_day(site):
