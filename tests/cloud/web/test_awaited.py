@@ -100,6 +100,10 @@ HOLDERS = {
         {"sensors": (logging_sensor(at(-4), fetching=True, losses=(loss(-2, 0),)),)},
         (1, 2),
     ),
+    "a mark that lags behind a dropout, after a loss": (
+        {"sensors": (logging_sensor(at(-6), "streaming", losses=(loss(-4, 0),)),)},
+        (3, 0),
+    ),
     "a memory that stopped": ({"sensors": (logging_sensor(at(-4), recording=False),)}, (3, 0)),
     "a memory that is overdue": ({"sensors": (logging_sensor(at(-160)),)}, (3, 0)),
     "a fetch behind a backlog": (

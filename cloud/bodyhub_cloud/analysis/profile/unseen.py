@@ -63,6 +63,7 @@ class Horizon(NamedTuple):
     awaited: Sequence[spans.Span] = ()  # merged; a gap in these may yet be filled
     withheld_from: date | None = None  # what is awaited from then on needs a kit's confirmation
     docked: Sequence[spans.Span] = ()  # when their only sensor lay on its cable, and so unworn
+    lost: Sequence[spans.Span] = ()  # the other times of which it has said that nothing will come
 
     def show(
         self, days: Rows, dates: tuple[date, date] | None = None, minutes: Rows | None = None
@@ -70,7 +71,7 @@ class Horizon(NamedTuple):
         """SHOWN_DAY rows: the stored gaps less the time to come, with what is awaited set apart.
 
         Of `dates`, a monitored one with no row gets one, as a day that was not seen at all. Without
-        the `minutes`, a day's other gaps may pass for awaited too, until the wait is over.
+        the `minutes`, a day's other gaps may pass for awaited too, unless they are known as lost.
         """
         absent_us = np.setdiff1d(self._keys_us(self.monitored, dates), days["time_us"])
         keys_us = np.union1d(days["time_us"], absent_us)
@@ -119,7 +120,8 @@ class Horizon(NamedTuple):
             open_s -= sum(int(_seen_s(between(minutes, *span)).sum()) for span in open_spans)
         gaps_s = seconds(row)[0]
         to_come_s = min((bedtime_us - until_us) // SECOND_US, gaps_s)
-        row["awaited_s"] = awaited_s = min(max(open_s, 0), gaps_s - to_come_s)
+        lost_s = spans.length_s(spans.within(self.lost, (rising_us, until_us)))
+        row["awaited_s"] = awaited_s = max(min(open_s, gaps_s - to_come_s - lost_s), 0)
         row["withheld"] = awaited_s > 0 and day >= (self.withheld_from or date.max)
         for name in ("unseen_s", "long_unseen_s"):
             row[name] = np.maximum(row[name] - to_come_s - awaited_s, 0)

@@ -81,8 +81,8 @@ def load(
             coming.append((day_bounds_us(withheld_from, zone)[0], FOREVER_US))
         monitored = spans.merge(use.span for use in own)
         coming = spans.merge(part for span in monitored for part in spans.within(coming, span))
-        docked = spans.subtract(_docked(own, reported), coming)
-        horizon = Horizon(time_us, zone, monitored, coming, withheld_from, docked)
+        docked, gone = _unrecorded(own, reported, coming)
+        horizon = Horizon(time_us, zone, monitored, coming, withheld_from, docked, gone)
         logging = {use: memories[use] for use in kit if use in memories}
         outlooks[patient_id] = Outlook(horizon, kit, logging)
     return outlooks
@@ -130,12 +130,18 @@ def _from_memory(kit: Kit, logged: Memory, time_us: int) -> list[spans.Span]:
     return found
 
 
-def _docked(uses: list[Assignment], reported: dict[int, list[Loss]]) -> Iterator[spans.Span]:
-    """Not while they had another sensor, which may have been out on a walk just then."""
-    for use in uses:
-        own = (loss for loss in reported[use.sensor_id] if loss.cause == LossCause.DOCKED)
-        if times := spans.within(((loss.start_us, loss.end_us) for loss in own), use.span):
-            yield from spans.subtract(times, (other.span for other in uses if other != use))
+def _unrecorded(
+    uses: list[Assignment], reported: dict[int, list[Loss]], coming: list[spans.Span]
+) -> tuple[list[spans.Span], list[spans.Span]]:
+    """Time on a cable, and other losses. Neither tells anything while they had a second sensor."""
+    docked: list[spans.Span] = []
+    gone: list[spans.Span] = []
+    for use in (use for use in uses if reported[use.sensor_id]):
+        alone = spans.subtract([use.span], [*coming, *(one.span for one in uses if one != use)])
+        for loss in reported[use.sensor_id]:
+            parts = spans.within(alone, (loss.start_us, loss.end_us))
+            (docked if loss.cause == LossCause.DOCKED else gone).extend(parts)
+    return spans.merge(docked), spans.merge(gone)
 
 
 def _in_spool(kit: Kit, use: Assignment, last_data_us: int, time_us: int) -> list[spans.Span]:
