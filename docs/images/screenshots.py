@@ -23,6 +23,7 @@ from bodyhub_cloud.core.settings.alerts import AlertSettings
 from bodyhub_cloud.demo import clinic
 from bodyhub_cloud.storage.stores import Stores
 from tests.support.browser import chromium, new_page
+from tests.support.pipeline import settle
 from tests.support.web import running
 
 LOCAL_HOUR = 20  # so that today's timeline is nearly full
@@ -34,6 +35,7 @@ def main():
         settings = Settings(data_dir=Path(folder))
         with Stores.for_command(settings) as stores:
             clinic.populate(stores, settings, f"Etc/GMT{-offset_h:+d}")
+            settle(stores)  # until the workers have been, every gap is awaited
             at_once = AlertSettings(alert_open_after_s=0)
             PatientRound(stores, at_once, Recogniser.load()).check(now_us())
             check_fleet(stores.database, at_once, [], now_us())
