@@ -160,7 +160,7 @@ def test_the_actogram_marks_the_totals_of_a_day_away_as_lower_bounds(site):
 def test_a_reason_names_the_days_that_were_not_worn(site):
     record = Record(site, day((None, 21)))
     diary.write(site.stores, record.patient, dict.fromkeys(range(1, 4), diary.NOT_WORN))
-    gaps = "12 min a day not seen, and 3 days not worn"
+    gaps = "12 min a day not seen; 3 days not worn"
     assert f"at least 40 minutes; {gaps}" in {week["reason"] for week in record.progress()}
     assert record.summary()["guideline_reason"] == f"at least 40 minutes a week; {gaps}"
 

@@ -188,13 +188,11 @@ class Gaps(NamedTuple):
         if self.awaited_s:
             length = formats.duration(self.awaited_s, in_days=False)
             parts.append(f"{length} {'withheld' if self.withheld else 'awaited'}")
-        if self.unworn_days:
-            parts.append(f"{formats.plural(self.unworn_days, 'day')} not worn")
-        text = ", and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
-        return text.replace("\N{NO-BREAK SPACE}", " ")
+        return ", and ".join(parts).replace("\N{NO-BREAK SPACE}", " ")
 
     def reason(self, measured: str) -> str:
-        return f"at least {measured}; {self.words}"
+        unworn = f"; {formats.plural(self.unworn_days, 'day')} not worn" if self.unworn_days else ""
+        return f"at least {measured}; {self.words}{unworn}"
 
 
 def _awaited_s(days: Rows) -> Floats:
