@@ -140,6 +140,8 @@ def test_a_week_with_three_hours_a_day_away_is_unknown_on_every_page(site):
         text = record.text(address)
         assert not [each for each in ("Not all seen", *words) if each not in text], address
         assert not re.search("Below goal|Not met", text), address
+        if not address.endswith("report"):  # on paper there is no i to press
+            assert "may have been brisk walking throughout, at 110 steps" in text, address
 
 
 def test_a_lower_bound_fits_on_one_line_of_its_tile(site, open_page):
