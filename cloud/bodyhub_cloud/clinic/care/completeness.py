@@ -19,12 +19,14 @@ from bodyhub_cloud.fleet.kits import Kit
 from bodyhub_cloud.fleet.memory import Memory
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span
-from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
+from bodyhub_shared.messages import Loss, LossCause
 from bodyhub_shared.samples import SECOND_US
 
 SILENCE_US = DAY_US  # a gateway that is silent for longer is taken to be switched off
+_BACKLOG_S = 300  # a spool whose first batch is younger is keeping up
 
 
 class Outlook(NamedTuple):
@@ -39,8 +41,13 @@ class Lost(NamedTuple):
     cause: str
 
 
-def load(db: Connection, patient_ids: Collection[str], time_us: int) -> dict[str, Outlook]:
-    """Holders are read in the order in which data passes them, so none slips by on its way."""
+def load(
+    db: Connection, patient_ids: Collection[str], time_us: int, *, recent: bool = False
+) -> dict[str, Outlook]:
+    """With `recent`, they serve only for the days that the patients' summaries hold.
+
+    Holders are read in the order in which data passes them, so none slips by on its way.
+    """
     uses = assignments.find_assignments(db, patient_ids=patient_ids)
     held = [use for use in uses if use.is_held(time_us)]
     fleet = {kit.id: kit for kit in kits.kits(db, time_us, {use.gateway_id for use in held})}
@@ -49,8 +56,14 @@ def load(db: Connection, patient_ids: Collection[str], time_us: int) -> dict[str
         for use in held
         if (found := memory.of_sensor(fleet[use.gateway_id], use.sensor_name, time_us))
     }
+    since_us = time_us - (summaries.RECENT_DAYS + 1) * DAY_US if recent else 0
+    reported = losses.find(db, {use.sensor_id for use in uses}, (since_us, FOREVER_US))
     awaited: dict[str, list[spans.Span]] = defaultdict(list)
-    for patient_id, span in (*_in_memories(db, memories), *_in_pipeline(db, uses, patient_ids)):
+    for use, logged in memories.items():
+        kept = spans.within(_from_memory(fleet[use.gateway_id], logged, time_us), use.span)
+        holes = [(loss.start_us, loss.end_us) for loss in reported[use.sensor_id]]
+        awaited[use.patient_id] += spans.subtract(kept, holes)
+    for patient_id, span in _in_pipeline(db, uses, patient_ids):
         awaited[patient_id].append(span)
     withheld, by_patient = confirmation.withheld_from(db, patient_ids), defaultdict(list)
     for use in uses:
@@ -67,8 +80,9 @@ def load(db: Connection, patient_ids: Collection[str], time_us: int) -> dict[str
         if withheld_from:
             coming.append((day_bounds_us(withheld_from, zone)[0], FOREVER_US))
         monitored = spans.merge(use.span for use in own)
-        coming = [part for span in monitored for part in spans.within(coming, span)]
-        horizon = Horizon(time_us, zone, monitored, spans.merge(coming), withheld_from)
+        coming = spans.merge(part for span in monitored for part in spans.within(coming, span))
+        docked, gone = _unrecorded(own, reported, coming)
+        horizon = Horizon(time_us, zone, monitored, coming, withheld_from, docked, gone)
         logging = {use: memories[use] for use in kit if use in memories}
         outlooks[patient_id] = Outlook(horizon, kit, logging)
     return outlooks
@@ -106,17 +120,28 @@ def lost(db: Connection, patient_id: str, span: spans.Span) -> list[Lost]:
     return sorted(found, key=lambda one: one.span)
 
 
-def _in_memories(
-    db: Connection, memories: dict[Assignment, Memory]
-) -> Iterator[tuple[str, spans.Span]]:
-    held = {use: span for use, one in memories.items() if (span := one.held)}
-    if held:
-        since = min(held.values())[0], FOREVER_US
-        reported = losses.find(db, {use.sensor_id for use in held}, since)
-        for use, span in held.items():
-            holes = [(loss.start_us, loss.end_us) for loss in reported[use.sensor_id]]
-            for part in spans.subtract(spans.within([span], use.span), holes):
-                yield use.patient_id, part
+def _from_memory(kit: Kit, logged: Memory, time_us: int) -> list[spans.Span]:
+    """What it holds, or has put in a backlog, whose age is only that of its first batch."""
+    found = [logged.held] if logged.held else []
+    if kit.report and (age_s := kit.report.health.spool_age_s or 0) > _BACKLOG_S:
+        seen_us = kit.report.seen_us
+        if time_us - seen_us <= SILENCE_US and logged.mark_us:
+            found.append((seen_us - round(age_s * SECOND_US) - logged.patience_us, logged.mark_us))
+    return found
+
+
+def _unrecorded(
+    uses: list[Assignment], reported: dict[int, list[Loss]], coming: list[spans.Span]
+) -> tuple[list[spans.Span], list[spans.Span]]:
+    """Time on a cable, and other losses. Neither tells anything while they had a second sensor."""
+    docked: list[spans.Span] = []
+    gone: list[spans.Span] = []
+    for use in (use for use in uses if reported[use.sensor_id]):
+        alone = spans.subtract([use.span], [*coming, *(one.span for one in uses if one != use)])
+        for loss in reported[use.sensor_id]:
+            parts = spans.within(alone, (loss.start_us, loss.end_us))
+            (docked if loss.cause == LossCause.DOCKED else gone).extend(parts)
+    return spans.merge(docked), spans.merge(gone)
 
 
 def _in_spool(kit: Kit, use: Assignment, last_data_us: int, time_us: int) -> list[spans.Span]:
