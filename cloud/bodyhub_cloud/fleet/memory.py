@@ -16,6 +16,7 @@ _BEHIND_US = 2 * HOUR_US  # a dropout of seconds holds the mark back until the n
 
 class MemoryState(StrEnum):
     CURRENT = "current"  # in range, with nothing to fetch
+    DOCKED = "docked"  # read, and still on its cable, where it records nothing
     AWAY = "away"  # or off its cable, and recording
     FETCHING = "fetching"  # or in range, and still to be read
     FULL = "full"
@@ -33,6 +34,15 @@ class Memory(NamedTuple):
     @property
     def mark_us(self) -> int | None:
         return self.reported.complete_us or self.reported.reached_us
+
+    @property
+    def reached_us(self) -> int | None:
+        """During a fetch, only the mark moves on."""
+        return max(self.reported.reached_us or 0, self.reported.complete_us or 0) or None
+
+    @property
+    def patience_us(self) -> int:
+        return _patience_us(self.reported)
 
     @property
     def held(self) -> spans.Span | None:
@@ -55,10 +65,9 @@ def of_sensor(kit: Kit, name: str, time_us: int) -> Memory | None:
     in_range = online and (sensor.link == "streaming" or reported.fetching or just_reached)
     mark_us = reported.complete_us or reached_us or time_us
     issued_us = kit.uses[name].start_us if name in kit.uses else 0
-    patience_us = CABLE_PATIENCE_US if reported.by_cable else PATIENCE_US
     if online and reported.fetching:
         state = MemoryState.FETCHING
-    elif time_us - max(mark_us, issued_us) > patience_us:
+    elif time_us - max(mark_us, issued_us) > _patience_us(reported):
         state = MemoryState.OVERDUE
     elif not online or not (reached_us or in_range or reported.by_cable or reported.recording):
         state = MemoryState.UNKNOWN
@@ -68,6 +77,12 @@ def of_sensor(kit: Kit, name: str, time_us: int) -> Memory | None:
         state = MemoryState.NOT_RECORDING
     elif not in_range:
         state = MemoryState.AWAY
+    elif time_us - mark_us > _BEHIND_US:
+        state = MemoryState.FETCHING
     else:
-        state = MemoryState.FETCHING if time_us - mark_us > _BEHIND_US else MemoryState.CURRENT
+        state = MemoryState.DOCKED if reported.by_cable else MemoryState.CURRENT
     return Memory(reported, state, online, in_range)
+
+
+def _patience_us(reported: MemoryHealth) -> int:
+    return CABLE_PATIENCE_US if reported.by_cable else PATIENCE_US

@@ -100,8 +100,28 @@ HOLDERS = {
         {"sensors": (logging_sensor(at(-4), fetching=True, losses=(loss(-2, 0),)),)},
         (1, 2),
     ),
+    "a mark that lags behind a dropout, after a loss": (
+        {"sensors": (logging_sensor(at(-6), "streaming", losses=(loss(-4, 0),)),)},
+        (3, 0),
+    ),
     "a memory that stopped": ({"sensors": (logging_sensor(at(-4), recording=False),)}, (3, 0)),
     "a memory that is overdue": ({"sensors": (logging_sensor(at(-160)),)}, (3, 0)),
+    "a fetch behind a backlog": (
+        {"spool_batches": 900, "spool_age_s": 7200, "sensors": (logging_sensor(at(13)),)},
+        (0, 3),
+    ),
+    "a fetch with a loss behind a backlog": (
+        {
+            "spool_batches": 900,
+            "spool_age_s": 7200,
+            "sensors": (logging_sensor(at(13), losses=(loss(-2, 0),)),),
+        },
+        (1, 2),
+    ),
+    "a live batch": (
+        {"spool_batches": 1, "spool_age_s": 9, "sensors": (logging_sensor(at(13)),)},
+        (3, 0),
+    ),
     "a memory that was read": ({"sensors": (logging_sensor(at(12)),)}, (3, 0)),
 }
 
@@ -138,11 +158,25 @@ def test_pages_and_exports_say_what_is_awaited_until_the_kit_is_returned(site):
     assert notes() == {
         f"A lower bound: {gaps}." for gaps in (words, "2 h a day not seen, and 1 h awaited")
     }
+    unread = "hip has been read only up to 8 Mar 2026, 22:00. The rest counts as not seen"
+    assert f"{unread} until it is plugged into this gateway" in wearer.text(f"{wearer.home}/kit")
     returned = {"end": "2026-03-09T12:00:00Z"}
     assert wearer.client.post(f"{wearer.api}/kits/kit/return", json=returned).status_code == 204
     assert wearer.hours() == (3, 0)
     assert notes() == {f"A lower bound: {gap} a day not seen." for gap in ("3 h", "26 min")}
     assert wearer.listed()["progress"][0]["verdict"] == "missed"
+
+
+def test_an_outing_over_midnight_and_a_clock_change_is_awaited_by_the_patients_clock(site):
+    """New York's clocks went forward at 02:00 yesterday, and it is 09:00 there."""
+    patient = site.enrol(time_zone="America/New_York")
+    with site.stores.database.write() as db:
+        gateways.add(db, "kit", "", "no password")
+        fleet.hand_over(db, patient.id, "kit", at(-7 * 24))
+    diary.write(site.stores, patient, {2: UNTIL_EIGHT, 1: [(None, 420), (SITTING, 60)]})
+    fleet.report(site.stores, "kit", now_us(), sensors=(logging_sensor(at(-11)),))
+    days = read_all(site.client("clinician"), f"/api/v1/patients/{patient.id}/days")
+    assert [(day["unseen_s"], day["awaited_s"]) for day in days] == [(10_800, 0), (3600, 14 * 3600)]
 
 
 def test_fetched_data_is_awaited_until_the_workers_have_put_it_in_the_day(site):
@@ -183,10 +217,20 @@ def test_fetched_data_is_awaited_until_the_workers_have_put_it_in_the_day(site):
             at(10),
             "Last reached 10:00; the gateway is silent",
         ),
+        (
+            logging_sensor(at(10.5), reached_us=at(10)),
+            at(13),
+            "Away since 10:30; the sensor is recording",
+        ),
+        (
+            logging_sensor(at(-12)),
+            at(13),
+            "Away since Sun 8 Mar, 12:00; the sensor should be recording",
+        ),
         (logging_sensor(at(12.99)), at(13), None),
         (fleet.sensor_health(link="searching"), at(13), None),
     ],
-    ids=["away", "fetching", "cable", "full", "silent", "dropout", "streams only"],
+    ids=["away", "fetch", "cable", "full", "silent", "cut fetch", "days", "dropout", "streams"],
 )
 def test_clinicians_are_told_where_a_logging_sensor_is(site, sensor, seen_us, words):
     wearer = Wearer(site, {0: UNTIL_TEN})
@@ -299,6 +343,8 @@ def test_operators_see_a_memorys_state_use_and_mark(site):
         "Memory used 50%, full at 9 Mar 2026, 16:00 UTC Complete up to 9 Mar 2026, 10:00 UTC"
         in wearer.text("/fleet/kit")
     )
+    wearer.report(logging_sensor(at(10), "streaming", fetching=True))
+    assert "Sensor hip Fetching" in wearer.text("/fleet/kit")
     wearer.report(fleet.sensor_health())
     assert operator.get("/api/v1/gateways/kit").json()["sensors"][0]["memory"] is None
 

@@ -127,7 +127,7 @@ def test_a_week_with_three_hours_a_day_away_is_unknown_on_every_page(site):
     guideline = "At least 70 minutes a week; 3 h a day not seen."
     for address, words in {
         "/patients": ("≥ 1,000", reason),
-        record.home: (figure, reason, guideline),
+        record.home: (figure, reason, guideline, "at least 13.0 h a day"),
         f"{record.home}/care": (reason,),
         f"{record.home}/trends?span=week": (figure, guideline),
         f"{record.home}/report": (
@@ -140,12 +140,31 @@ def test_a_week_with_three_hours_a_day_away_is_unknown_on_every_page(site):
         text = record.text(address)
         assert not [each for each in ("Not all seen", *words) if each not in text], address
         assert not re.search("Below goal|Not met", text), address
+        if not address.endswith("report"):  # on paper there is no i to press
+            assert "may have been brisk walking throughout, at 110 steps" in text, address
+
+
+def test_a_lower_bound_fits_on_one_line_of_its_tile(site, open_page):
+    record, page = Record(site, AWAY), open_page("clinician")
+    page.goto(f"{record.home}/day?date={diary.date_ago(2)}")
+    assert "at least 12.8" in page.locator(".stat", has_text="Sedentary").text_content()
+    page.goto(record.home)
+    heights = [page.locator(".stat-value").nth(n).bounding_box()["height"] for n in (0, 1, 2, 5)]
+    assert max(heights) - min(heights) < 2
 
 
 def test_the_actogram_marks_the_totals_of_a_day_away_as_lower_bounds(site):
     away, home = Record(site, AWAY), Record(site, day())
     assert "≥ 1,000" in away.text(f"{away.home}/actogram")
     assert "≥ 1,000" not in home.text(f"{home.home}/actogram")
+
+
+def test_a_reason_names_the_days_that_were_not_worn(site):
+    record = Record(site, day((None, 21)))
+    diary.write(site.stores, record.patient, dict.fromkeys(range(1, 4), diary.NOT_WORN))
+    gaps = "12 min a day not seen; 3 days not worn"
+    assert f"at least 40 minutes; {gaps}" in {week["reason"] for week in record.progress()}
+    assert record.summary()["guideline_reason"] == f"at least 40 minutes a week; {gaps}"
 
 
 def test_a_goal_that_was_reached_is_met_whatever_is_missing(site):
