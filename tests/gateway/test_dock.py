@@ -385,6 +385,13 @@ async def test_time_on_another_charger_is_a_loss(new_kit):
     assert losses(await kit.dock(60))[1] == ("docked", HOUR_S)
 
 
+async def test_a_gap_that_no_cable_explains_is_not_called_charging(new_kit):
+    kit = await new_kit()
+    kit.logger.wear(1000)
+    kit.logger.leave_out_blocks(100, 250)
+    assert dict(losses(await kit.dock(60)))["not_logging"] == pytest.approx(600, rel=0.03)
+
+
 async def test_an_earlier_wearers_data_is_kept_without_a_date(new_kit):
     kit = await new_kit(armed=False, settings=Settings(session=7, rate_code=74))
     health = await kit.dock(200)

@@ -329,6 +329,11 @@ class Axivity:
         header[64:512] = b" " * 448
         self._file = header + (self._file or b"")[HEADER_BYTES:]
 
+    def leave_out_blocks(self, first, count):
+        """As if these had never been written. `truth` does not know of it."""
+        start = HEADER_BYTES + first * BLOCK_BYTES
+        del self._file[start : start + count * BLOCK_BYTES]
+
     def _end_run(self, cause):
         """Writes the blocks since logging began. Samples that did not fill a block are lost."""
         since_s, self._logging_since_s = self._logging_since_s, None

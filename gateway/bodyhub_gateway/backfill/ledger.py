@@ -37,9 +37,8 @@ class Ledger(Struct, kw_only=True):
     last_fetched_us: int = 0
     starts_us: list[int] = []  # when a log began, since the memory was last empty
     causes: list[tuple[int, str]] = []  # why the gap at a time may not be in the memory
-    doubted_us: int = (
-        0  # for the gaps before this, the sensor has been restarted in search of a log
-    )
+    # For the gaps before this, the sensor has been restarted in search of a log.
+    doubted_us: int = 0
     void: bool = False  # the sensor was told to restart, so the next gap is in no log
     # By log, its own times of the samples that were spooled undated.
     strays: dict[str, Span] = {}

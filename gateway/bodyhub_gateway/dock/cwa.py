@@ -23,6 +23,7 @@ _FIELDS: Any = {
     "sequence": ("<u4", 10),
     "stamp": ("<u4", 14),
     "scales": ("<u2", 18),
+    "events": ("u1", 22),
     "battery": ("u1", 23),
     "rate": ("u1", 24),
     "layout": ("u1", 25),
@@ -58,6 +59,7 @@ class Stretch:
     range_g: int
     session: int
     has_clock: bool  # if not, the times give only the spacing
+    resumes: bool  # logging began here, as it does when the cable is pulled
     ends_flat: bool
 
 
@@ -101,6 +103,7 @@ def decode(data: bytes, start: int = 0, end: int | None = None) -> list[Stretch]
                 range_g=16 >> (int(blocks["rate"][low]) >> 6),
                 session=int(blocks["session"][low]),
                 has_clock=bool(has_clock[low]),
+                resumes=bool(blocks["events"][low] & 1),
                 ends_flat=bool(0 < blocks["battery"][high - 1] <= _FLAT_BATTERY),
             )
             stretches.append(stretch)

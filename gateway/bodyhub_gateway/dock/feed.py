@@ -197,7 +197,8 @@ class Feed:
                 is_reset = samples.time_us[0] < EARLIEST_US
                 if is_reset and progress.offset == progress.plan.backward_from:
                     progress.stopped_by = LossCause.POWER_LOST  # here its clock starts anew
-                _lose(progress, int(time_us[0]), progress.stopped_by or LossCause.DOCKED, _GAP_US)
+                cause = LossCause.DOCKED if stretch.resumes else LossCause.NOT_LOGGING
+                _lose(progress, int(time_us[0]), progress.stopped_by or cause, _GAP_US)
                 progress.complete_us = max(int(time_us[-1]), progress.complete_us or 0)
                 progress.stopped_by = LossCause.POWER_LOST if stretch.ends_flat else None
             turned = axes.turn(Samples(time_us, samples.acc_g, samples.gyro_dps))
