@@ -174,6 +174,8 @@ async def measure(make, args, folder, bus):
             now.boot_us += away_us
             device.in_range = True
             count = args.hours * 3600 * sensor.RATE_HZ - 1  # one may be dated beyond an edge
+            if args.hurried:  # a fast clock turns a busy machine's delays into seconds of misdating
+                count /= 2
             await time_fetch(
                 "Gateway", process, bluez, now, lambda: cloud.update() >= count, allowed_s
             )

@@ -46,7 +46,8 @@ async def test_the_agent_agrees_only_for_configured_sensors_on_any_adapter(bus, 
     other, stranger = Polar(now), Polar(now)
     entries = [configure("hip", device), configure("thigh", other, adapter="hci1")]
     async with FakeBlueZ(bus.address, [device]) as bluez:
-        with open_sensors(SimpleNamespace(sensors=entries), now.clock) as (hip, _):
+        config = SimpleNamespace(sensors=entries, loggers={}, data_dir="")
+        with open_sensors(config, now.clock) as (hip, _):
             home = Home(now, bluez)
             home.sensors["hip"] = hip
             task = asyncio.create_task(hip.run(home.sink))

@@ -123,9 +123,8 @@ def read_profile(api, patient_id):
     address = f"/api/v1/patients/{patient_id}"
     profile = {name: read_all(api, f"{address}/{name}") for name in ("epochs", "minutes", "days")}
     assert all(profile.values())
-    for day in profile["days"]:  # time moves from the one to the others as the clock runs
-        day["unseen_s"] += day.pop("awaited_s")
-        del day["long_unseen_s"]
+    for day in profile["days"]:  # today's grow as the clock runs
+        del day["unseen_s"], day["long_unseen_s"], day["awaited_s"]
     return profile | {"patient": api.get(address).raise_for_status().json()}
 
 
