@@ -15,6 +15,7 @@ from bodyhub_gateway.check.report import Verdict
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import ConfigError, SensorError
+from bodyhub_gateway.versions import stated_version
 from bodyhub_shared.errors import BodyhubError
 
 VERSION = 1
@@ -49,10 +50,6 @@ class Tape(Struct, kw_only=True):
     events: list[Event] = []
 
 
-class _Versioned(Struct):
-    version: int
-
-
 def encode_tape(tape: Tape) -> bytes:
     return gzip.compress(msgspec.json.encode(tape), compresslevel=6, mtime=0)
 
@@ -60,7 +57,7 @@ def encode_tape(tape: Tape) -> bytes:
 def read_tape(path: Path) -> Tape:
     try:
         text = gzip.decompress(path.read_bytes())
-        if (version := msgspec.json.decode(text, type=_Versioned).version) != VERSION:
+        if (version := stated_version(text)) != VERSION:
             cause = f"{path} is in version {version}, and this release reads {VERSION}"
             raise ConfigError(cause, "Upgrade the gateway.")
         return msgspec.json.decode(text, type=Tape)

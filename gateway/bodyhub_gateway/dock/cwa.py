@@ -76,7 +76,7 @@ def decode(data: bytes, start: int = 0, end: int | None = None) -> list[Stretch]
     count = blocks["count"].astype(np.int64)
     sound = (blocks["mark"] == b"AX") & (blocks["words"].sum(axis=1, dtype=np.uint16) == 0)
     sound &= (count > 0) & (count <= _CAPACITY[blocks["layout"]]) & (blocks["rate"] & 15 >= 6)
-    period_us = SECOND_US / 3200 * 2.0 ** (15 - (blocks["rate"] & 15))
+    period_us = _period_us(blocks["rate"])
     stamp_us, stamped, has_clock = _stamps(blocks, period_us)
 
     kind = np.column_stack(
@@ -108,6 +108,17 @@ def decode(data: bytes, start: int = 0, end: int | None = None) -> list[Stretch]
             )
             stretches.append(stretch)
     return stretches
+
+
+def bytes_per_s(rate_code: int, *, has_gyroscope: bool, is_packed: bool) -> float:
+    """How fast the file grows."""
+    layout = 0x62 if has_gyroscope else 0x30 if is_packed else 0x32
+    block_us = _period_us(np.array(rate_code)) * _CAPACITY[layout]
+    return float(BLOCK_BYTES * SECOND_US / block_us)
+
+
+def _period_us(rate_code: NDArray[Any]) -> NDArray[np.float64]:
+    return np.asarray(SECOND_US / 3200 * 2.0 ** (15 - (rate_code & 15)))
 
 
 def _stamps(

@@ -14,6 +14,7 @@ from msgspec import Meta, Struct
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.dock.cwa import HEADER_BYTES
 from bodyhub_gateway.dock.dating import Fix, Plan
+from bodyhub_gateway.versions import stated_version
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.messages import Loss, LossCause
 
@@ -82,17 +83,13 @@ class Progress(Struct, kw_only=True):
     losses: list[Loss] = []
 
 
-class _Versioned(Struct):
-    version: int
-
-
 _Stored = TypeVar("_Stored", Ledger, Progress)
 
 
 def parse(text: bytes | str, kind: type[_Stored], source: object) -> _Stored:
     """What is garbled counts as empty. The logger still has all that the spool has not."""
     try:
-        if (version := msgspec.json.decode(text, type=_Versioned).version) > VERSION:
+        if (version := stated_version(text)) > VERSION:
             raise BodyhubError(
                 f"{source} is in version {version}, and this release reads {VERSION}",
                 "Upgrade the gateway again.",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import AxivityConfig
-from bodyhub_gateway.dock.cwa import BLOCK_BYTES
+from bodyhub_gateway.dock.cwa import bytes_per_s
 from bodyhub_gateway.dock.feed import Feed
 from bodyhub_gateway.dock.handover import Handover, Ledger, seen_within
 from bodyhub_gateway.dock.visit import REPORT_EVERY_US, nominal_rate_hz
@@ -135,5 +135,4 @@ def _ledgers(data_dir: Path, but: Collection[int]) -> list[tuple[Handover, Ledge
 
 def _bytes_per_s(rate: str, model: str | None) -> float:
     code, has_gyroscope, _ = rate.partition(",")
-    per_block = 40 if has_gyroscope else 80 if model == "AX6" else 120
-    return 3200 / (1 << 15 - (int(code) & 15)) * BLOCK_BYTES / per_block
+    return bytes_per_s(int(code), has_gyroscope=bool(has_gyroscope), is_packed=model != "AX6")
