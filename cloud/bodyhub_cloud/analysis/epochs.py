@@ -20,6 +20,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.preparation import SensorData, Signal, prepare_signal
 from bodyhub_cloud.analysis.recognition import Recogniser, Recognition
 from bodyhub_cloud.analysis.signal.counts import vector_counts
+from bodyhub_cloud.analysis.signal.metrics import epochs_within
 from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import (
     EPOCH_US,
@@ -29,6 +30,7 @@ from bodyhub_cloud.analysis.vocabulary import (
     Quality,
     Site,
 )
+from bodyhub_cloud.core.spans import Span
 from bodyhub_shared.placements import Placement
 
 _BEST_FOR_STEPS = (
@@ -39,6 +41,7 @@ _BEST_FOR_STEPS = (
     Placement.CHEST,
 )
 _HAS_STEPS = np.isin(list(Activity), STEP_ACTIVITIES)
+_CALM_G = np.float32(0.004)  # on each axis, as of someone who sits still
 _EMPTY_EPOCH = blank(EPOCH, 1)
 _EMPTY_EPOCH["quality"] = Quality.PARTIAL
 
@@ -65,20 +68,23 @@ class _Gait:
 
 def analyse(jobs: Sequence[Job], recogniser: Recogniser) -> list[Rows]:
     """For each job, the priced EPOCH rows that start within its span."""
-    tables, wearers = [], []
+    tables, wearers, shaken = [], [], []
     for job in jobs:
-        signals = [
-            signal
+        prepared = [
+            (signal, _spans([sensor], "shaken"))
             for sensor in job.sensors
             if (signal := prepare_signal(sensor, job.start_us, job.end_us))
         ]
+        signals = [signal for signal, _ in prepared]
         tables.append(_measured_epochs(job, signals))
+        shaken.append([_calm(signal.grid, rides) for signal, rides in prepared if rides])
         wearers.append(_grids_by_placement(signals))
     worn = [index for index, grids in enumerate(wearers) if grids]
     recognitions = recogniser.recognise([wearers[index] for index in worn]) if worn else []
     gaits = []
     for index, recognition in zip(worn, recognitions, strict=True):
         _label(tables[index], recognition)
+        _mark_vibration(tables[index], shaken[index])
         gaits += _gaits(tables[index], wearers[index])
     _count_steps(gaits)
     return [price(table, job.patient) for table, job in zip(tables, jobs, strict=True)]
@@ -115,6 +121,8 @@ def _measured_epochs(job: Job, signals: list[Signal]) -> Rows:
         )
     else:
         table["sources"] = sources.spell(named)
+    no_body = epochs_within(epoch, _spans(job.sensors, "no_body"))
+    table["quality"][no_body & (table["activity"] == Activity.NON_WEAR.value)] = Quality.NO_BODY
     return table
 
 
@@ -164,6 +172,28 @@ def _grids_by_placement(signals: list[Signal]) -> dict[Placement, EpochGrid]:
         elif len(signal.grid):
             grids[signal.placement] = signal.grid
     return grids
+
+
+def _spans(sensors: Sequence[SensorData], condition: str) -> list[Span]:
+    periods = (period for sensor in sensors for period in sensor.periods)
+    return [(period.start_us, period.end_us) for period in periods if getattr(period, condition)]
+
+
+def _calm(grid: EpochGrid, rides: Sequence[Span]) -> NDArray[np.int64]:
+    """In place, leave little but the posture of the epochs in these rides, and say which."""
+    rows = epochs_within(grid.epoch, rides)
+    posture_g = grid.acc_g[rows].mean(axis=2, keepdims=True)
+    shake_g = grid.acc_g[rows] - posture_g
+    size_g = np.sqrt((shake_g * shake_g).mean(axis=2, keepdims=True))
+    grid.acc_g[rows] = posture_g + shake_g * (_CALM_G / np.maximum(size_g, _CALM_G))
+    return grid.epoch[rows]
+
+
+def _mark_vibration(table: Rows, shaken: list[NDArray[np.int64]]) -> None:
+    """Unless another sensor shows that the wearer is active, as a cyclist's thigh does."""
+    for epoch in shaken:
+        idle = (table["site"] != 0) & (table["activity"] < Activity.WALKING.value)
+        table["quality"][idle & np.isin(table["time_us"] // EPOCH_US, epoch)] = Quality.VIBRATION
 
 
 def _label(table: Rows, recognition: Recognition) -> None:

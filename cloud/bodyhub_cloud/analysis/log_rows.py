@@ -27,7 +27,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 ACTIVITY_COLUMNS = {activity: f"{activity.label}_s" for activity in Activity}
 INTENSITY_COLUMNS = {level: f"{level.label}_s" for level in LEVELS}
 FAULT_COLUMNS = {
-    fault: f"{fault.label}_s" for fault in (Quality.CLIPPED, Quality.FROZEN, Quality.LOW_RATE)
+    fault: f"{fault.label}_s" for fault in Quality if fault not in (Quality.GOOD, Quality.PARTIAL)
 }
 SESSION_COLUMNS = {
     activity: f"longest_{activity.label}_s" for activity in Activity if activity >= Activity.WALKING

@@ -77,7 +77,8 @@ def _measure(
     for period in corrected:
         first, end = samples.time_us.searchsorted((period.start_us, period.end_us))
         _correct(corrected_g[:, first:end], period)
-    return measure_epochs(samples.time_us, raw_g, corrected_g, grid.epoch, range_g)
+    holding = [(period.start_us, period.end_us) for period in periods if period.holding]
+    return measure_epochs(samples.time_us, raw_g, corrected_g, grid.epoch, range_g, holding)
 
 
 def _correct(acc_g: Axes, period: WearPeriod) -> None:

@@ -44,13 +44,15 @@ class Intensity(Coded):
 
 
 class Quality(Coded):
-    """The state of an epoch's signal. Only `good` and `clipped` epochs are analysed."""
+    """The state of an epoch's signal. `good` and `clipped` epochs are analysed in full."""
 
     GOOD = 0
     CLIPPED = 1  # at the end of the sensor's range, so movement is underrated
     PARTIAL = 2  # cut by a gap, or by the start or end of a recording
-    FROZEN = 3  # one value repeated, zeros included
+    FROZEN = 3  # one value repeated by a fault, zeros included
     LOW_RATE = 4  # too few samples a second
+    VIBRATION = 5  # shaken, as in a vehicle: the posture counts, and the movement does not
+    NO_BODY = 6  # moved about for hours with no sign of a wearer, as in the post
 
 
 class Site(Coded):

@@ -20,6 +20,7 @@ from bodyhub_cloud.analysis.vocabulary import (
     Activity,
     Intensity,
     Method,
+    Quality,
 )
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import local_time_us
@@ -137,7 +138,7 @@ def _mets(epochs: Rows) -> Floats:
 
 
 def _equations_in_use(epochs: Rows, calibration: Calibration) -> list[tuple[Equation, Mask]]:
-    waiting = _STUDIED[epochs["activity"]]
+    waiting = _STUDIED[epochs["activity"]] & (epochs["quality"] != Quality.VIBRATION.value)
     found = []
     for equation in calibration.equations:
         rows = (

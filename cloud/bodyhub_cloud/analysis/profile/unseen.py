@@ -8,7 +8,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import DAY, Floats, Ints, Mask, Rows, between, blank
-from bodyhub_cloud.analysis.profile.rest import Rest
+from bodyhub_cloud.analysis.profile.rest import USUAL_BEDTIME_HOUR, USUAL_RISING_HOUR, Rest
 from bodyhub_cloud.core import formats, spans
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.local_days import (
@@ -20,7 +20,6 @@ from bodyhub_cloud.core.local_days import (
 )
 from bodyhub_shared.samples import SECOND_US
 
-USUAL_RISING_HOUR, USUAL_BEDTIME_HOUR = 7, 23
 WAKING_S = 3600 * (USUAL_BEDTIME_HOUR - USUAL_RISING_HOUR)
 # A shorter rest was probably not seen to its end, and a longer one has taken in the day's sitting.
 WHOLE_NIGHT_US = (6 * HOUR_US, 12 * HOUR_US)

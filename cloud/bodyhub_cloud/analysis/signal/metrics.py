@@ -1,5 +1,6 @@
 """ENMO, MAD and signal quality for each 5 s epoch, from samples at their own rate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from bodyhub_cloud.analysis.arrays import time_bins
 from bodyhub_cloud.analysis.log_rows import Floats, Mask
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Quality
+from bodyhub_cloud.core.spans import Span
 from bodyhub_shared.samples import Samples
 
 Axes = NDArray[np.float32]  # (3, n) in g
@@ -49,8 +51,12 @@ def measure_epochs(
     corrected_g: Axes,
     covered_epochs: NDArray[np.int64],
     range_g: int | None,
+    holding: Sequence[Span] = (),
 ) -> EpochMetrics:
-    """Measure at least one sample. `covered_epochs` are those without a gap, in order."""
+    """Measure at least one sample. `covered_epochs` are those without a gap, in order.
+
+    While a sensor is `holding`, a repeated value is stillness and no fault.
+    """
     epoch, starts, sizes = time_bins(time_us, EPOCH_US)
     enmo_mg, mad_mg = enmo_and_mad(corrected_g, starts, sizes)
     usable = np.zeros(len(epoch), np.bool_)
@@ -63,6 +69,7 @@ def measure_epochs(
     highest = np.maximum.reduceat(raw_g, starts, axis=1)
     lowest = np.minimum.reduceat(raw_g, starts, axis=1)
     frozen = usable & (highest == lowest).all(axis=0)
+    frozen &= ~epochs_within(epoch, holding)
     peak_g = np.maximum(highest, -lowest)
     if peak_g.max() >= CLIP_LEVEL * (range_g or SMALLEST_RANGE_G):
         clipped = _clipped_samples(raw_g, peak_g, starts, sizes, range_g)
@@ -72,6 +79,14 @@ def measure_epochs(
         usable &= clipped <= RUINED_SHARE * sizes
     quality[frozen] = Quality.FROZEN.value
     return EpochMetrics(epoch, enmo_mg, mad_mg, quality, usable & ~frozen)
+
+
+def epochs_within(epoch: NDArray[np.int64], spans: Sequence[Span]) -> Mask:
+    """Which of these epochs, in order, lie in spans between epoch edges."""
+    inside = np.zeros(len(epoch), np.bool_)
+    for start_us, end_us in spans:
+        inside[slice(*epoch.searchsorted((start_us // EPOCH_US, end_us // EPOCH_US)))] = True
+    return inside
 
 
 def enmo_and_mad(

@@ -1,9 +1,11 @@
 """Tells a sensor that lies on furniture from one on a patient who lies still.
 
 Both can be still for an hour, which is all that the usual rules ask. But a sleeper turns from one
-lying posture to another and, where the sensor can feel it, breathes. A night stand does neither.
+lying posture to another and, where the sensor can feel it, breathes. A night stand does neither,
+and when it is knocked the sensor lies just as before.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,54 +13,74 @@ import numpy as np
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
 from bodyhub_cloud.analysis.vocabulary import LEGS
-from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_COUNTS_PER_G, WINDOWS
+from bodyhub_cloud.analysis.wear.sensor_minutes import (
+    BREATHING_SHARE,
+    WINDOWS,
+    orientations,
+    striding_windows,
+)
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 
 TRUNK_STILL_MINUTES = 60  # GGIR's window
-LEG_STILL_MINUTES = 90  # as actipy and acti-motus
+LEG_STILL_MINUTES = 90  # as actipy and acti-motus; and at any placement, if there are knocks
 TURN_ALLOWANCE_MINUTES = 45  # more, for each side on which a turn in bed bounds the stillness
 IN_BED_MINUTES = 15  # how long the wearer must be seen lying on that side
-LYING_X_G = 0.6  # the body's long axis within 37 degrees of level
-FLAT_G = 0.09  # within 5 degrees of lying on its face or back, as on a table
-BREATHING_SHARE = 0.25  # of a stretch's minutes
+LYING_COSINE = 0.7  # over 45 degrees from the posture of walking
+FLAT_G = 0.14  # within 8 degrees of lying on one of its faces, offsets included
 TILT_G = 0.02  # a change of orientation, from one minute to the next
+KNOCKED_G = 0.03  # how far knocks may shift it in all
+PUT_BACK_G, TURNED_OVER_G = 0.1, 0.25  # how closely a table gives the same face, or the other
+KNOCK_WINDOWS = 2  # of 10 s; a longer stir may be a sleeper's, unless the sensor lies flat
+KNOCKED_SHARE = 0.2  # of the minutes, at most
 HANDLING_MINUTES = 3  # movement this short, between two stretches of non-wear, is not wear
+PUT_BACK_MINUTES = 6
 
 
 class _Stillness(NamedTuple):
-    """A stretch of minute rows in which the sensor neither moved nor tilted."""
+    """A stretch of minute rows in which the sensor kept one orientation and did not breathe."""
 
     first: int
     end: int
-    start_us: int
-    end_us: int
-    breathing: bool
+    up_g: tuple[float, ...]
+    knocked: bool = False
 
     @property
     def minutes(self) -> int:
         return self.end - self.first
 
+    @property
+    def flat(self) -> bool:
+        return sorted(map(abs, self.up_g))[1] < FLAT_G
+
+    def apart_g(self, other: "_Stillness", sign: int = 1) -> float:
+        return max(abs(a - sign * b) for a, b in zip(self.up_g, other.up_g, strict=True))
+
+    def turned_over(self, other: "_Stillness") -> bool:
+        return self.flat and self.apart_g(other, -1) < TURNED_OVER_G
+
 
 def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
-    """For each of a sensor's minutes, in time order, whether it was off the body."""
+    """For each of a sensor's minutes, in time order, whether it lay on furniture."""
     off = np.zeros(len(minutes), np.bool_)
-    direction_g, known = _orientation(minutes)
+    direction_g, known = orientations(minutes)
     still = _stillnesses(minutes, direction_g, known)
-    needed = LEG_STILL_MINUTES if placement in LEGS else TRUNK_STILL_MINUTES
-    suspects = [
-        index
-        for index, stretch in enumerate(still)
-        if stretch.minutes >= needed and not stretch.breathing
-    ]
+    shortest = LEG_STILL_MINUTES if placement in LEGS else TRUNK_STILL_MINUTES
     # The longest first, so that one spell on a table is not taken for the bed beside another.
-    for index in sorted(suspects, key=lambda index: -still[index].minutes):
-        stretch = still[index]
-        turns = _sides_in_bed(stretch, minutes, direction_g, off)
-        if stretch.minutes >= needed + turns * TURN_ALLOWANCE_MINUTES:
-            off[stretch.first : stretch.end] = True
-            _spread_over_bumps(off, stretch, still[:index][::-1], direction_g)
-            _spread_over_bumps(off, stretch, still[index + 1 :], direction_g)
+    for core in sorted([*still, *_across_knocks(still, minutes)], key=lambda each: -each.minutes):
+        if core.minutes < shortest / 3 or off[core.first : core.end].all():
+            continue
+        before = _put_back(core, [s for s in still[::-1] if s.end <= core.first], minutes)
+        after = _put_back(core, [s for s in still if s.first >= core.end], minutes)
+        whole = core._replace(first=[core, *before][-1].first, end=[core, *after][-1].end)
+        needed = LEG_STILL_MINUTES if core.knocked else shortest
+        turns = _sides_in_bed(core, minutes, direction_g, off)
+        if core.minutes >= needed + turns * TURN_ALLOWANCE_MINUTES or (
+            whole.minutes >= LEG_STILL_MINUTES
+            and any(map(core.turned_over, (*before, *after)))
+            and not _sides_in_bed(whole, minutes, direction_g, off)
+        ):
+            off[whole.first : whole.end] = True
     for first, end in stretches(~off):
         if first > 0 and end < len(off) and end - first <= HANDLING_MINUTES:
             off[first:end] = True
@@ -67,22 +89,7 @@ def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
 
 def never_moved(minutes: Rows) -> bool:
     """Whether there is no sign of a wearer at all, as in a short recording made on a table."""
-    return bool(
-        len(minutes)
-        and not minutes["moved"].any()
-        and minutes["breathing"].mean() < BREATHING_SHARE
-    )
-
-
-def _orientation(minutes: Rows) -> tuple[Floats, Mask]:
-    """The mean of each minute's first window with data, and whether there is one."""
-    counts = minutes["window_mean"]
-    direction = counts[:, 0].copy()
-    lacking = np.flatnonzero(~direction.any(axis=1))
-    for window in range(1, WINDOWS):
-        direction[lacking] = counts[lacking, window]
-        lacking = lacking[~direction[lacking].any(axis=1)]
-    return direction / WINDOW_COUNTS_PER_G, np.asarray(direction.any(axis=1))
+    return bool(len(minutes) and not minutes["moved"].any() and not _breathes(minutes))
 
 
 def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Stillness]:
@@ -90,20 +97,56 @@ def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Still
     last_known = np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))
     direction_g[:] = direction_g[last_known]
     level = np.abs(np.diff(direction_g, axis=0)).max(axis=1, initial=0) < TILT_G
-    time_us = minutes["time_us"].tolist()
     breaths = [0, *minutes["breathing"].cumsum(dtype=np.int64).tolist()]
     measured = [0, *known.cumsum().tolist()]
     return [
-        _Stillness(
-            first,
-            end,
-            time_us[first],
-            time_us[end - 1] + MINUTE_US,
-            breaths[end] - breaths[first] >= BREATHING_SHARE * (end - first),
-        )
+        _Stillness(first, end, tuple(direction_g[(first + end) // 2].tolist()))
         for first, end in stretches(minutes["moved"] == 0, level)
         if 2 * (measured[end] - measured[first]) >= end - first
+        and breaths[end] - breaths[first] < max(BREATHING_SHARE * (end - first), 2)
     ]
+
+
+def _across_knocks(still: Sequence[_Stillness], minutes: Rows) -> Iterator[_Stillness]:
+    """Stillnesses joined where what parts them is brief, and leaves the sensor as it lay."""
+    unsteady = WINDOWS - np.unpackbits(minutes["steady"][:, None], axis=1).sum(axis=1, dtype=int)
+    groups: list[list[_Stillness]] = []
+    for each in still:
+        if groups and each.first - groups[-1][-1].end <= HANDLING_MINUTES:
+            brief = each.flat or unsteady[groups[-1][-1].end : each.first].sum() <= KNOCK_WINDOWS
+            if brief and each.apart_g(groups[-1][0]) < KNOCKED_G:
+                groups[-1].append(each)
+                continue
+        groups.append([each])
+    for group in groups:
+        own = minutes[group[0].first : group[-1].end]
+        if len(group) > 1 and own["moved"].mean() <= KNOCKED_SHARE and not _breathes(own):
+            yield group[0]._replace(end=group[-1].end, knocked=True)
+
+
+def _breathes(minutes: Rows) -> bool:
+    return bool(minutes["breathing"].mean() >= BREATHING_SHARE)
+
+
+def _put_back(core: _Stillness, side: Sequence[_Stillness], minutes: Rows) -> list[_Stillness]:
+    """Going away from the core, the stillnesses on the same furniture: as it lay, or over."""
+    found = [core]
+    for other in side:
+        last = found[-1]
+        parting = minutes[min(last.end, other.end) - 1 : max(last.first, other.first) + 1]
+        apart = int(np.ptp(parting["time_us"])) // MINUTE_US - 1
+        if apart > (PUT_BACK_MINUTES if core.flat else HANDLING_MINUTES):
+            break
+        if striding_windows(parting).sum() > KNOCK_WINDOWS:
+            break
+        limit_g = PUT_BACK_G if core.flat and apart else KNOCKED_G
+        if (
+            core.apart_g(other) < limit_g
+            or last.apart_g(other) < TILT_G
+            or core.turned_over(other)
+        ):
+            found.append(other)
+    return found[1:]
 
 
 def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: Mask) -> int:
@@ -111,13 +154,12 @@ def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: 
 
     If the sensor lies flat, that must be in another posture, or it may be the same table.
     """
-    x_g, y_g, _ = np.abs(direction_g[stretch.first])
-    if x_g > LYING_X_G:
+    upright = _upright(minutes, direction_g, stretch.first)
+    if abs(upright @ stretch.up_g) > LYING_COSINE:
         return 0
-    flat = max(x_g, y_g) < FLAT_G
-    reach_us = IN_BED_MINUTES * MINUTE_US
-    before, after = minutes["time_us"].searchsorted(
-        (stretch.start_us - reach_us, stretch.end_us + reach_us)
+    time_us, reach_us = minutes["time_us"], IN_BED_MINUTES * MINUTE_US
+    before, after = time_us.searchsorted(
+        (time_us[stretch.first] - reach_us, time_us[stretch.end - 1] + MINUTE_US + reach_us)
     )
     sides = 0
     for rows, edge in (
@@ -125,31 +167,16 @@ def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: 
         (np.arange(stretch.end + HANDLING_MINUTES, after), stretch.end - 1),
     ):
         if 2 * len(rows) >= IN_BED_MINUTES and not off[rows].any():
-            lying = np.abs(direction_g[rows, 0]).max() <= LYING_X_G
+            lying = np.abs(direction_g[rows] @ upright).max() <= LYING_COSINE
             turned = np.abs(direction_g[rows] - direction_g[edge]).max() >= TILT_G
-            sides += bool(lying and (turned or not flat))
+            sides += bool(lying and (turned or not stretch.flat))
     return sides
 
 
-def _spread_over_bumps(
-    off: Mask, stretch: _Stillness, side: list[_Stillness], direction_g: Floats
-) -> None:
-    """A knock on the table that leaves the sensor lying as it was does not end non-wear."""
-    for other in side:
-        if (
-            other.breathing
-            or _minutes_apart(stretch, other) > HANDLING_MINUTES
-            or not _lies_the_same(stretch, other, direction_g)
-        ):
-            return
-        off[min(stretch.first, other.first) : max(stretch.end, other.end)] = True
-        stretch = other
-
-
-def _minutes_apart(one: _Stillness, other: _Stillness) -> int:
-    return max(other.start_us - one.end_us, one.start_us - other.end_us) // MINUTE_US
-
-
-def _lies_the_same(one: _Stillness, other: _Stillness, direction_g: Floats) -> bool:
-    earlier, later = sorted((one, other))
-    return bool(np.abs(direction_g[earlier.end - 1] - direction_g[later.first]).max() < TILT_G)
+def _upright(minutes: Rows, direction_g: Floats, row: int) -> Floats:
+    """The sensor's axis that was vertical in the nearest walking; with no walking, x."""
+    walks = np.flatnonzero(striding_windows(minutes) == WINDOWS)
+    if not len(walks):
+        return np.array([1.0, 0, 0])
+    nearest_g = direction_g[walks[np.abs(walks - row).argsort(kind="stable")[:IN_BED_MINUTES]]]
+    return np.asarray(np.linalg.eigh(nearest_g.T @ nearest_g)[1][:, -1])

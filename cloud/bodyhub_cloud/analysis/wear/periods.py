@@ -5,16 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-import numpy as np
-
-from bodyhub_cloud.analysis.arrays import group_starts
-from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.recognition import CONTEXT_US
 from bodyhub_cloud.analysis.signal.sphere import Correction, Vector
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.analysis.wear import correcting
+from bodyhub_cloud.analysis.wear.conditions import Condition, find_conditions
 from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
-from bodyhub_cloud.analysis.wear.non_wear import find_non_wear
 from bodyhub_cloud.analysis.wear.remounting import Fit, find_fits
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.spans import Span, overlap
@@ -37,6 +34,9 @@ class WearPeriod:
     offset_g: Vector = (0.0, 0.0, 0.0)
     gain: Vector = (1.0, 1.0, 1.0)
     stance: Stance | None = None
+    holding: bool = False  # it repeats one value while still, so that is no fault
+    shaken: bool = False  # its movement is a vehicle's or a machine's
+    no_body: bool = False  # not worn, though it is moved about
 
     @property
     def corrected(self) -> bool:
@@ -69,17 +69,21 @@ def _unit_periods(
 ) -> Iterator[WearPeriod]:
     corrections = correcting.find_corrections(minutes, day_us)
     minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
-    wearing, fits = [(day_us, True)], [(day_us, Fit(Mounting.UNKNOWN, None))]
+    wearing, fits = [(day_us, Condition())], [(day_us, Fit(Mounting.UNKNOWN, None))]
     if len(minutes):
-        off = find_non_wear(minutes, placement)
-        wearing, fits = _wear_changes(minutes, off), find_fits(minutes, off, placement)
+        wearing, off, riding = find_conditions(minutes, placement)
+        minutes = minutes.copy()
+        minutes["evidence"][riding] = 0
+        fits = find_fits(minutes, off, placement)
     changes_us = {time_us for time_us, _ in (*wearing, *fits, *corrections)}
     inner = sorted(time_us for time_us in changes_us if span[0] < time_us < span[1])
     for start_us, end_us in pairwise((span[0], *inner, span[1])):
-        worn = wearing[_in_force(wearing, start_us)][1]
+        condition = wearing[_in_force(wearing, start_us)][1]
         mounting, stance = fits[_in_force(fits, start_us)][1]
         correction = corrections[_in_force(corrections, start_us)][1]
-        yield WearPeriod(start_us, end_us, worn, mounting, *correction, stance)
+        yield WearPeriod(
+            start_us, end_us, condition.worn, mounting, *correction, stance, *condition[1:]
+        )
 
 
 def carry_forward(previous: Sequence[WearPeriod], day_us: int) -> tuple[WearPeriod, ...]:
@@ -106,14 +110,8 @@ def _effect(periods: Sequence[WearPeriod], time_us: int) -> tuple[object, ...]:
     found = (period for period in periods if period.start_us <= time_us < period.end_us)
     period = next(found, WearPeriod(0, 0))
     fit = (period.mounting if period.turned else None, period.stance) if period.worn else None
-    return fit, period.offset_g, period.gain
+    return fit, period.offset_g, period.gain, period.holding, period.shaken, period.no_body
 
 
 def _in_force(changes: Sequence[tuple[int, object]], time_us: int) -> int:
     return max(bisect_right(changes, time_us, key=lambda change: change[0]) - 1, 0)
-
-
-def _wear_changes(minutes: Rows, off: Mask) -> list[tuple[int, bool]]:
-    """Each state and the time from which it holds. A gap belongs to the state before it."""
-    starts = group_starts(off.astype(np.uint8))
-    return list(zip(minutes["time_us"][starts].tolist(), (~off[starts]).tolist(), strict=True))

@@ -3,14 +3,18 @@
 Rules that look back for hours read these small rows, and never the samples.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.arrays import group_starts, time_bins
+from bodyhub_cloud.analysis.arrays import group_starts, stretches, time_bins
 from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
 from bodyhub_cloud.analysis.signal.metrics import without_zeros
-from bodyhub_cloud.analysis.signal.resample import to_grid
+from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
+from bodyhub_cloud.analysis.signal.shaking import RHYTHM, SHAKING_G, TRAITS, shaking_traits
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
+from bodyhub_cloud.analysis.wear.holding import hold_marks
 from bodyhub_cloud.analysis.wear.mounting import EVIDENCE_WIDTH, walking_evidence
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
@@ -27,6 +31,8 @@ SENSOR_MINUTE = np.dtype(
         ("steady", "u1"),  # a bit for each window that can serve the correction
         ("moved", "u1"),
         ("breathing", "u1"),
+        ("holds", "u1"),  # the marks of holding.py
+        ("shaking", "i1", (WINDOWS, len(TRAITS))),
         ("evidence", "f2", (EVIDENCE_WIDTH,)),  # of the mounting, from walking
     ]
 )
@@ -36,6 +42,8 @@ STILL_RANGE_G = 0.05  # the limit in GGIR's manual
 NOISY_SD_G = 0.025  # a sensor whose own noise is over STILL_SD_G is still up to this, if it is even
 BREATHING_PROMINENCE = 4.0  # power at the breathing rate, over that on either side
 BREATHING_FLOOR_G = 0.0002
+BREATHING_SHARE = 0.25  # of a stretch's minutes, to show a wearer
+STRIDING_RHYTHM = 45
 
 _BIN_US = SECOND_US // 2
 _BINS = MINUTE_US // _BIN_US
@@ -50,9 +58,9 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     samples = without_zeros(samples)
     if not len(samples):
         return np.zeros(0, SENSOR_MINUTE)
-    minute, sizes, sums_g, squares_g2 = _half_seconds(samples)
+    minute, holds, sizes, sums_g, squares_g2 = _half_seconds(samples)
     rows = np.zeros(len(minute), SENSOR_MINUTE)
-    rows["time_us"] = minute * MINUTE_US
+    rows["time_us"], rows["holds"] = minute * MINUTE_US, holds
 
     window_sizes = _by_window(sizes)
     filled = window_sizes >= _MIN_WINDOW_SAMPLES
@@ -70,9 +78,29 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     moved = _moved(sway_g, sd_g, filled)
     rows["moved"] = moved
     rows["breathing"][~moved] = _breathing(sway_g[:, ~moved])
-    if moved.any():
-        rows["evidence"][moved] = _evidence(samples, minute[moved], placement)
+    evidence = np.zeros((len(rows), EVIDENCE_WIDTH))
+    for grid in _grids(samples, minute[moved]):
+        row = minute.searchsorted(grid.epoch * EPOCH_US // MINUTE_US)
+        np.add.at(evidence, row, walking_evidence(grid, placement))
+        _add_shaking(rows, row, grid, sd_g)
+    rows["evidence"] = evidence
     return rows
+
+
+def orientations(minutes: Rows) -> tuple[Floats, Mask]:
+    """The mean of each minute's first window with data, and whether there is one."""
+    counts = minutes["window_mean"]
+    direction = counts[:, 0].copy()
+    lacking = np.flatnonzero(~direction.any(axis=1))
+    for window in range(1, WINDOWS):
+        direction[lacking] = counts[lacking, window]
+        lacking = lacking[~direction[lacking].any(axis=1)]
+    return direction / WINDOW_COUNTS_PER_G, np.asarray(direction.any(axis=1))
+
+
+def striding_windows(minutes: Rows) -> Ints:
+    """How many of each minute's windows have the rhythm of gait or pedalling."""
+    return np.asarray((minutes["shaking"][:, :, RHYTHM] >= STRIDING_RHYTHM).sum(axis=1))
 
 
 def still_points_g(minutes: Rows) -> Floats:
@@ -95,11 +123,12 @@ def _steady(minutes: Rows) -> NDArray[np.uint8]:
     return bits.ravel()
 
 
-def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Floats, Floats, Floats]:
-    """The minutes and, for each half second of them, its sample count, sums and sums of squares."""
+def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Ints, Floats, Floats, Floats]:
+    """The minutes, their holds, and each half second's sample count, sums and sums of squares."""
     number, starts, counts = time_bins(samples.time_us, _BIN_US)
     minute_of_bin = number // _BINS
-    minute = minute_of_bin[group_starts(minute_of_bin)]
+    firsts = group_starts(minute_of_bin)
+    minute = minute_of_bin[firsts]
     place = minute.searchsorted(minute_of_bin) * _BINS + number % _BINS
     acc_g = np.ascontiguousarray(samples.acc_g.T)
     table = np.zeros((7, len(minute) * _BINS))
@@ -107,7 +136,8 @@ def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Floats, Floats, 
     table[1:4, place] = np.add.reduceat(acc_g, starts, axis=1)
     table[4:, place] = np.add.reduceat(acc_g * acc_g, starts, axis=1)
     shaped = table.reshape(7, len(minute), _BINS)
-    return minute, shaped[0], shaped[1:4], shaped[4:]
+    holds = np.bitwise_or.reduceat(hold_marks(acc_g, number, starts), firsts)
+    return minute, holds, shaped[0], shaped[1:4], shaped[4:]
 
 
 def _by_window(values: Floats) -> Floats:
@@ -132,15 +162,20 @@ def _breathing(sway_g: Floats) -> Mask:
     return np.asarray((peak > np.maximum(2 * BREATHING_PROMINENCE * beside, floor)).any(axis=0))
 
 
-def _evidence(samples: Samples, minute: NDArray[np.int64], placement: Placement) -> Floats:
-    """Sum the epochs' evidence for each of these minutes, resampling no others."""
-    total = np.zeros((len(minute), EVIDENCE_WIDTH))
-    starts = group_starts(minute - np.arange(len(minute))).tolist()
-    for first, end in zip(starts, [*starts[1:], len(minute)], strict=True):
+def _grids(samples: Samples, minute: NDArray[np.int64]) -> Iterator[EpochGrid]:
+    """The epochs of these minutes, resampling no others."""
+    for first, end in stretches(np.ones(len(minute), np.bool_), np.diff(minute) == 1):
         start_us, end_us = int(minute[first]) * MINUTE_US, int(minute[end - 1] + 1) * MINUTE_US
         # A second either side feeds the resampler, and is too little to be an epoch itself.
-        grid = to_grid(samples.between(start_us - SECOND_US, end_us + SECOND_US))
-        if len(grid):
-            row = first + (grid.epoch * EPOCH_US - start_us) // MINUTE_US
-            np.add.at(total, row, walking_evidence(grid, placement))
-    return total
+        if len(grid := to_grid(samples.between(start_us - SECOND_US, end_us + SECOND_US))):
+            yield grid
+
+
+def _add_shaking(rows: Rows, row: Ints, grid: EpochGrid, sd_g: Floats) -> None:
+    """In place, for the windows that have both their epochs. `row` is each epoch's minute."""
+    window = grid.epoch // 2 % WINDOWS
+    lively = sd_g[row, window] >= SHAKING_G / 3**0.5
+    at = np.flatnonzero((np.diff(grid.epoch // 2) == 0) & lively[1:])
+    if len(at):
+        windows_g = np.concatenate([grid.acc_g[at], grid.acc_g[at + 1]], axis=2)
+        rows["shaking"][row[at], window[at]] = shaking_traits(windows_g)

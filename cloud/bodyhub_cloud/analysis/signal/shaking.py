@@ -1,0 +1,50 @@
+"""How 10 s of movement differ from mere shaking, however the sensor is turned.
+
+Gait repeats each stride, with many harmonics, and its impacts are one-sided. A body's other
+movements are slow. A vehicle or a machine has none of the three.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from bodyhub_cloud.analysis.arrays import Array
+from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ
+
+# In hundredths. All are 0 where there is too little fast movement to be taken for activity.
+RHYTHM, IMPACT, SWAY = TRAITS = range(3)
+SHAKING_G = 0.025  # SD over all axes, above 0.8 Hz
+
+_SAMPLES = 2 * EPOCH_SAMPLES
+_FFT_SIZE = 384
+_HZ = np.fft.rfftfreq(_FFT_SIZE, 1 / GRID_RATE_HZ)
+_TIME = np.linspace(-1, 1, _SAMPLES, dtype=np.float32)
+_TAPER = np.minimum(5 * (1.008 - np.abs(_TIME)), 1)
+_FAST, _SLOW = slice(_HZ.searchsorted(0.8), None), slice(*_HZ.searchsorted((0.3, 0.7)))
+_GAIT_BAND = (_HZ**4 / (_HZ**4 + 0.4**4) / (1 + (_HZ / 4) ** 4)).astype(np.float32)
+_ENVELOPE_LINES = 13  # 0.85 Hz: wider than a harmonic, and as wide as a suspension's resonance
+_STRIDES = slice(30, 142)  # in fiftieths of a second
+_OVERLAP = 1 - np.arange(_FFT_SIZE)[_STRIDES] / (2 * _SAMPLES)
+_TINY = np.float32(1e-12)
+
+
+def shaking_traits(windows_g: Array) -> NDArray[np.int8]:
+    """A row of TRAITS for each window of two epochs, shaped (n, 3, samples)."""
+    gravity_g = windows_g.mean(axis=2, keepdims=True)
+    swing_g = windows_g - gravity_g
+    swing_g -= (swing_g * _TIME).sum(axis=2, keepdims=True) * (_TIME / (_TIME**2).sum())
+    spectrum = np.fft.rfft(swing_g * _TAPER, _FFT_SIZE)
+    power = (spectrum.real**2 + spectrum.imag**2).sum(axis=1) + _TINY
+
+    # With the spectrum's broad shape divided out, a resonance no longer passes for a rhythm.
+    lines = power / (uniform_filter1d(power, _ENVELOPE_LINES) + _TINY)
+    likeness = np.fft.irfft(lines * _GAIT_BAND, 2 * _FFT_SIZE)
+    rhythm = (likeness[:, _STRIDES] / _OVERLAP).max(axis=1) / likeness[:, 0]
+    bounce = (swing_g * gravity_g).sum(axis=1)
+    squares = bounce * bounce
+    skew = (squares * bounce).mean(axis=1) / (squares.mean(axis=1) + _TINY) ** 1.5
+    sway = np.sqrt(power[:, _SLOW].sum(axis=1) / power[:, _SLOW.start :].sum(axis=1))
+
+    traits = np.column_stack([np.maximum(rhythm, 0.01), skew, sway]).clip(-1.2, 1.2)
+    fast_g2 = power[:, _FAST].sum(axis=1) * (2 / _FFT_SIZE / (_TAPER**2).sum())
+    return np.asarray(np.rint(100 * traits * (fast_g2 >= SHAKING_G**2)[:, None]), np.int8)

@@ -1,0 +1,111 @@
+"""Finds rides, in which a sensor is only shaken, and journeys that it makes with no body."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bodyhub_cloud.analysis.arrays import stretches
+from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
+from bodyhub_cloud.analysis.signal.shaking import IMPACT, RHYTHM, SWAY, TRAITS
+from bodyhub_cloud.analysis.wear.sensor_minutes import (
+    BREATHING_SHARE,
+    STRIDING_RHYTHM,
+    WINDOW_US,
+    WINDOWS,
+    orientations,
+    striding_windows,
+    window_starts_us,
+)
+from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.spans import Span
+
+# Chosen on the development people and on simulated vehicles: see docs/evidence/wear.md.
+GAIT_LIMIT, SWAY_LIMIT = 30, 42  # of the traits' means over two minutes
+IMPACT_WEIGHT = 0.15
+EDGE_ALLOWANCE = 1.35  # one window alone varies so much more
+MEAN_WINDOWS = 13
+SHORTEST_RIDE_WINDOWS = 15
+LONGEST_STOP_US = 2 * MINUTE_US
+
+LIVELY_MINUTES = (6, 15)  # so many of so many with a body's kind of movement show a wearer,
+WALK_WINDOWS = 9  # as do 90 s of strides within three minutes, and half an hour's breathing
+LIFELESS_US = 16 * HOUR_US  # longer than anyone sleeps
+JOURNEY_US, TUMBLED_JOURNEY_US = 6 * HOUR_US, 2 * HOUR_US
+JOURNEY_RIDE_MINUTES = 60
+TUMBLED_COSINE = 0.5  # a passenger's rides are within 60 degrees of one posture
+
+
+def find_rides(minutes: Rows) -> list[Span]:
+    """When a sensor was only shaken, from its minutes in time order. Stops are included."""
+    traits = minutes["shaking"].reshape(-1, len(TRAITS))
+    shaken = np.flatnonzero(traits[:, RHYTHM])
+    time_us, traits = window_starts_us(minutes)[shaken], traits[shaken].astype(float)
+    striding = traits[:, RHYTHM] >= STRIDING_RHYTHM
+    # One such window alone may be chance.
+    striding[1:-1] &= striding[:-2] | striding[2:]
+    rides = []
+    for first, end in stretches(~striding, np.diff(time_us) <= LONGEST_STOP_US):
+        if end - first >= SHORTEST_RIDE_WINDOWS:
+            own_us = time_us[first:end].tolist()
+            rides += [(own_us[a], own_us[b] + WINDOW_US) for a, b in _rides(traits[first:end])]
+    return rides
+
+
+def _rides(traits: Floats) -> list[tuple[int, int]]:
+    """The first and last window of each. Amid a ride, a doubtful two minutes belong to it."""
+    means = np.column_stack([_sums(trait, MEAN_WINDOWS) for trait in traits.T])
+    means /= _sums(np.ones(len(traits)), MEAN_WINDOWS)[:, None]
+    sure, likely = _bodiliness(means) < 1, _bodiliness(traits) < EDGE_ALLOWANCE
+    rows = np.flatnonzero(sure & likely)
+    parts = stretches(np.ones(len(rows), np.bool_), np.diff(rows) <= MEAN_WINDOWS)
+    return [
+        (rows[first], rows[end - 1])
+        for first, end in parts
+        if end - first >= max(SHORTEST_RIDE_WINDOWS, (rows[end - 1] - rows[first]) / 2)
+    ]
+
+
+def _bodiliness(traits: Floats) -> Floats:
+    gait = traits[:, RHYTHM] + IMPACT_WEIGHT * np.abs(traits[:, IMPACT])
+    return np.maximum(gait / GAIT_LIMIT, traits[:, SWAY] / SWAY_LIMIT)
+
+
+def riding_minutes(minutes: Rows, rides: Sequence[Span]) -> Mask:
+    """Which minutes a ride touches."""
+    riding = np.zeros(len(minutes), np.bool_)
+    for start_us, end_us in rides:
+        riding[slice(*minutes["time_us"].searchsorted((start_us - MINUTE_US + 1, end_us)))] = True
+    return riding
+
+
+def find_no_body(minutes: Rows, riding: Mask, off: Mask) -> Mask:
+    """The minutes in which a sensor is moved about for hours with no sign of a wearer.
+
+    `off` are those in which it is already known to lie on furniture.
+    """
+    stirred = (minutes["moved"] > 0) & ~riding & ~off
+    strides = striding_windows(minutes) * stirred
+    alive = stirred & (_sums(stirred, LIVELY_MINUTES[1]) >= LIVELY_MINUTES[0])
+    alive |= (strides > WINDOWS // 3) & (_sums(strides, 3) >= WALK_WINDOWS)
+    alive |= _sums(minutes["breathing"], 31) >= BREATHING_SHARE * 31
+    no_body = np.zeros(len(minutes), np.bool_)
+    for first, end in stretches(~alive):
+        own = slice(first, end)
+        length_us, rides = (end - first) * MINUTE_US, np.flatnonzero(riding[own])
+        if len(rides) >= JOURNEY_RIDE_MINUTES:
+            tumbled = _tumbled(minutes[first + rides])
+            no_body[own] = length_us >= (TUMBLED_JOURNEY_US if tumbled else JOURNEY_US)
+        else:  # beside a night stand, it may be a sleeper
+            no_body[own] = np.count_nonzero(~off[own]) * MINUTE_US >= LIFELESS_US
+    return no_body
+
+
+def _tumbled(minutes: Rows) -> bool:
+    up, _ = orientations(minutes)
+    usual = np.median(up, axis=0)
+    return bool((up @ usual < TUMBLED_COSINE * np.linalg.norm(usual)).mean() > 0.2)
+
+
+def _sums(values: Floats | Mask, width: int) -> Floats:
+    """Over an odd number of values around each."""
+    return np.convolve(values, np.ones(width))[width // 2 :][: len(values)]
