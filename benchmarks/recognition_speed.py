@@ -41,7 +41,7 @@ def recording(data, hours):
 def label(samples, recogniser):
     """Resampling, the check of the mounting, features, the model and smoothing."""
     grid = to_grid(samples)
-    _, stance = find_fit(grid, Placement.THIGH)
+    stance = find_fit(grid, Placement.THIGH).stance
     return recogniser.recognise([{Placement.THIGH: with_stance(grid, stance)}])
 
 

@@ -9,7 +9,6 @@ from bodyhub_cloud.analysis.log_rows import Mask
 from bodyhub_cloud.analysis.signal.metrics import Axes, EpochMetrics, measure_epochs, without_zeros
 from bodyhub_cloud.analysis.signal.resample import STANCE_WIDTH, EpochGrid, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Quality, Site
-from bodyhub_cloud.analysis.wear.mounting import to_body_frame
 from bodyhub_cloud.analysis.wear.periods import MARGIN_US, WearPeriod
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import HeartRates, Samples
@@ -89,9 +88,10 @@ def _correct(acc_g: Axes, period: WearPeriod) -> None:
 def _set_right(acc_g: Axes, period: WearPeriod) -> None:
     if period.corrected:
         _correct(acc_g, period)
-    if period.turned:
-        vectors = acc_g.swapaxes(1, 2)
-        vectors[:] = to_body_frame(vectors, period.mounting)
+    if period.turned or period.rotation:
+        # Spelt out, since a matrix product rounds differently with the number of epochs.
+        x, y, z = period.to_body_frame.T.astype(np.float32)[:, :, None]
+        acc_g[:] = x * acc_g[:, :1] + y * acc_g[:, 1:2] + z * acc_g[:, 2:]
 
 
 def _with_zeroed_epochs(metrics: EpochMetrics, received: Samples) -> EpochMetrics:

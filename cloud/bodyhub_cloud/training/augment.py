@@ -111,13 +111,13 @@ def vary(
         @ np.diag([1, -1 if manner.mirrored else 1, 1])
     )
     offset_g = rng.normal(0, _OFFSET_SD_G, 3).astype(np.float32)
-    acc_g = _move(_calmed(stretch, manner.sway), stretch.rate_hz, manner.vigour, rng)
+    acc_g = restyled(_calmed(stretch, manner.sway), stretch.rate_hz, manner.vigour, rng)
     pose = rotation(0, manner.roll_rad) @ rotation(1, manner.pitch_rad)
     # The chest does not follow the pelvis back into a chair, and a bed levels the whole trunk.
     supported = target in _LEAN_DEG and stretch.commonest in (Activity.SITTING, Activity.LYING)
     acc_g = acc_g @ (fit @ (pose if supported else pose @ moved)).T.astype(np.float32) + offset_g
     time_us = (stretch.samples.time_us / manner.pace).astype(np.int64)
-    samples = _measure(time_us, acc_g, stretch.rate_hz * manner.pace, rng)
+    samples = resampled(time_us, acc_g, stretch.rate_hz * manner.pace, rng)
     if stretch.stance is None or not manner.has_stance or target not in _LEAN_DEG:
         return samples, None
     ways = np.reshape(stretch.stance, (2, 3)) @ (fit @ moved).T
@@ -169,7 +169,7 @@ def _calmed(stretch: Stretch, sway: float) -> Array:
     return acc_g
 
 
-def _move(acc_g: Array, rate_hz: float, vigour: float, rng: np.random.Generator) -> Array:
+def restyled(acc_g: Array, rate_hz: float, vigour: float, rng: np.random.Generator) -> Array:
     """Scale the movement, and colour it as other flesh and another strap would.
 
     Each axis goes through its own smooth random filter, and leaks a little into the others.
@@ -186,7 +186,7 @@ def _move(acc_g: Array, rate_hz: float, vigour: float, rng: np.random.Generator)
     return np.asarray(posture_g + coloured_g @ mixing.astype(np.float32))
 
 
-def _measure(
+def resampled(
     time_us: NDArray[np.int64], acc_g: Array, rate_hz: float, rng: np.random.Generator
 ) -> Samples:
     """Sample again: often at a low rate, with noise, and now and then within ±2 g."""

@@ -13,7 +13,7 @@ from bodyhub_cloud.analysis.recognition.inputs import Inputs
 from bodyhub_cloud.analysis.recognition.relations import Outline
 from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Activity
-from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
+from bodyhub_cloud.analysis.wear.mounting import Stance
 from bodyhub_cloud.training import augment, synthetic
 from bodyhub_cloud.training.datasets import Track, cached_arrays
 from bodyhub_cloud.training.datasets.cache import Arrays
@@ -22,7 +22,7 @@ from bodyhub_cloud.training.wearings import (
     LabelledEpochs,
     Wearing,
     as_served,
-    find_fit,
+    find_stance,
     set_right,
     wearings,
     with_stance,
@@ -30,7 +30,7 @@ from bodyhub_cloud.training.wearings import (
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
 
-_VERSION = 6  # raise it when features, augmentation or sampling change, so that caches are rebuilt
+_VERSION = 7  # raise it when features, augmentation or sampling change, so that caches are rebuilt
 _STRETCH_S = 36
 _STRETCHES_PER_ROOT_SECOND = 14  # a set four times as long gives twice as many
 _MIN_SHARE = 0.55  # of an epoch's samples that must have its label
@@ -203,5 +203,4 @@ def _stances(worn: Sequence[Wearing]) -> list[list[Stance | None]]:
 def _labelled_stance(track: Track) -> Stance | None:
     rows = np.flatnonzero(track.activity == Activity.WALKING)[: round(300 * track.rate_hz)]
     grid = to_grid(Samples(track.samples.time_us[rows], track.samples.acc_g[rows]))
-    how, stance = find_fit(grid, track.placement)
-    return stance if how is Mounting.UPRIGHT else None
+    return find_stance(grid, track.placement)

@@ -53,3 +53,25 @@ def pedalling(rng: np.random.Generator, duration_s: float) -> Samples:
     road_g = moving_mean(rng.standard_normal((len(time_s), 3), np.float32), int(rng.integers(1, 6)))
     acc_g += road_g * rng.uniform(0.02, 0.3)
     return Samples((time_s * SECOND_US).astype(np.int64), acc_g.astype(np.float32))
+
+
+def shaking(rng: np.random.Generator, duration_s: float) -> Samples:
+    """A wearer who is shaken, as by a road; or who rocks, or swings or jiggles a leg."""
+    rate_hz = 25.0
+    count = round(duration_s * rate_hz)
+    time_s = np.arange(count) / rate_hz
+    size = 4 * count
+    octaves = np.log2(np.fft.rfftfreq(size, 1 / rate_hz) + 0.02)
+    acc_g = np.tile([1.0, 0, 0], (count, 1))
+    for level_g in 10 ** rng.uniform(-2, -0.8, 3):
+        band = np.exp(-(((octaves - rng.uniform(-1, 3.3)) / rng.uniform(0.3, 2)) ** 2))
+        spectrum = np.fft.rfft(rng.standard_normal((size, 3)), axis=0) * band[:, None]
+        noise = np.fft.irfft(spectrum, size, axis=0)[:count]
+        acc_g += level_g * noise / noise.std() * rng.uniform(0.2, 1, 3)
+    if rng.random() < 0.5:
+        wander = np.cumsum(rng.normal(0, 0.05, count))
+        phase = 2 * np.pi * 2 ** rng.uniform(-1.7, 2.7) * time_s + wander
+        swing = np.sin(phase) + rng.uniform(0, 0.4) * np.sin(2 * phase + rng.uniform(0, 7))
+        way = rng.normal(0, 10 ** rng.uniform(-1.3, -0.5), 3)
+        acc_g = (acc_g - (1, 0, 0)) * rng.uniform(0.05, 0.6) + (1, 0, 0) + np.outer(swing, way)
+    return Samples((time_s * SECOND_US).astype(np.int64), acc_g.astype(np.float32))

@@ -11,8 +11,8 @@ from scipy.ndimage import uniform_filter1d
 
 from bodyhub_cloud.analysis.signal.resample import STANCE_WIDTH, EpochGrid, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
-from bodyhub_cloud.analysis.wear import mounting
-from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
+from bodyhub_cloud.analysis.wear.gait_evidence import gait_evidence
+from bodyhub_cloud.analysis.wear.mounting import Fit, Stance, estimate_fit, guess_fit, matrix_of
 from bodyhub_cloud.training.datasets import Dataset, Track
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
@@ -91,31 +91,38 @@ def wearings(dataset: Dataset, placements: Sequence[Placement]) -> Iterator[Wear
 
 
 def as_served(wearing: Wearing) -> LabelledEpochs:
-    """With the mounting and the stance that this recording's own walking shows, labels unseen."""
+    """With the fit that this recording's own walking shows, labels unseen."""
     grids = []
     for track in wearing.tracks:
         grid = to_grid(track.samples)
-        how, stance = find_fit(grid, track.placement)
-        vectors_g = mounting.to_body_frame(grid.acc_g.swapaxes(1, 2), how)
-        grids.append(with_stance(replace(grid, acc_g=vectors_g.swapaxes(1, 2)), stance))
+        fit = find_fit(grid, track.placement)
+        grids.append(with_stance(replace(grid, acc_g=_matrix(fit) @ grid.acc_g), fit.stance))
     first = wearing.tracks[0]
     return LabelledEpochs.of(wearing.person, grids, first.samples.time_us, first.activity)
 
 
 def set_right(wearing: Wearing) -> Wearing:
-    """Turn into the body frame any sensor whose walking shows that it was put on wrongly."""
+    """Undo the half or quarter turn of any sensor whose walking shows one.
+
+    Lesser tilts stay, since a model must also serve wearers who have not walked yet.
+    """
     tracks = []
     for track in wearing.tracks:
-        how, _ = find_fit(to_grid(track.samples), track.placement)
-        acc_g = mounting.to_body_frame(track.samples.acc_g, how)
+        pose = Fit(find_fit(to_grid(track.samples), track.placement).mounting)
+        acc_g = track.samples.acc_g @ _matrix(pose).T
         tracks.append(replace(track, samples=Samples(track.samples.time_us, acc_g)))
     return Wearing(wearing.person, tuple(tracks))
 
 
-def find_fit(grid: EpochGrid, placement: Placement) -> tuple[Mounting, Stance | None]:
-    evidence = mounting.walking_evidence(grid, placement)
-    how = mounting.estimate_mounting(evidence.sum(axis=0), placement)
-    return how, mounting.estimate_stance(evidence, how, placement)
+def find_fit(grid: EpochGrid, placement: Placement) -> Fit:
+    evidence = gait_evidence(grid, placement).astype(np.float64)
+    return estimate_fit(evidence, placement) or guess_fit(evidence)
+
+
+def find_stance(grid: EpochGrid, placement: Placement) -> Stance | None:
+    """Which ways are up and ahead in walking, in the sensor's own frame."""
+    fit = find_fit(grid, placement)
+    return fit.stance and tuple((np.reshape(fit.stance, (2, 3)) @ _matrix(fit)).ravel().tolist())
 
 
 def with_stance(grid: EpochGrid, stance: Stance | None) -> EpochGrid:
@@ -129,3 +136,7 @@ def _without_rest(track: Track) -> Track:
     mean_g, power = (uniform_filter1d(values, width, axis=0) for values in (acc_g, acc_g * acc_g))
     resting = (power - mean_g * mean_g).sum(axis=1) < _RESTING_SD_G**2
     return replace(track, activity=np.where(resting, np.uint8(Activity.UNKNOWN), track.activity))
+
+
+def _matrix(fit: Fit) -> NDArray[np.float32]:
+    return matrix_of(fit.mounting, fit.rotation).astype(np.float32)

@@ -23,6 +23,19 @@ _PAIRS = np.triu_indices(9, 1)
 
 def motion_features(acc_g: Array, rate_hz: float) -> Array:
     """Describe windows shaped (n, 3, samples), of at least a second each."""
+    axes, dynamic_g, columns = _describe(acc_g, rate_hz)
+    return _side_by_side([*_posture(axes[:, 0], axes, dynamic_g), *columns])
+
+
+def movement_features(acc_g: Array, rate_hz: float) -> tuple[Array, Array]:
+    """The features that no turn of the sensor changes, and the axes along which they are taken."""
+    # The axes are ill-defined where x points straight down, so such windows are turned over.
+    over = np.where(acc_g[:, :1].sum(axis=2) < 0, np.float32([-1, -1, 1]), np.float32(1))
+    axes, _, columns = _describe(acc_g * over[:, :, None], rate_hz)
+    return _side_by_side(columns), axes * over[:, None, :]
+
+
+def _describe(acc_g: Array, rate_hz: float) -> tuple[Array, Array, list[Array]]:
     mean_g = np.einsum("ncs->nc", acc_g) / np.float32(acc_g.shape[2])
     dynamic_g = acc_g - mean_g[:, :, None]
     gravity_g = np.sqrt((mean_g * mean_g).sum(axis=1, keepdims=True))
@@ -31,7 +44,6 @@ def motion_features(acc_g: Array, rate_hz: float) -> Array:
     moving_g = axes @ dynamic_g
     spectrum = fft.rfft(moving_g)
     columns = [
-        *_posture(up, axes, dynamic_g),
         *_course(moving_g),
         *_bands(spectrum, acc_g.shape[2], rate_hz),
         *_rhythm(moving_g, rate_hz),
@@ -39,6 +51,10 @@ def motion_features(acc_g: Array, rate_hz: float) -> Array:
         # Gain errors of a few percent drown what gravity's length says of a still sensor.
         np.maximum(np.abs(gravity_g - 1), 0.08),
     ]
+    return axes, dynamic_g, columns
+
+
+def _side_by_side(columns: list[Array]) -> Array:
     flat = [part.reshape(len(part), -1) for part in columns]
     return np.concatenate(flat, axis=1, dtype=np.float32)
 

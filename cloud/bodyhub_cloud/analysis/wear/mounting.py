@@ -1,19 +1,27 @@
-"""Notices from walking how a sensor was put on, and turns its readings into the body frame."""
+"""How a sensor sits on its wearer: the rotation that turns its readings into the body frame.
 
+No signal tells a tilted sensor from a stooped walker. So every wearer's walking is turned to the
+attitude that is usual at the placement, and postures are read against that.
+"""
+
+from dataclasses import dataclass
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.arrays import Array
-from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, EpochGrid
+from bodyhub_cloud.analysis.log_rows import Floats
 from bodyhub_cloud.analysis.vocabulary import LEGS, Coded
+from bodyhub_cloud.analysis.wear.gait_evidence import AHEAD, UP, WALKED, X_DOWN, X_UP, on_the_level
 from bodyhub_shared.placements import Placement
 
 Stance: TypeAlias = tuple[float, ...]  # two unit vectors: up, then ahead
+Rotation: TypeAlias = tuple[float, ...]  # three rows: the body's axes in the sensor's frame
 
 
 class Mounting(Coded):
+    """A rotation in a word."""
+
     UNKNOWN = 0  # too little walking to tell; treated as upright
     UPRIGHT = 1
     UPSIDE_DOWN = 2
@@ -23,6 +31,7 @@ class Mounting(Coded):
     Y_DOWN = 6
     Y_UP_BACK_TO_FRONT = 7
     Y_DOWN_BACK_TO_FRONT = 8
+    ASKEW = 9  # far from all of these
 
 
 # mounting: (the sensor's axis that is vertical, its sign, the sign of z)
@@ -36,175 +45,129 @@ _POSES = {
     Mounting.Y_UP_BACK_TO_FRONT: (1, 1, -1),
     Mounting.Y_DOWN_BACK_TO_FRONT: (1, -1, -1),
 }
-_MOUNTINGS = {pose: mounting for mounting, pose in _POSES.items()}
 
-# Evidence: for each of +x, -x, +y and -y being up, the epochs of gait, of walking with z ahead and
-# of walking with z behind; then the walking epochs, their summed gravity and their summed heading.
-_VERTICALS = ((0, 1), (0, -1), (1, 1), (1, -1))
-_GAIT, _AHEAD, _BEHIND = slice(0, 4), slice(4, 8), slice(8, 12)
-_WALKS, _UP, _HEADING = 12, slice(13, 16), slice(16, 19)
-EVIDENCE_WIDTH = 19
+# How far gravity leans towards z in walking: the mean of the development people.
+_USUAL_PITCH_DEG = {
+    Placement.HIP: -7,
+    Placement.LOWER_BACK: -15,
+    Placement.CHEST: 5,
+    Placement.THIGH: 6,
+    Placement.ANKLE: -16,
+}
+ASKEW_TILT_DEG = 25
+ASKEW_TURN_DEG = 50  # at the hip and ankle, any turn is a right one
 
-MIN_VOTES = 3  # epochs; 15 s of walking
-STANCE_VOTES = (12, 60)  # the first minute of walking settles the stance, or else the first five
-_SURE_VOTES = 24  # so much reversed walking counts however much other gait there is
+# Each change of a fit has its wear period analysed again. So it is estimated only when so many
+# epochs of walking have been seen, and only a clear difference replaces the estimate before.
+STAGES = (3, 12, 48, 192)
+_SAME_TILT_DEG, _SAME_TURN_DEG = 4, 12
+_STRAY_DEG = 30  # a minute so far from the others shows something else
+_CLEAR_HEADING = 0.2  # the length of the mean heading
 _MAJORITY = 0.8
-_VERTICAL_COSINES = (0.62, 0.62, 0.8, 0.8)  # x may be 52 degrees off, for a stooped walker
-_HEADING_COSINE = 0.6
-_BOUNCE_G = (0.05, 0.55)  # SD along gravity, in walking
-_BRISK_BOUNCE_G = 0.15  # enough to tell up from down, whatever the gait
-_SHUFFLE_G = 0.11  # SD over all axes
-_BLOCK_EPOCHS = 256  # keeps the work in the processor's cache
-_MAX_DRIFT_G = 0.25  # between an epoch's halves; more is a change of posture
-
-# A walker vaults over the leg, so forward acceleration goes with a growing vertical load. That
-# gives the heading. Stairs down, running and gym machines turn it round, so they must not vote.
-# These logistic regressions, fitted on the development people, tell level walking from them by
-# moments of the standardised vertical (v) and forward (f) signals and their rates of change (V, F).
-_TRUNK_WALK = {"": -2.85, "fV": 3.79, "FFF": -2.29, "fFF": -2.37, "VVV": -1.34, "VFF": -1.22}
-_THIGH_WALK = {"": -1.27, "fFF": 3.0, "fVF": 2.57, "vfV": -2.09, "VFF": 1.58}
-_THIGH_SWING = 2.13  # on the log of forward over vertical movement
 
 
-def walking_evidence(grid: EpochGrid, placement: Placement) -> NDArray[np.float32]:
-    """What each epoch alone says of the mounting, shaped (n, EVIDENCE_WIDTH). Rows add up."""
-    blocks = range(0, max(len(grid), 1), _BLOCK_EPOCHS)
-    return np.concatenate(
-        [_evidence(grid.acc_g[at : at + _BLOCK_EPOCHS], placement) for at in blocks]
-    )
+@dataclass(frozen=True, slots=True)
+class Fit:
+    mounting: Mounting = Mounting.UNKNOWN
+    rotation: Rotation | None = None  # None where `mounting` says it all
+    stance: Stance | None = None  # in the body frame; the models of the trunk read lean against it
+    provisional: bool = True  # no walking has confirmed it
 
 
-def _evidence(acc_g: Array, placement: Placement) -> Array:
-    evidence = np.zeros((len(acc_g), EVIDENCE_WIDTH), np.float32)
-    mean_g = np.einsum("ncs->nc", acc_g) / np.float32(EPOCH_SAMPLES)
-    dynamic_g = acc_g - mean_g[:, :, None]
-    movement_g = np.sqrt(_dot(dynamic_g, dynamic_g).sum(axis=1))
-    rows = np.flatnonzero(movement_g > _BOUNCE_G[0])
-    if not len(rows):
-        return evidence
-
-    mean_g, dynamic_g = mean_g[rows], dynamic_g[rows]
-    gravity_g = _length(mean_g)
-    up = mean_g / np.maximum(gravity_g, np.float32(1e-3))[:, None]
-    drift_g = 2 * _length(dynamic_g[:, :, : EPOCH_SAMPLES // 2].mean(axis=2))
-    vertical = up[:, [0, 0, 1, 1]] * np.array([1, -1, 1, -1], np.float32) > _VERTICAL_COSINES
-    vertical &= ((drift_g < _MAX_DRIFT_G) & (np.abs(gravity_g - 1.1) < 0.4))[:, None]
-    bounce_g, heading, walking = _read_gait(dynamic_g, up, placement)
-    walking &= vertical.any(axis=1)
-    gait = vertical & (walking | (bounce_g > _BRISK_BOUNCE_G))[:, None]
-    # Nobody moves steadily on their head, so even a shuffle tells +x from -x.
-    gait[:, :2] |= vertical[:, :2] & (movement_g[rows, None] > _SHUFFLE_G)
-    evidence[rows] = np.column_stack(
-        [
-            gait,
-            vertical & (walking & (heading[:, 2] > _HEADING_COSINE))[:, None],
-            vertical & (walking & (heading[:, 2] < -_HEADING_COSINE))[:, None],
-            walking,
-            # Sixty-fourths add up exactly, in any order.
-            np.rint(np.hstack([up, heading]) * 64) / 64 * walking[:, None],
-        ]
-    )
-    return evidence
-
-
-def _read_gait(
-    dynamic_g: Array, up: Array, placement: Placement
-) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Each epoch's bounce, its heading, and whether it is walking that shows the heading."""
-    sides_g = dynamic_g[:, :, 2:] + dynamic_g[:, :, :-2]
-    smooth_g = np.asarray(sides_g / 4 + dynamic_g[:, :, 1:-1] / 2, np.float32)
-    vertical_g = (up[:, None, :] @ smooth_g)[:, 0]
-    bounce_g = np.sqrt(_dot(vertical_g, vertical_g))
-    if placement is Placement.ANKLE:
-        return bounce_g, np.zeros_like(up), np.zeros(len(up), np.bool_)
-
-    loading = _standard(vertical_g[:, 2:] - vertical_g[:, :-2])
-    heading = _dot(smooth_g[:, :, 1:-1], loading[:, None, :])
-    heading -= up * (heading * up).sum(axis=1, keepdims=True)
-    heading /= _length(heading)[:, None] + np.float32(1e-9)
-    forward_g = (heading[:, None, :] @ smooth_g)[:, 0]
-    signals = {
-        "v": _standard(vertical_g[:, 1:-1]),
-        "f": _standard(forward_g[:, 1:-1]),
-        "V": loading,
-        "F": _standard(forward_g[:, 2:] - forward_g[:, :-2]),
-    }
-    weights = _THIGH_WALK if placement is Placement.THIGH else _TRUNK_WALK
-    log_odds = sum(weight * _moment(signals, name) for name, weight in weights.items())
-    if placement is Placement.THIGH:
-        swing_g = np.sqrt(_dot(forward_g, forward_g))
-        log_odds += _THIGH_SWING * np.log((swing_g + 1e-3) / (bounce_g + 1e-3))
-    in_range = (bounce_g > _BOUNCE_G[0]) & (bounce_g < _BOUNCE_G[1])
-    return bounce_g, heading, in_range & (log_odds > 0) & (_moment(signals, "fV") > 0.2)
-
-
-def estimate_mounting(evidence: NDArray[np.floating], placement: Placement) -> Mounting:
-    """The mounting that summed evidence shows beyond doubt, or else UNKNOWN.
-
-    At the ankle every turn about the vertical is a right one, so it is never back to front.
-    """
-    gait = evidence[_GAIT]
-    best = int(gait.argmax())
-    if gait[best] < max(MIN_VOTES, _MAJORITY * gait.sum()):
-        return Mounting.UNKNOWN
-    ahead, behind = evidence[_AHEAD][best], evidence[_BEHIND][best]
-    needed = max(MIN_VOTES, _MAJORITY * (ahead + behind), min(0.4 * gait[best], _SURE_VOTES))
-    facing = -1 if behind >= needed and placement is not Placement.ANKLE else 1
-    return _MOUNTINGS[(*_VERTICALS[best], facing)]
-
-
-def facing_votes(evidence: NDArray[np.floating]) -> int:
-    """The epochs of summed evidence that show a facing. Running and cycling show none."""
-    return int(evidence[_AHEAD].sum() + evidence[_BEHIND].sum())
-
-
-def estimate_stance(
-    evidence: NDArray[np.floating], mounting: Mounting, placement: Placement
-) -> Stance | None:
-    """Which ways are up and ahead, in the body frame, while this wearer walks.
-
-    Sitting and standing differ by a few degrees of lean, less than sensors differ in how they sit,
-    so the models read lean against the stance. `evidence` has the wear period's rows in time order.
-    Only the first rows with enough walking count, so later data leaves the stance as it is.
-    """
-    if placement in LEGS or mounting is Mounting.UNKNOWN:
+def estimate_fit(evidence: Floats, placement: Placement) -> Fit | None:
+    """From rows of evidence in time order, if they hold enough walking."""
+    kept = _settled_axes(on_the_level(evidence)) or _settled_axes(evidence)
+    if kept is None:
         return None
-    for enough in evidence[:, _WALKS].cumsum().searchsorted(STANCE_VOTES).tolist():
-        total = evidence[: enough + 1].sum(axis=0, dtype=np.float32)
-        if total[_WALKS] < MIN_VOTES:
-            break
-        means = np.stack([total[_UP], total[_HEADING]]) / total[_WALKS]
-        ways = to_body_frame(means, mounting)
-        if ways[0, 0] > _VERTICAL_COSINES[0] and _length(ways[1]) > 0.5:  # the epochs agree
-            return tuple(round(float(part), 2) for way in ways for part in way / _length(way))
-    return None
+    usual = _usual_axes(placement)
+    rotation = (usual.T @ kept[0]).round(4)
+    stance = tuple(usual[::2].ravel().round(2).tolist())
+    return Fit(
+        _name(rotation, placement),
+        tuple(rotation.ravel().tolist()),
+        stance if kept[1] and placement not in LEGS else None,
+        provisional=False,
+    )
 
 
-def to_body_frame(acc_g: Array, mounting: Mounting) -> Array:
-    """Turn vectors shaped (..., 3) from the sensor's frame into the body's."""
-    if mounting in (Mounting.UNKNOWN, Mounting.UPRIGHT):
-        return acc_g
-    vertical, up, ahead = _POSES[mounting]
+def guess_fit(evidence: Floats) -> Fit:
+    """Without any walking. Nobody moves steadily on their head, so that much can be told."""
+    upright, inverted = evidence[:, X_UP].sum(), evidence[:, X_DOWN].sum()
+    upside_down = inverted >= max(STAGES[0], _MAJORITY * (upright + inverted))
+    return Fit(Mounting.UPSIDE_DOWN if upside_down else Mounting.UNKNOWN)
+
+
+def matrix_of(mounting: Mounting, rotation: Rotation | None) -> Floats:
+    """Turns a column vector from the sensor's frame into the body's."""
+    if rotation:
+        return np.reshape(rotation, (3, 3))
+    vertical, up, ahead = _POSES.get(mounting, _POSES[Mounting.UPRIGHT])
     right = up * ahead * (-1 if vertical else 1)  # keeps the frame's handedness
-    return acc_g[..., [vertical, 1 - vertical, 2]] * np.array([up, right, ahead], np.float32)
+    return np.asarray(np.eye(3)[[vertical, 1 - vertical, 2]] * [[up], [right], [ahead]])
 
 
-def _dot(first: Array, second: Array) -> Array:
-    """The mean product along the last axis."""
-    return np.asarray(np.einsum("...s,...s->...", first, second) / np.float32(first.shape[-1]))
+def tilt_and_turn_deg(rotation: Floats) -> tuple[float, float]:
+    """The angle between the two frames' x axes, and the turn about x that is left beside it."""
+    (along, _, _), (_, yy, yz), (_, zy, zz) = rotation.tolist()
+    turn_rad = abs(np.arctan2(zy - yz, yy + zz))
+    return float(np.degrees(np.arccos(max(min(along, 1), -1)))), float(np.degrees(turn_rad))
 
 
-def _moment(signals: dict[str, Array], name: str) -> Array:
-    """The mean product of the signals whose letters are in `name`."""
-    if not name:
-        return np.ones(1, np.float32)
-    first, *middle, last = (signals[letter] for letter in name)
-    return _dot(first * middle[0] if middle else first, last)
+def unit(vectors: Floats) -> Floats:
+    return np.asarray(vectors / (np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True)) + 1e-9))
 
 
-def _length(vectors: Array) -> Array:
-    return np.asarray(np.sqrt((vectors * vectors).sum(axis=-1)))
+def _settled_axes(evidence: Floats) -> tuple[Floats, bool] | None:
+    evidence = evidence[evidence[:, WALKED] > 0]
+    ends = evidence[:, WALKED].cumsum().searchsorted(STAGES) + 1
+    kept = None
+    for end in sorted(set(ends[ends <= len(evidence)].tolist())):
+        found = _walking_axes(evidence[:end])
+        if found and not (kept and kept[1] == found[1] and _alike(kept[0], found[0])):
+            kept = found
+    return kept
 
 
-def _standard(signal: Array) -> Array:
-    return np.asarray(signal / np.sqrt(_dot(signal, signal) + np.float32(1e-12))[:, None])
+def _walking_axes(evidence: Floats) -> tuple[Floats, bool] | None:
+    """Up, right and ahead in the sensor's frame, and whether the heading is clear.
+
+    Where it is not, the sensor is taken to face the way that it should.
+    """
+    ups = unit(evidence[:, UP])
+    near = ups @ ups.T > np.cos(np.radians(_STRAY_DEG))
+    total = evidence[near[(near @ evidence[:, WALKED]).argmax()]].sum(axis=0)
+    if total[WALKED] < STAGES[0]:
+        return None
+    up = unit(total[UP])
+    level = np.eye(3) - np.outer(up, up)
+    heading = level @ total[AHEAD] / total[WALKED]
+    clear = bool(heading @ heading > _CLEAR_HEADING**2)
+    return _axes(up, heading if clear else level @ (-1e-3 * up[2], 0, 1)), clear
+
+
+def _axes(up: Floats, ahead: Floats) -> Floats:
+    ahead = unit(ahead)
+    right = ahead[[1, 2, 0]] * up[[2, 0, 1]] - ahead[[2, 0, 1]] * up[[1, 2, 0]]
+    return np.array([up, right, ahead])
+
+
+@cache
+def _usual_axes(placement: Placement) -> Floats:
+    pitch_rad = np.radians(_USUAL_PITCH_DEG[placement])
+    cos, sin = np.cos(pitch_rad), np.sin(pitch_rad)
+    return _axes(np.array([cos, 0, sin]), np.array([-sin, 0, cos]))
+
+
+def _alike(one: Floats, other: Floats) -> bool:
+    tilt_deg, turn_deg = tilt_and_turn_deg(one @ other.T)
+    return tilt_deg < _SAME_TILT_DEG and turn_deg < _SAME_TURN_DEG
+
+
+def _name(rotation: Floats, placement: Placement) -> Mounting:
+    """The first of the plain poses that the rotation is near."""
+    limit_deg = {Placement.ANKLE: 180, Placement.HIP: 120}.get(placement, ASKEW_TURN_DEG)
+    for mounting in _POSES:
+        tilt_deg, turn_deg = tilt_and_turn_deg(rotation @ matrix_of(mounting, None).T)
+        if tilt_deg <= ASKEW_TILT_DEG and turn_deg <= limit_deg:
+            return mounting
+    return Mounting.ASKEW

@@ -8,14 +8,14 @@ from itertools import pairwise
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import group_starts
-from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
+from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows, between
 from bodyhub_cloud.analysis.recognition import CONTEXT_US
 from bodyhub_cloud.analysis.signal.sphere import Correction, Vector
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.analysis.wear import correcting
-from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
+from bodyhub_cloud.analysis.wear.mounting import Fit, Mounting, Rotation, Stance, matrix_of
 from bodyhub_cloud.analysis.wear.non_wear import find_non_wear
-from bodyhub_cloud.analysis.wear.remounting import Fit, find_fits
+from bodyhub_cloud.analysis.wear.remounting import find_fits
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.spans import Span, overlap
 from bodyhub_shared.placements import Placement
@@ -37,6 +37,8 @@ class WearPeriod:
     offset_g: Vector = (0.0, 0.0, 0.0)
     gain: Vector = (1.0, 1.0, 1.0)
     stance: Stance | None = None
+    rotation: Rotation | None = None  # None where `mounting` says it all
+    provisional: bool = False  # no walking since the sensor was put on has confirmed the mounting
 
     @property
     def corrected(self) -> bool:
@@ -45,6 +47,10 @@ class WearPeriod:
     @property
     def turned(self) -> bool:
         return self.mounting not in (Mounting.UNKNOWN, Mounting.UPRIGHT)
+
+    @property
+    def to_body_frame(self) -> Floats:
+        return matrix_of(self.mounting, self.rotation)
 
 
 def derive_periods(
@@ -69,7 +75,7 @@ def _unit_periods(
 ) -> Iterator[WearPeriod]:
     corrections = correcting.find_corrections(minutes, day_us)
     minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
-    wearing, fits = [(day_us, True)], [(day_us, Fit(Mounting.UNKNOWN, None))]
+    wearing, fits = [(day_us, True)], [(day_us, Fit())]
     if len(minutes):
         off = find_non_wear(minutes, placement)
         wearing, fits = _wear_changes(minutes, off), find_fits(minutes, off, placement)
@@ -77,9 +83,12 @@ def _unit_periods(
     inner = sorted(time_us for time_us in changes_us if span[0] < time_us < span[1])
     for start_us, end_us in pairwise((span[0], *inner, span[1])):
         worn = wearing[_in_force(wearing, start_us)][1]
-        mounting, stance = fits[_in_force(fits, start_us)][1]
+        fit = fits[_in_force(fits, start_us)][1]
         correction = corrections[_in_force(corrections, start_us)][1]
-        yield WearPeriod(start_us, end_us, worn, mounting, *correction, stance)
+        yield WearPeriod(
+            *(start_us, end_us, worn, fit.mounting, *correction),
+            *(fit.stance, fit.rotation, fit.provisional),
+        )
 
 
 def carry_forward(previous: Sequence[WearPeriod], day_us: int) -> tuple[WearPeriod, ...]:
@@ -105,7 +114,7 @@ def _effect(periods: Sequence[WearPeriod], time_us: int) -> tuple[object, ...]:
     """All that the analysis takes from the period in force."""
     found = (period for period in periods if period.start_us <= time_us < period.end_us)
     period = next(found, WearPeriod(0, 0))
-    fit = (period.mounting if period.turned else None, period.stance) if period.worn else None
+    fit = (period.to_body_frame.tolist(), period.stance) if period.worn else None
     return fit, period.offset_g, period.gain
 
 

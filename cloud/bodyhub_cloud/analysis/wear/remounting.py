@@ -1,181 +1,132 @@
-"""Follows how a sensor is mounted over time, as it is taken off, put back and replaced."""
+"""Follows how a sensor is mounted over time, as it is taken off, put back and pushed about."""
 
-from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache
-from itertools import groupby, pairwise
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bodyhub_cloud.analysis.arrays import group_starts
-from bodyhub_cloud.analysis.log_rows import Ints, Mask, Rows
+from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
+from bodyhub_cloud.analysis.wear.gait_evidence import AHEAD, UP, WALKED, on_the_level
 from bodyhub_cloud.analysis.wear.mounting import (
-    Mounting,
-    Stance,
-    estimate_mounting,
-    estimate_stance,
-    facing_votes,
-    to_body_frame,
+    STAGES,
+    Fit,
+    estimate_fit,
+    guess_fit,
+    matrix_of,
+    unit,
 )
 from bodyhub_cloud.analysis.wear.sensor_minutes import WINDOW_US, window_starts_us
-from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
+from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 
-# With no break in the wear, so many votes in a row are needed before a new mounting is believed.
-VOTES_TO_TURN = 2
-VOTES_TO_FACE_ABOUT = 10  # which way is ahead is far less plain than which is up
-_FACING_EPOCHS = 30  # of level walking among those votes: running and cycling show no facing
 BREAK_US = 30 * MINUTE_US  # after so long without data, the sensor may have been off and on again
 
 
-class Fit(NamedTuple):
-    """How a sensor sits on its wearer."""
+class _Sign(NamedTuple):
+    """Walking that shows a new mounting, though the wear was not broken."""
 
-    mounting: Mounting
-    stance: Stance | None
+    way: slice
+    angle_deg: float  # from the walking before
+    epochs: int  # in a row
+    agreement: float  # the least length of their mean vector
+    epochs_before: int
+    any_gait: bool = False  # stairs and running too
 
 
-@dataclass(slots=True)
-class _Walks:
-    """Minute rows, first to last, whose walking agrees on a mounting."""
+_SIGNS = (
+    _Sign(UP, 50, 6, 0.95, STAGES[0], any_gait=True),
+    _Sign(UP, 20, 24, 0.97, 12),
+    _Sign(AHEAD, 40, 36, 0.6, 12),  # which way is ahead is far less plain than which is up
+)
 
-    period: int
+
+class _Walks(NamedTuple):
+    """Minute rows, first to last, whose walking agrees on a fit."""
+
     first: int
     last: int
-    mounting: Mounting
-    evidence: NDArray[np.float32]
-    votes: int = 1
-
-    def absorb(self, later: "_Walks") -> None:
-        self.last = later.last
-        self.evidence = self.evidence + later.evidence
-        self.votes += later.votes
+    fit: Fit
 
 
 def find_fits(minutes: Rows, off: Mask, placement: Placement) -> list[tuple[int, Fit]]:
     """Each fit and the time from which it holds. The first holds before its time too.
 
-    A mounting lasts until walking shows another. A stance lasts only for its wear period.
+    A wear period without walking has the fit before it, or else the first, provisionally.
     """
-    time_us = minutes["time_us"].copy()
-    put_on = np.ones(len(minutes), np.bool_)
-    put_on[1:] = (off[:-1] & ~off[1:]) | (np.diff(time_us) > BREAK_US)
-    evidence = np.where(off[:, None], np.float32(0), minutes["evidence"])
-    votes = _votes(evidence, time_us, put_on.cumsum(), placement)
-    by_period = groupby(votes, lambda walks: walks.period)
-    groups = [walks for _, own in by_period for walks in _believed(list(own), placement)]
-    changes_us = [_change_us(minutes, put_on, *pair) for pair in pairwise(groups)]
+    time_us = minutes["time_us"]
+    put_on = 1 + np.flatnonzero((off[:-1] & ~off[1:]) | (np.diff(time_us) > BREAK_US))
+    evidence = np.nan_to_num(minutes["gait"].astype(np.float64), copy=False) * ~off[:, None]
+    found: list[tuple[int, Fit | None]] = []
+    for first, end in pairwise([0, *put_on.tolist(), len(minutes)]):
+        walks = list(_walks(evidence, first, end, placement))
+        found.append((int(time_us[first]), walks[0].fit if walks else None))
+        found += [
+            (_change_us(minutes, old, new, placement), new.fit) for old, new in pairwise(walks)
+        ]
 
+    last = next((fit for _, fit in found if fit), None) or guess_fit(evidence)
     fits: list[tuple[int, Fit]] = []
-    starts_us = sorted({*time_us[put_on].tolist(), *changes_us})
-    for start_us, end_us in pairwise([*starts_us, int(time_us[-1]) + MINUTE_US]):
-        mounting = (
-            groups[bisect_right(changes_us, start_us)].mounting if groups else Mounting.UNKNOWN
-        )
-        # Whole minutes only: one in which the sensor was turned shows neither stance.
-        own = evidence[slice(*time_us.searchsorted((start_us, end_us - MINUTE_US + 1)))]
-        fit = Fit(mounting, estimate_stance(own, mounting, placement))
-        if not fits or fit != fits[-1][1]:
-            fits.append((start_us, fit))
+    for start_us, own in found:
+        last = own or replace(last, stance=None, provisional=True)
+        if not fits or last != fits[-1][1]:
+            fits.append((start_us, last))
     return fits
 
 
-def _votes(
-    evidence: NDArray[np.float32], time_us: Ints, wear_period: Ints, placement: Placement
-) -> list[_Walks]:
-    """Gather walking until it shows a mounting, start again, and join the votes that agree."""
-    groups: list[_Walks] = []
-    gathered = None
-    for walks in _ballots(evidence, time_us, wear_period, placement):
-        if gathered and gathered.period == walks.period:
-            walks.first, walks.evidence = gathered.first, gathered.evidence + walks.evidence
-        walks.mounting = walks.mounting or estimate_mounting(walks.evidence, placement)
-        gathered = None if walks.mounting else walks
-        if groups and (groups[-1].period, groups[-1].mounting) == (walks.period, walks.mounting):
-            groups[-1].absorb(walks)
-        elif walks.mounting:
-            groups.append(walks)
-    return groups
+def _walks(evidence: Floats, first: int, end: int, placement: Placement) -> Iterator[_Walks]:
+    rows = first + np.flatnonzero(evidence[first:end, WALKED])
+    while len(rows):
+        own = evidence[rows]
+        count = min(_agreeing(own, sign) for sign in _SIGNS)
+        if fit := estimate_fit(own[:count], placement):
+            yield _Walks(int(rows[0]), int(rows[count - 1]), fit)
+        rows = rows[count:]
 
 
-def _ballots(
-    evidence: NDArray[np.float32], time_us: Ints, wear_period: Ints, placement: Placement
-) -> Iterator[_Walks]:
-    """Each minute of walking; or, for speed, a whole hour's if the hours either side agree."""
-    rows = np.flatnonzero(evidence.any(axis=1))
-    if not len(rows):
-        return
-    starts = group_starts(time_us[rows] // HOUR_US + wear_period[rows])
-    totals = np.add.reduceat(evidence[rows], starts)
-    hours = [
-        (period, estimate_mounting(total, placement))
-        for period, total in zip(wear_period[rows[starts]].tolist(), totals, strict=True)
-    ]
-    for index, (first, end) in enumerate(pairwise([*starts.tolist(), len(rows)])):
-        (period, mounting), own = hours[index], rows[first:end].tolist()
-        if mounting and index and hours[index - 1 : index + 2] == [hours[index]] * 3:
-            yield _Walks(period, own[0], own[-1], mounting, totals[index], len(own))
-        else:
-            yield from (_Walks(period, row, row, Mounting.UNKNOWN, evidence[row]) for row in own)
-
-
-def _believed(groups: list[_Walks], placement: Placement) -> list[_Walks]:
-    """Of one wear period's groups, drop lone votes, and pool those that waver about the facing."""
-    kept: list[_Walks] = []
-    for group in groups:
-        if kept and kept[-1].votes < VOTES_TO_TURN and not _pools(kept[-1], group):
-            kept.pop()
-        if kept and _pools(kept[-1], group):
-            last = kept[-1]
-            last.absorb(group)
-            last.mounting = estimate_mounting(last.evidence, placement) or last.mounting
-        else:
-            kept.append(group)
-    return kept[:-1] if len(kept) > 1 and kept[-1].votes < VOTES_TO_TURN else kept
-
-
-def _pools(one: _Walks, other: _Walks) -> bool:
-    return one.mounting == other.mounting or (
-        _vertical(one.mounting) == _vertical(other.mounting)
-        and not (_shows_facing(one) and _shows_facing(other))
+def _agreeing(evidence: Floats, sign: _Sign) -> int:
+    """How many rows come before the first that begins this sign of a change."""
+    evidence = evidence if sign.any_gait else on_the_level(evidence)
+    walked, ways = np.append(0, evidence[:, WALKED].cumsum()), evidence[:, sign.way]
+    before = np.vstack([np.zeros(3), ways.cumsum(axis=0)])
+    # One minute alone is never believed.
+    end = np.maximum(walked.searchsorted(walked + sign.epochs), np.arange(len(walked)) + 2)
+    first = np.flatnonzero((end < len(walked)) & (walked >= sign.epochs_before))
+    end = end[first]
+    old, new = before[first], before[end] - before[first]
+    shown = np.flatnonzero(
+        ((unit(old) * unit(new)).sum(axis=1) < np.cos(np.radians(sign.angle_deg)))
+        & (np.linalg.norm(new, axis=1) > sign.agreement * (walked[end] - walked[first]))
+        & (np.linalg.norm(old, axis=1) > sign.agreement * walked[first] / 2)
     )
+    if not len(shown):
+        return len(evidence)
+    at = shown[0]
+    like_before = ways[first[at] : end[at]] @ (unit(old[at]) - unit(new[at]))
+    return int(first[at] + np.argmax(like_before.cumsum() - like_before))
 
 
-def _shows_facing(walks: _Walks) -> bool:
-    return walks.votes >= VOTES_TO_FACE_ABOUT and facing_votes(walks.evidence) >= _FACING_EPOCHS
+def _change_us(minutes: Rows, old: _Walks, new: _Walks, placement: Placement) -> int:
+    """When, between two walks, the sensor was moved.
 
-
-@cache
-def _vertical(mounting: Mounting) -> tuple[float, ...]:
-    """The sensor's axis that points up."""
-    return tuple(to_body_frame(np.eye(3, dtype=np.float32), mounting)[:, 0].tolist())
-
-
-def _change_us(minutes: Rows, put_on: Mask, old: _Walks, new: _Walks) -> int:
-    """When, between two walks, the sensor was remounted.
-
-    When it was last put on, if it was off; else at the moment that leaves the wearer upright for
-    longest, with a pause in the data counting in its own favour.
+    At the moment that leaves the wearer in usual postures for longest, with a pause in the data
+    counting in its own favour.
     """
-    time_us = minutes["time_us"]
-    breaks = np.flatnonzero(put_on[old.last + 1 : new.first + 1])
-    if len(breaks):
-        return int(time_us[old.last + 1 + breaks[-1]])
     rows = minutes[old.last : new.first + 1]
-    means = rows["window_mean"].reshape(-1, 3).astype(np.float32)
-    starts_us = window_starts_us(rows)
+    means = rows["window_mean"].reshape(-1, 3).astype(np.float64)
     present = means.any(axis=1)
-    means, starts_us = means[present], starts_us[present]
-    if not len(means):
-        return int(time_us[new.first])
-    upright_old, upright_new = (
-        to_body_frame(means, walks.mounting)[:, 0] / np.linalg.norm(means, axis=1)
-        for walks in (old, new)
-    )
-    gain = np.clip(upright_old, -0.7, 0.7) - np.clip(upright_new, -0.7, 0.7)
-    score = np.cumsum(gain, dtype=np.float64) - gain
+    ups, starts_us = unit(means[present]), window_starts_us(rows)[present]
+    if not len(ups):
+        return int(minutes["time_us"][new.first])
+    gain = (_usual(ups, old.fit, placement) - _usual(ups, new.fit, placement)).round(1)
+    score = np.cumsum(gain) - gain
     score[1:] += np.diff(starts_us) > WINDOW_US
     return int(starts_us[score.argmax()])
+
+
+def _usual(ups: Floats, fit: Fit, placement: Placement) -> Floats:
+    """How near each posture is to a usual one: upright, a seated thigh's, or lying flat."""
+    x, _, z = matrix_of(fit.mounting, fit.rotation) @ ups.T
+    seated = z if placement is Placement.THIGH else x
+    return np.asarray(np.max([x, seated, 0.8 - np.abs(x)], axis=0).clip(-0.7, 0.95))

@@ -11,7 +11,7 @@ from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
 from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.analysis.wear.mounting import EVIDENCE_WIDTH, walking_evidence
+from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, gait_evidence
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
@@ -27,7 +27,7 @@ SENSOR_MINUTE = np.dtype(
         ("steady", "u1"),  # a bit for each window that can serve the correction
         ("moved", "u1"),
         ("breathing", "u1"),
-        ("evidence", "f2", (EVIDENCE_WIDTH,)),  # of the mounting, from walking
+        ("gait", "f2", (EVIDENCE_WIDTH,)),  # evidence of the mounting
     ]
 )
 
@@ -71,7 +71,7 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     rows["moved"] = moved
     rows["breathing"][~moved] = _breathing(sway_g[:, ~moved])
     if moved.any():
-        rows["evidence"][moved] = _evidence(samples, minute[moved], placement)
+        rows["gait"][moved] = _evidence(samples, minute[moved], placement)
     return rows
 
 
@@ -142,5 +142,5 @@ def _evidence(samples: Samples, minute: NDArray[np.int64], placement: Placement)
         grid = to_grid(samples.between(start_us - SECOND_US, end_us + SECOND_US))
         if len(grid):
             row = first + (grid.epoch * EPOCH_US - start_us) // MINUTE_US
-            np.add.at(total, row, walking_evidence(grid, placement))
+            np.add.at(total, row, gait_evidence(grid, placement))
     return total
