@@ -109,9 +109,11 @@ def classify(
         analysed = _analyse(opened, wearer, recogniser, progress or (lambda _: None))
     warnings = [text for given in read_before for text in given.warnings]
     warnings += [text for _, recording in opened for text in recording.warnings]
-    for (_, recording), sensor in zip(opened, analysed.sensors, strict=True):
-        found = cautions.sensor_cautions(sensor.minutes, sensor.periods, wearer.time_zone)
-        warnings += [f"{recording.name}: {caution}" for caution in found]
+    worn = [
+        cautions.Sensor(recording.name, placement, sensor.minutes, sensor.periods)
+        for (placement, recording), sensor in zip(opened, analysed.sensors, strict=True)
+    ]
+    warnings += map(str, cautions.of_sensors(worn, wearer.time_zone))
     warnings += cautions.epoch_cautions(analysed.epochs, recogniser)
     warnings += cautions.energy_cautions(analysed.epochs, wearer)
     warnings += _usage_warnings(analysed, wearer, chose_calibration=calibration is not None)

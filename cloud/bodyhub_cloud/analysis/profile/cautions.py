@@ -1,6 +1,8 @@
 """What a reader must know before trusting a profile, in plain sentences."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from bodyhub_cloud.analysis.wear.non_wear import never_moved
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
 from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_shared.placements import Placement
 
 REST_ERROR_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
 
@@ -28,7 +31,41 @@ _FAULTS = {
 }
 
 
-def sensor_cautions(minutes: Rows, periods: Sequence[WearPeriod], zone: str) -> Iterator[str]:
+@dataclass(frozen=True, slots=True, eq=False)
+class Sensor:
+    """All that is known of one sensor or file, apart from its samples."""
+
+    name: str
+    placement: Placement
+    minutes: Rows  # SENSOR_MINUTE
+    periods: Sequence[WearPeriod]
+    source: int = 0
+
+
+class Caution(NamedTuple):
+    text: str  # goes on from the sensors' names, so it starts in lower case
+    doubt: str = ""  # a heading of a few words, if the figures may be wrong because of it
+    sensors: tuple[Sensor, ...] = ()
+
+    @property
+    def names(self) -> str:
+        return " and ".join(sensor.name for sensor in self.sensors)
+
+    def __str__(self) -> str:
+        return f"{self.names}: {self.text}"
+
+
+def of_sensors(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
+    """Every warning about a wearer's sensors. The command, the pages and the API all show these."""
+    for sensor in sensors:
+        for found in sensor_cautions(sensor.minutes, sensor.periods, zone):
+            caution = Caution(found) if isinstance(found, str) else found
+            yield caution._replace(sensors=(sensor,))
+
+
+def sensor_cautions(
+    minutes: Rows, periods: Sequence[WearPeriod], zone: str
+) -> Iterator[str | Caution]:
     """About one sensor, from its SENSOR_MINUTE rows and its wear periods."""
     rows = {period: between(minutes, period.start_us, period.end_us) for period in periods}
     rows = {period: own for period, own in rows.items() if len(own)}

@@ -51,6 +51,19 @@ def latest_periods(db: Connection, assignment_ids: Collection[int]) -> dict[int,
     return {assignment_id: _decode(periods)[-1] for assignment_id, periods in db.execute(query)}
 
 
+def latest_days(
+    db: Connection, assignment_ids: Collection[int], span: spans.Span, count: int
+) -> list[DayKey]:
+    """The latest of the stored days that start in a span."""
+    query = select(_column.assignment_id, _column.day_us).where(
+        _column.assignment_id.in_(assignment_ids),
+        _column.day_us >= span[0],
+        _column.day_us < span[1],
+    )
+    latest = query.order_by(_column.day_us.desc(), _column.assignment_id).limit(count)
+    return [DayKey(*key) for key in db.execute(latest)]
+
+
 def load_minutes(db: Connection, assignment_id: int, span: spans.Span) -> dict[int, Rows]:
     """By day, the minute values of the days that start in a span and have been reviewed."""
     query = select(_column.day_us, _column.minutes).where(

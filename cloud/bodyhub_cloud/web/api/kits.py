@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
+from bodyhub_cloud.analysis.profile.cautions import Caution
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.assignments import Assignment
@@ -16,11 +17,13 @@ from bodyhub_cloud.core.clock import FOREVER_US, MINUTE_US, now_us, to_datetime,
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.formats import timestamp
 from bodyhub_cloud.fleet import kits
+from bodyhub_cloud.storage.log.reading import local_span
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import Input, Line, LocalMoment, RowId
+from bodyhub_cloud.web.http.inputs import FirstDate, Input, LastDate, Line, LocalMoment, RowId
 from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views import sensor_cautions
 from bodyhub_cloud.web.views.kit_states import (
     HeldKit,
     SpareKit,
@@ -107,6 +110,17 @@ class UndoneAssignment(_Period):
         return cls._of(entry, undone=moment(entry.undone_us))
 
 
+class SensorWarning(BaseModel):
+    sources: list[int] = Field(description="The sensors' numbers in the log's `sources`.")
+    text: str
+    doubt: str | None = Field(description="A heading, if the figures may be wrong because of it.")
+
+    @classmethod
+    def of(cls, caution: Caution) -> Self:
+        sources = [sensor.source for sensor in caution.sensors]
+        return cls(sources=sources, text=str(caution), doubt=caution.doubt or None)
+
+
 @router.get("/spare-kits")
 @allow(Scope.WRITE_PATIENTS)
 def list_spare_kits(ctx: Ctx, window: Paging) -> Page[SpareKit]:
@@ -130,6 +144,18 @@ def list_held_kits(ctx: Ctx, patient_id: str, window: Paging) -> Page[HeldKit]:
     """The state of the kits that the patient has now."""
     with ctx.read() as db:
         return window.page(held_kits(db, patient_id))
+
+
+@router.get("/patients/{patient_id}/sensor-warnings")
+@allow(Scope.READ_PATIENTS)
+def list_sensor_warnings(
+    ctx: Ctx, patient_id: str, window: Paging, start: FirstDate = None, end: LastDate = None
+) -> Page[SensorWarning]:
+    """What `bodyhub classify` would say of kits and imports, over the latest 120 sensor-days."""
+    with ctx.read() as db:
+        patient = patients.get(db, patient_id)
+        found = sensor_cautions.find(db, patient, local_span(start, end, patient.time_zone))
+    return window.page([SensorWarning.of(caution) for caution in found])
 
 
 @router.post("/patients/{patient_id}/kits", status_code=201)

@@ -25,6 +25,7 @@ def view_imports(ctx: Ctx, patient_id: str) -> Response:
         ctx,
         load_case(ctx, patient_id),
         "patient/imports.html",
+        dates=(None, None),
         entries=entries,
         undone=undone,
         placements=[(placement.value, words(placement.value)) for placement in Placement],

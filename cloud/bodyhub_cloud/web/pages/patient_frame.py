@@ -18,12 +18,12 @@ from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
-from bodyhub_cloud.storage.log.reading import date_span
+from bodyhub_cloud.storage.log.reading import date_span, local_span
 from bodyhub_cloud.storage.sql import summaries
 from bodyhub_cloud.web.charts import styles
 from bodyhub_cloud.web.http.context import Context
 from bodyhub_cloud.web.http.rendering import render
-from bodyhub_cloud.web.views import energy_basis, explanations, whereabouts
+from bodyhub_cloud.web.views import energy_basis, explanations, sensor_cautions, whereabouts
 from bodyhub_cloud.web.views.kit_states import held_by
 
 _LIVE_US = 10 * MINUTE_US
@@ -113,10 +113,23 @@ def read_days(ctx: Context, case: Case, first: date, last: date) -> Rows:
 
 
 def render_case(
-    ctx: Context, case: Case, template: str, *, rows: Rows | None = None, **values: Any
+    ctx: Context,
+    case: Case,
+    template: str,
+    *,
+    rows: Rows | None = None,
+    dates: tuple[date | None, date | None] | None = None,
+    **values: Any,
 ) -> Response:
-    """`rows` are the days or minutes on show, whose methods and models the page then explains."""
-    shown = case.recent_days if rows is None else rows
+    """`rows` are the days or minutes on show, whose methods and models the page then explains.
+
+    `dates` are the first and last on show, for which it gets the sensors' warnings.
+    """
+    shown, cautions = case.recent_days if rows is None else rows, []
+    if dates:
+        with ctx.read() as db:
+            span = local_span(*dates, case.patient.time_zone)
+            cautions = sensor_cautions.find(db, case.patient, span)
     return render(
         ctx.request,
         template,
@@ -125,6 +138,7 @@ def render_case(
         api=f"/api/v1/patients/{case.patient.id}",
         home=f"/patients/{case.patient.id}",
         styles=styles,
+        cautions=cautions,
         explanations=explanations.NUMBERS,
         provenance=explanations.provenance(shown, ctx.recogniser),
         **values,
