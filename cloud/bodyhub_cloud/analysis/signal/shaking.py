@@ -12,8 +12,8 @@ from bodyhub_cloud.analysis.arrays import Array
 from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ
 
 # In hundredths. All are 0 where there is too little fast movement to be taken for activity.
-RHYTHM, IMPACT, SWAY = TRAITS = range(3)
-SHAKING_G = 0.025  # SD over all axes, above 0.8 Hz
+RHYTHM, IMPACT, SWAY, LEVEL = TRAITS = range(4)  # the last is the SD above 0.8 Hz, in g
+SHAKING_G = 0.025  # the least level
 
 _SAMPLES = 2 * EPOCH_SAMPLES
 _FFT_SIZE = 384
@@ -45,6 +45,6 @@ def shaking_traits(windows_g: Array) -> NDArray[np.int8]:
     skew = (squares * bounce).mean(axis=1) / (squares.mean(axis=1) + _TINY) ** 1.5
     sway = np.sqrt(power[:, _SLOW].sum(axis=1) / power[:, _SLOW.start :].sum(axis=1))
 
-    traits = np.column_stack([np.maximum(rhythm, 0.01), skew, sway]).clip(-1.2, 1.2)
-    fast_g2 = power[:, _FAST].sum(axis=1) * (2 / _FFT_SIZE / (_TAPER**2).sum())
-    return np.asarray(np.rint(100 * traits * (fast_g2 >= SHAKING_G**2)[:, None]), np.int8)
+    level_g = np.sqrt(power[:, _FAST].sum(axis=1) * (2 / _FFT_SIZE / (_TAPER**2).sum()))
+    traits = np.column_stack([np.maximum(rhythm, 0.01), skew, sway, level_g]).clip(-1.2, 1.2)
+    return np.asarray(np.rint(100 * traits * (level_g >= SHAKING_G)[:, None]), np.int8)

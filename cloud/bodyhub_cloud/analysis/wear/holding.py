@@ -10,12 +10,19 @@ from numpy.typing import NDArray
 from bodyhub_cloud.analysis.arrays import Array, stretches
 from bodyhub_cloud.analysis.log_rows import Ints, Mask, Rows
 
-HELD, CHANGED, TORN = 1, 2, 4  # a hold began gently; a value changed; a hold had an abrupt edge
-FEWEST_HOLDS = 3  # minutes in which one began
+# The marks of a half second, or of any in a minute.
+CHANGED = 1  # it is not part of a hold, which is a second or more at one value
+HELD = 2  # a hold begins gently
+SEIZED = 4  # a long one begins in the midst of movement
+TORN = 8  # a long one begins or ends with a jump, or ends in the midst of movement
+
+FEWEST_HOLDS = 4
 HOLDING_SHARE = 0.1  # of the minutes with both calm and change
+TORN_MINUTES = 5  # recordings that were cut and joined have shorter torn holds
 BUSY_G = 0.1  # the range within a half second
 JUMP_G = 0.5
 _EDGE = np.arange(1, 5)  # the half seconds beside a hold that show how it began or ended
+_LONG = 30  # half seconds; the margin around a minute shows so many
 
 
 def hold_marks(acc_g: Array, number: Ints, starts: NDArray[np.intp]) -> NDArray[np.uint8]:
@@ -25,32 +32,36 @@ def hold_marks(acc_g: Array, number: Ints, starts: NDArray[np.intp]) -> NDArray[
     same = (first_g[:, 1:] == first_g[:, :-1]).all(axis=0) & (np.diff(number) == 1)
     if not same.any():
         return marks
-    range_g = np.maximum.reduceat(acc_g, starts, axis=1) - np.minimum.reduceat(
-        acc_g, starts, axis=1
-    )
-    range_g = range_g.max(axis=0)
+    highest_g, lowest_g = (f.reduceat(acc_g, starts, axis=1) for f in (np.maximum, np.minimum))
+    range_g = (highest_g - lowest_g).max(axis=0)
     linked = same & (range_g[1:] == 0) & (range_g[:-1] == 0)
     before, after = np.append(False, linked), np.append(linked, False)
     marks[before | after] = 0
-    for side, edge in ((-1, after & ~before), (1, before & ~after)):
-        at = np.flatnonzero(edge)
+    begins, ends = np.flatnonzero(after & ~before), np.flatnonzero(before & ~after)
+    long = ends - begins >= _LONG
+    for side, at, if_busy, if_gentle in ((-1, begins, SEIZED, HELD), (1, ends, TORN, 0)):
         beside = (at[:, None] + side * _EDGE).clip(0, len(starts) - 1)
         seen = number[beside[:, -1]] - number[at] == side * _EDGE[-1]
-        jump_g = np.abs(first_g[:, beside[:, 1]] - first_g[:, at]).max(axis=0)
-        torn = (range_g[beside[:, 1:]].min(axis=1) > BUSY_G) | (jump_g > JUMP_G)
-        marks[at] |= (seen * np.where(torn, TORN, HELD * (side < 0))).astype(np.uint8)
+        busy = range_g[beside[:, 1:]].min(axis=1) > BUSY_G
+        jumps = np.abs(first_g[:, beside[:, 1]] - first_g[:, at]).max(axis=0) > JUMP_G
+        mark = np.select([busy, jumps], [if_busy * long, TORN * long], if_gentle)
+        marks[at] |= (seen * mark).astype(np.uint8)
     return marks
 
 
 def find_holding(minutes: Rows) -> Mask:
     """For each of a sensor's minutes, in time order, whether a repeated value means stillness."""
-    marks = minutes["holds"]
-    changed, held = marks & CHANGED > 0, np.count_nonzero(marks & HELD)
+    marks, holds = minutes["hold_marks"], minutes["holds"]
+    changed = marks & CHANGED > 0
     calm = np.count_nonzero(changed & (minutes["steady"] > 0))
-    holding = np.full(len(minutes), held >= max(FEWEST_HOLDS, HOLDING_SHARE * calm))
+    coarse = holds.sum() >= FEWEST_HOLDS and np.count_nonzero(holds) >= HOLDING_SHARE * calm
+    holding = np.full(len(minutes), coarse)
     for first, end in stretches(~changed & holding):
         around = slice(max(first - 1, 0), end + 1)
-        # A value that is not near 1 g is never steady.
-        if (marks[around] & TORN).any() or not minutes["steady"][first:end].any():
+        if (
+            (marks[around.start : first + 1] & SEIZED).any()
+            or (end - first >= TORN_MINUTES and (marks[around] & TORN).any())
+            or not minutes["steady"][first:end].any()  # so the value is far from 1 g
+        ):
             holding[around] = False
     return holding

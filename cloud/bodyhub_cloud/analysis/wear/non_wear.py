@@ -26,6 +26,7 @@ TRUNK_STILL_MINUTES = 60  # GGIR's window
 LEG_STILL_MINUTES = 90  # as actipy and acti-motus; and at any placement, if there are knocks
 TURN_ALLOWANCE_MINUTES = 45  # more, for each side on which a turn in bed bounds the stillness
 IN_BED_MINUTES = 15  # how long the wearer must be seen lying on that side
+CALM_SHARE = 0.25  # of those minutes have a still moment; in a bag, few do
 LYING_COSINE = 0.7  # over 45 degrees from the posture of walking
 FLAT_G = 0.14  # within 8 degrees of lying on one of its faces, offsets included
 TILT_G = 0.02  # a change of orientation, from one minute to the next
@@ -169,7 +170,8 @@ def _sides_in_bed(stretch: _Stillness, minutes: Rows, direction_g: Floats, off: 
         if 2 * len(rows) >= IN_BED_MINUTES and not off[rows].any():
             lying = np.abs(direction_g[rows] @ upright).max() <= LYING_COSINE
             turned = np.abs(direction_g[rows] - direction_g[edge]).max() >= TILT_G
-            sides += bool(lying and (turned or not stretch.flat))
+            calm = (minutes["steady"][rows] > 0) | (minutes["moved"][rows] == 0)
+            sides += bool(lying and calm.mean() >= CALM_SHARE and (turned or not stretch.flat))
     return sides
 
 

@@ -14,8 +14,8 @@ from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.signal.shaking import RHYTHM, SHAKING_G, TRAITS, shaking_traits
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.analysis.wear.holding import hold_marks
-from bodyhub_cloud.analysis.wear.mounting import EVIDENCE_WIDTH, walking_evidence
+from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
+from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, gait_evidence
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
@@ -31,9 +31,10 @@ SENSOR_MINUTE = np.dtype(
         ("steady", "u1"),  # a bit for each window that can serve the correction
         ("moved", "u1"),
         ("breathing", "u1"),
-        ("holds", "u1"),  # the marks of holding.py
+        ("holds", "u1"),  # how many began gently; see holding.py
+        ("hold_marks", "u1"),
         ("shaking", "i1", (WINDOWS, len(TRAITS))),
-        ("evidence", "f2", (EVIDENCE_WIDTH,)),  # of the mounting, from walking
+        ("gait", "f2", (EVIDENCE_WIDTH,)),  # evidence of the mounting
     ]
 )
 
@@ -58,9 +59,11 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     samples = without_zeros(samples)
     if not len(samples):
         return np.zeros(0, SENSOR_MINUTE)
-    minute, holds, sizes, sums_g, squares_g2 = _half_seconds(samples)
+    minute, marks, sizes, sums_g, squares_g2 = _half_seconds(samples)
     rows = np.zeros(len(minute), SENSOR_MINUTE)
-    rows["time_us"], rows["holds"] = minute * MINUTE_US, holds
+    rows["time_us"] = minute * MINUTE_US
+    rows["holds"] = np.count_nonzero(marks & HELD, axis=1)
+    rows["hold_marks"] = np.bitwise_or.reduce(marks, axis=1)
 
     window_sizes = _by_window(sizes)
     filled = window_sizes >= _MIN_WINDOW_SAMPLES
@@ -81,9 +84,9 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     evidence = np.zeros((len(rows), EVIDENCE_WIDTH))
     for grid in _grids(samples, minute[moved]):
         row = minute.searchsorted(grid.epoch * EPOCH_US // MINUTE_US)
-        np.add.at(evidence, row, walking_evidence(grid, placement))
+        np.add.at(evidence, row, gait_evidence(grid, placement))
         _add_shaking(rows, row, grid, sd_g)
-    rows["evidence"] = evidence
+    rows["gait"] = evidence
     return rows
 
 
@@ -124,11 +127,10 @@ def _steady(minutes: Rows) -> NDArray[np.uint8]:
 
 
 def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Ints, Floats, Floats, Floats]:
-    """The minutes, their holds, and each half second's sample count, sums and sums of squares."""
+    """The minutes, and each half second's hold marks, sample count, sums and sums of squares."""
     number, starts, counts = time_bins(samples.time_us, _BIN_US)
     minute_of_bin = number // _BINS
-    firsts = group_starts(minute_of_bin)
-    minute = minute_of_bin[firsts]
+    minute = minute_of_bin[group_starts(minute_of_bin)]
     place = minute.searchsorted(minute_of_bin) * _BINS + number % _BINS
     acc_g = np.ascontiguousarray(samples.acc_g.T)
     table = np.zeros((7, len(minute) * _BINS))
@@ -136,8 +138,9 @@ def _half_seconds(samples: Samples) -> tuple[NDArray[np.int64], Ints, Floats, Fl
     table[1:4, place] = np.add.reduceat(acc_g, starts, axis=1)
     table[4:, place] = np.add.reduceat(acc_g * acc_g, starts, axis=1)
     shaped = table.reshape(7, len(minute), _BINS)
-    holds = np.bitwise_or.reduceat(hold_marks(acc_g, number, starts), firsts)
-    return minute, holds, shaped[0], shaped[1:4], shaped[4:]
+    marks = np.zeros((len(minute), _BINS), np.uint8)
+    marks.flat[place] = hold_marks(acc_g, number, starts)
+    return minute, marks, shaped[0], shaped[1:4], shaped[4:]
 
 
 def _by_window(values: Floats) -> Floats:
