@@ -124,7 +124,7 @@ def labelled_tracks(folder):
     """Placement, samples and each sample's label, of the people on whom nothing was chosen."""
     for name in PUBLIC_SETS:
         for recording in load_public(name, folder).recordings:
-            if f"{name}/{recording.person.id}" not in DEVELOPMENT_PEOPLE:
+            if recording.person.id not in DEVELOPMENT_PEOPLE:
                 for track in recording.tracks:
                     labels = np.array([each.label for each in Activity])[track.activity]
                     yield track.placement, track.samples, labels

@@ -20,6 +20,7 @@ SPECTRA = {
     "rattle": lambda hz, v: 1.0 * (hz > 3 * v),
     "engine": lambda hz, v: _resonance(hz, 7 + 25 * v, 0.002) + _resonance(hz, 1.5, 0.3),
 }
+SPECTRA["potholes"] = SPECTRA["car"]
 
 
 def shaken(minutes, direction, level_g=0.08, spectrum="car", *, rate_hz=25, seed=0, stops=False):
@@ -40,6 +41,10 @@ def shaken(minutes, direction, level_g=0.08, spectrum="car", *, rate_hz=25, seed
     ways = np.vstack([up, random.normal(0, random.uniform(0.1, 0.5), (2, 3))])
     shake_g = noise(SPECTRA[spectrum](hz, random.random()), 3) @ ways
     shake_g *= np.exp(random.uniform(0, 0.5) * noise(hz < 0.05, 1))
+    if spectrum == "potholes":  # a jolt about every 15 s, which the suspension damps
+        jolts = (random.random(count) < 1 / 1500) * random.uniform(2, 8, count)
+        ring = np.exp(-3 * time_s[:200]) * np.sin(2 * np.pi * 1.6 * time_s[:200])
+        shake_g += np.convolve(jolts, ring)[:count, None] * up
     shake_g *= level_g / np.linalg.norm(shake_g.std(axis=0))
     shake_g += np.cross(up, noise((hz > 0) & (hz < 0.15), 3)) * random.uniform(0, 0.08)
     if stops:  # at the lights, for 30 s in every 2 minutes

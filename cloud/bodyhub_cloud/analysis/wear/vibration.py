@@ -1,15 +1,16 @@
 """Finds rides, in which a sensor is only shaken, and journeys that it makes with no body."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
-from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
-from bodyhub_cloud.analysis.signal.shaking import IMPACT, RHYTHM, SWAY, TRAITS
+from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
+from bodyhub_cloud.analysis.signal.shaking import IMPACT, LEVEL, RHYTHM, SWAY, TRAITS
 from bodyhub_cloud.analysis.wear.sensor_minutes import (
     BREATHING_SHARE,
     STRIDING_RHYTHM,
+    WINDOW_COUNTS_PER_G,
     WINDOW_US,
     WINDOWS,
     orientations,
@@ -20,17 +21,18 @@ from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
 from bodyhub_cloud.core.spans import Span
 
 # Chosen on the development people and on simulated vehicles: see docs/evidence/wear.md.
-GAIT_LIMIT, SWAY_LIMIT = 30, 42  # of the traits' means over two minutes
+GAIT_LIMIT, SWAY_LIMIT, LEVEL_LIMIT = 31, 42, 38  # of the traits' means over two minutes
 IMPACT_WEIGHT = 0.15
 EDGE_ALLOWANCE = 1.35  # one window alone varies so much more
 MEAN_WINDOWS = 13
-SHORTEST_RIDE_WINDOWS = 15
+SHORTEST_RIDE_WINDOWS = 12
 LONGEST_STOP_US = 2 * MINUTE_US
+BEND_G = 0.5  # a greater change from window to window is one of posture
 
 LIVELY_MINUTES = (6, 15)  # so many of so many with a body's kind of movement show a wearer,
 WALK_WINDOWS = 9  # as do 90 s of strides within three minutes, and half an hour's breathing
 LIFELESS_US = 16 * HOUR_US  # longer than anyone sleeps
-JOURNEY_US, TUMBLED_JOURNEY_US = 6 * HOUR_US, 2 * HOUR_US
+JOURNEY_US, TUMBLED_JOURNEY_US = 10 * HOUR_US, 2 * HOUR_US
 JOURNEY_RIDE_MINUTES = 60
 TUMBLED_COSINE = 0.5  # a passenger's rides are within 60 degrees of one posture
 
@@ -39,35 +41,38 @@ def find_rides(minutes: Rows) -> list[Span]:
     """When a sensor was only shaken, from its minutes in time order. Stops are included."""
     traits = minutes["shaking"].reshape(-1, len(TRAITS))
     shaken = np.flatnonzero(traits[:, RHYTHM])
-    time_us, traits = window_starts_us(minutes)[shaken], traits[shaken].astype(float)
+    time_us, traits = window_starts_us(minutes)[shaken], np.abs(traits[shaken].astype(float))
     striding = traits[:, RHYTHM] >= STRIDING_RHYTHM
-    # One such window alone may be chance.
-    striding[1:-1] &= striding[:-2] | striding[2:]
-    rides = []
-    for first, end in stretches(~striding, np.diff(time_us) <= LONGEST_STOP_US):
-        if end - first >= SHORTEST_RIDE_WINDOWS:
-            own_us = time_us[first:end].tolist()
-            rides += [(own_us[a], own_us[b] + WINDOW_US) for a, b in _rides(traits[first:end])]
-    return rides
-
-
-def _rides(traits: Floats) -> list[tuple[int, int]]:
-    """The first and last window of each. Amid a ride, a doubtful two minutes belong to it."""
-    means = np.column_stack([_sums(trait, MEAN_WINDOWS) for trait in traits.T])
-    means /= _sums(np.ones(len(traits)), MEAN_WINDOWS)[:, None]
-    sure, likely = _bodiliness(means) < 1, _bodiliness(traits) < EDGE_ALLOWANCE
-    rows = np.flatnonzero(sure & likely)
-    parts = stretches(np.ones(len(rows), np.bool_), np.diff(rows) <= MEAN_WINDOWS)
+    striding[1:-1] &= striding[:-2] | striding[2:]  # one such window alone may be chance
+    posture_g = minutes["window_mean"].reshape(-1, 3)[shaken] / WINDOW_COUNTS_PER_G
+    kept = np.linalg.norm(np.diff(posture_g, axis=0), axis=1) < BEND_G
     return [
-        (rows[first], rows[end - 1])
-        for first, end in parts
-        if end - first >= max(SHORTEST_RIDE_WINDOWS, (rows[end - 1] - rows[first]) / 2)
+        ride
+        for first, end in stretches(~striding, kept & (np.diff(time_us) <= LONGEST_STOP_US))
+        if end - first >= SHORTEST_RIDE_WINDOWS
+        for ride in _rides(time_us[first:end], traits[first:end])
     ]
 
 
+def _rides(time_us: Ints, traits: Floats) -> Iterator[Span]:
+    """Amid a ride, a doubtful two minutes belong to it."""
+    means = np.column_stack([_sums(trait, MEAN_WINDOWS) for trait in traits.T])
+    means /= _sums(np.ones(len(traits)), MEAN_WINDOWS)[:, None]
+    rows = np.flatnonzero((_bodiliness(means) < 1) & (_bodiliness(traits) < EDGE_ALLOWANCE))
+    for first, end in stretches(rows >= 0, np.diff(rows) <= MEAN_WINDOWS):
+        own_us = time_us[rows[first:end]]
+        # Twitches come singly, and a road does not let up.
+        sustained = np.count_nonzero(np.diff(own_us) == WINDOW_US)
+        start_us, end_us = int(own_us[0]), int(own_us[-1]) + WINDOW_US
+        if sustained >= max(SHORTEST_RIDE_WINDOWS - 1, (end_us - start_us) / WINDOW_US / 3):
+            yield start_us, end_us
+
+
 def _bodiliness(traits: Floats) -> Floats:
-    gait = traits[:, RHYTHM] + IMPACT_WEIGHT * np.abs(traits[:, IMPACT])
-    return np.maximum(gait / GAIT_LIMIT, traits[:, SWAY] / SWAY_LIMIT)
+    """Under 1 for vibration."""
+    gait = traits[:, RHYTHM] + IMPACT_WEIGHT * traits[:, IMPACT]
+    shares = gait / GAIT_LIMIT, traits[:, SWAY] / SWAY_LIMIT, traits[:, LEVEL] / LEVEL_LIMIT
+    return np.asarray(np.max(shares, axis=0))
 
 
 def riding_minutes(minutes: Rows, rides: Sequence[Span]) -> Mask:
