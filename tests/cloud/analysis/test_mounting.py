@@ -1,21 +1,24 @@
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
+import bodyhub
+from benchmarks import mounting as benchmark
+from benchmarks.mounting import rotated
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.analysis.wear.mounting import (
-    EVIDENCE_WIDTH,
-    Mounting,
-    estimate_mounting,
-    estimate_stance,
-    to_body_frame,
-    walking_evidence,
-)
-from bodyhub_cloud.training.augment import rotation
-from bodyhub_cloud.training.wearings import find_fit
+from bodyhub_cloud.analysis.wear import gait_evidence as reading
+from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, WALKED, gait_evidence
+from bodyhub_cloud.analysis.wear.mounting import Mounting, matrix_of, tilt_and_turn_deg
+from bodyhub_cloud.analysis.wear.periods import changed_spans, derive_periods
+from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
+from bodyhub_cloud.core.clock import MINUTE_US
+from bodyhub_cloud.training import gait_network
+from bodyhub_cloud.training.wearings import find_fit, find_stance
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
-from tests.support.motion import profiled, still, turned
+from tests.support import more_sets
+from tests.support.motion import MONDAY, in_turn, profiled, still, stirring, turned
 
 HIP, BACK, THIGH, ANKLE, CHEST = Placement
 WRONG_WAYS = {
@@ -27,78 +30,166 @@ WRONG_WAYS = {
     Mounting.Y_UP_BACK_TO_FRONT: ((1, 0, 2), (1, 1, -1)),
     Mounting.Y_DOWN_BACK_TO_FRONT: ((1, 0, 2), (-1, -1, -1)),
 }
+WALKERS = [("usc_had", HIP), ("har70plus", BACK), ("harth", THIGH), ("dsads", CHEST)]
 
 
-def walk(dataset, placement):
-    track = next(t for _, t in dataset.tracks(placement) if Activity.WALKING in t.activity)
-    return track.samples[track.activity == Activity.WALKING][:15_000]
+def about(axes, *degrees):
+    return Rotation.from_euler(axes, np.squeeze(degrees), degrees=True)
+
+
+def doing(dataset, placement, activity=Activity.WALKING, count=15_000):
+    """Samples of one activity, with the pauses between its bouts closed up."""
+    track = next(t for _, t in dataset.tracks(placement) if activity in t.activity)
+    return evenly(track.samples.acc_g[track.activity == activity][:count], track.rate_hz)
+
+
+def evenly(acc_g, rate_hz):
+    return Samples(MONDAY + (np.arange(len(acc_g)) * 1e6 / rate_hz).astype(np.int64), acc_g)
+
+
+def found(samples, placement):
+    fit = find_fit(to_grid(samples), placement)
+    return fit.mounting, matrix_of(fit.mounting, fit.rotation)
+
+
+def warnings_of(samples, placement):
+    return " ".join(bodyhub.classify({placement: (samples.time_us / 1e6, samples.acc_g)}).warnings)
 
 
 @pytest.mark.parametrize("mounting", list(WRONG_WAYS))
-@pytest.mark.parametrize(
-    ("name", "placement"),
-    [("usc_had", HIP), ("har70plus", BACK), ("harth", THIGH), ("hugadb", THIGH), ("dsads", CHEST)],
-)
+@pytest.mark.parametrize(("name", "placement"), WALKERS)
 def test_walking_shows_each_wrong_way_and_it_is_undone(real, name, placement, mounting):
-    right = walk(real[name], placement)
+    right = doing(real[name], placement, count=6000)
     wrong = turned(right, *WRONG_WAYS[mounting])
-    found, stance = find_fit(to_grid(wrong), placement)
-    assert found is mounting
-    assert np.array_equal(to_body_frame(wrong.acc_g, found), right.acc_g)
-    assert stance == pytest.approx(find_fit(to_grid(right), placement)[1], abs=0.011)
+    (word, matrix), (_, own) = found(wrong, placement), found(right, placement)
+    assert word is mounting
+    assert wrong.acc_g @ matrix.T == pytest.approx(right.acc_g @ own.T, abs=0.002)
+
+
+@pytest.mark.parametrize(("name", "placement"), [*WALKERS, ("hugadb", ANKLE)])
+def test_any_rotation_is_undone_within_a_degree(real, name, placement):
+    samples = doing(real[name], placement, count=6000)
+    _, own = found(samples, placement)
+    for quaternion in np.random.default_rng(0).normal(size=(5, 4)):
+        rotation = Rotation.from_quat(quaternion)
+        _, matrix = found(rotated(samples, rotation), placement)
+        assert max(tilt_and_turn_deg(matrix @ rotation.as_matrix() @ own.T)) < 1
 
 
 def test_the_ankle_can_be_upside_down_but_may_face_any_way(real):
-    right = walk(real["hugadb"], ANKLE)
-    found = [find_fit(to_grid(turned(right, *way)), ANKLE)[0] for way in WRONG_WAYS.values()]
-    assert found[:3] == [Mounting.UPSIDE_DOWN, Mounting.UPRIGHT, Mounting.UPSIDE_DOWN]
+    right = rotated(doing(real["hugadb"], ANKLE), about("y", -20))
+    words = [found(turned(right, *way), ANKLE)[0] for way in WRONG_WAYS.values()]
+    assert words[:3] == [Mounting.UPSIDE_DOWN, Mounting.UPRIGHT, Mounting.UPSIDE_DOWN]
 
 
-def test_no_single_activity_makes_a_right_mounting_look_wrong(real):
-    found = {
-        find_fit(to_grid(track.samples[track.activity == activity]), track.placement)[0]
-        for dataset in real.values()
-        for recording in dataset.recordings
-        for track in recording.tracks
-        for activity in np.unique(track.activity)
-    }
-    assert found == {Mounting.UNKNOWN, Mounting.UPRIGHT}
+def test_no_posture_or_machine_passes_for_walking(real):
+    for dataset in real.values():
+        for track in (track for recording in dataset.recordings for track in recording.tracks):
+            for activity in (Activity.LYING, Activity.SITTING, Activity.CYCLING, Activity.ROWING):
+                grid = to_grid(track.samples[track.activity == activity])
+                assert find_fit(grid, track.placement).provisional, (dataset.name, activity)
 
 
-@pytest.mark.parametrize("direction", [(0, 1, 0), (-1, 0, 0.2), (0, 0, -1)])
-def test_lying_gives_no_evidence(direction):
-    evidence = walking_evidence(to_grid(still(1, direction, noise_g=0.02)), BACK)
-    assert evidence.shape == (12, EVIDENCE_WIDTH)
-    assert not evidence.any()
-    assert estimate_mounting(evidence.sum(axis=0), BACK) is Mounting.UNKNOWN
-    assert walking_evidence(EpochGrid.concatenate([]), BACK).shape == (0, EVIDENCE_WIDTH)
+def test_floor_exercises_which_the_network_never_saw_do_not_pass_for_walking(public_data):
+    for person, arrays in more_sets.people(public_data, "mex", ("01", "04", "07", "10")):
+        grid = to_grid(evenly(arrays["thigh"], arrays["rate_hz"]))
+        assert find_fit(grid, THIGH).provisional, person
 
 
-def test_the_stance_follows_a_belt_that_is_turned_and_tilted(real):
-    samples = walk(real["usc_had"], HIP)
-    matrix = (rotation(1, 0.3) @ rotation(0, 0.7)).astype(np.float32)
-    _, stance = find_fit(to_grid(samples), HIP)
-    _, moved = find_fit(to_grid(Samples(samples.time_us, samples.acc_g @ matrix.T)), HIP)
-    assert np.allclose(np.reshape(moved, (2, 3)), np.reshape(stance, (2, 3)) @ matrix.T, atol=0.02)
+def test_stillness_and_shaking_give_no_evidence_of_gait():
+    assert not gait_evidence(to_grid(still(1, (0, 1, 0), noise_g=0.02)), BACK).any()
+    assert not gait_evidence(to_grid(stirring(5, (0, 0, 1))), THIGH)[:, WALKED].any()
+    assert gait_evidence(EpochGrid.concatenate([]), BACK).shape == (0, EVIDENCE_WIDTH)
 
 
-def test_later_walking_leaves_the_stance_as_it_is(real):
-    evidence = walking_evidence(to_grid(walk(real["har70plus"], BACK)), BACK)
-    stances = {estimate_stance(evidence[:end], Mounting.UPRIGHT, BACK) for end in (30, 40, 60)}
-    assert len(stances - {None}) == len(stances) == 1
+def test_steady_movement_tells_up_from_down_without_any_walking():
+    (period,) = profiled(hip=in_turn(stirring(2, (-1, 0, 0)))).sensors[0].periods
+    assert (period.mounting, period.provisional) == (Mounting.UPSIDE_DOWN, True)
 
 
-@pytest.mark.parametrize("mounting", [Mounting.UPSIDE_DOWN, Mounting.BACK_TO_FRONT])
-@pytest.mark.parametrize("placement", [THIGH, BACK])
-def test_a_wrong_mounting_costs_the_whole_analysis_nothing(real, placement, mounting):
+def test_the_stance_that_training_sees_follows_a_belt_that_is_turned_and_tilted(real):
+    samples, rotation = doing(real["usc_had"], HIP), about("xy", 40, 17)
+    stance, moved = (find_stance(to_grid(s), HIP) for s in (samples, rotated(samples, rotation)))
+    assert rotation.apply(np.reshape(stance, (2, 3))).ravel() == pytest.approx(moved, abs=0.02)
+
+
+def test_a_live_day_is_analysed_again_only_while_its_first_walks_settle_the_fit(real):
+    minutes = summarise_minutes(doing(real["har70plus"], BACK, count=60_000), BACK)
+    minutes = np.concatenate([minutes] * 5)
+    minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
+    days = [derive_periods(minutes[:count], BACK, MONDAY) for count in range(1, len(minutes))]
+    changes = [at for at in range(1, len(days)) if changed_spans(*days[at - 1 : at + 1], MONDAY)]
+    assert len(changes) <= 3
+    assert max(changes, default=0) < 40 < len(days)
+    assert not days[-1][0].provisional
+
+
+@pytest.mark.parametrize(
+    ("placement", "rotation", "word"),
+    [
+        (BACK, about("y", -40), Mounting.ASKEW),
+        (BACK, about("z", 40), Mounting.ASKEW),
+        (BACK, about("z", 180), Mounting.UPSIDE_DOWN),
+        (THIGH, about("x", 90), Mounting.ASKEW),
+        (THIGH, about("xy", -130, 40), Mounting.ASKEW),
+        (THIGH, about("x", 180), Mounting.BACK_TO_FRONT),
+    ],
+)
+def test_a_wrong_mounting_costs_the_whole_analysis_nothing(real, placement, rotation, word):
+    track = real["har70plus"].recordings[0].track(placement)
+    right, wrong = (
+        profiled(**{placement: each}) for each in (track.samples, rotated(track.samples, rotation))
+    )
+    assert (wrong.epochs["activity"] == right.epochs["activity"]).mean() > 0.99
+    assert {period.mounting for period in wrong.sensors[0].periods} == {word}
+    for posture in (Activity.LYING, Activity.SITTING):
+        share = (wrong.epochs["activity"] == posture).mean()
+        assert share == pytest.approx((track.activity == posture).mean(), abs=0.05)
+
+
+@pytest.mark.parametrize(("placement", "rotation"), [(BACK, ("y", 30)), (THIGH, ("x", 90))])
+def test_a_sensor_that_is_pushed_aside_while_worn_is_followed(real, placement, rotation):
     samples = real["har70plus"].recordings[0].track(placement).samples
-    right = profiled(**{placement: samples})
-    wrong = profiled(**{placement: turned(samples, *WRONG_WAYS[mounting])})
-    assert (wrong.epochs["activity"] == right.epochs["activity"]).mean() > 0.98
-    assert {period.mounting for period in wrong.sensors[0].periods} == {mounting}
+    right = profiled(**{placement: in_turn(samples, samples)})
+    wrong = profiled(**{placement: in_turn(samples, rotated(samples, about(*rotation)))})
+    assert len(right.sensors[0].periods) == 1
+    assert (wrong.epochs["activity"] == right.epochs["activity"]).mean() > 0.97
 
 
 def test_a_reversed_sensor_stays_reversed_through_running_and_cycling(real):
     samples = real["harth"].recordings[0].track(THIGH).samples
     wrong = profiled(thigh=turned(samples, *WRONG_WAYS[Mounting.BACK_TO_FRONT]))
     assert {period.mounting for period in wrong.sensors[0].periods} == {Mounting.BACK_TO_FRONT}
+
+
+def test_postures_are_provisional_until_there_is_walking_and_again_after_a_break(real):
+    aside = about("x", 90)
+    sit, walk = (
+        rotated(doing(real["har70plus"], THIGH, activity, 6000), aside)
+        for activity in (Activity.SITTING, Activity.WALKING)
+    )
+    assert "postures are provisional for 2 min" in warnings_of(sit, THIGH)
+    said = warnings_of(in_turn(sit, walk), THIGH)
+    assert "provisional" not in said
+    assert "askew (tilted by up to" in said
+    later = in_turn(sit, walk, 60, sit)
+    assert "provisional for 2 min, first at 2026-03-02 01:04" in warnings_of(later, THIGH)
+    assert set(profiled(thigh=later).epochs["activity"][-20:]) == {Activity.SITTING}
+
+
+def test_the_network_can_be_fitted_again_and_finds_the_heading(real, monkeypatch):
+    monkeypatch.setattr(gait_network, "_STEPS", 300)
+    monkeypatch.setattr(gait_network, "_SIMULATED_STRETCHES", 100)
+    network = gait_network.fit_network(gait_network.gather_lessons([real["harth"]]))
+    monkeypatch.setattr(reading, "shipped_network", lambda: network)
+    walk = doing(real["har70plus"], THIGH)
+    assert found(walk, THIGH)[0] is Mounting.UPRIGHT
+    assert found(rotated(walk, about("x", 180)), THIGH)[0] is Mounting.BACK_TO_FRONT
+
+
+def test_the_benchmark_measures_each_condition(public_data):
+    file = next(benchmark.files(public_data, "pdiot_chest"))
+    right, settled, changed = benchmark.measure(*file, np.random.default_rng(0))
+    assert settled
+    assert right.mean() > 0.5
+    assert changed["Any rotation"].mean() < 0.1

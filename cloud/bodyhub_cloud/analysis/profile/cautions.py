@@ -12,7 +12,7 @@ from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.signal.sphere import rest_error_g
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Quality, Site
-from bodyhub_cloud.analysis.wear.mounting import Mounting
+from bodyhub_cloud.analysis.wear.mounting import Mounting, tilt_and_turn_deg
 from bodyhub_cloud.analysis.wear.non_wear import never_moved
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
@@ -20,7 +20,9 @@ from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_shared.placements import Placement
 
 REST_ERROR_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
+PROVISIONAL_SHARE = 0.25  # of the time worn; so much puts the figures in doubt
 
+_CHECK = "; check how it is worn"
 _FAULTS = {
     Quality.CLIPPED: "The signal is clipped at the end of the sensor's range for {}, so movement "
     "is underrated there. Set a wider range, such as 8 g.",
@@ -85,10 +87,24 @@ def sensor_cautions(
     for mounting in Mounting:
         if turned := [p for p in rows if p.worn and p.turned and p.mounting == mounting]:
             yield (
-                f"the sensor's mounting was {mounting.label.replace('_', ' ')} for "
-                f"{extent(turned)}. Its orientation was corrected; check how it is worn."
+                f"the sensor's mounting was {_mounting_text(turned)} for {extent(turned)}. "
+                f"Its orientation was corrected{'' if mounting is Mounting.ASKEW else _CHECK}."
             )
+    if unsure := [p for p in rows if p.worn and (p.provisional or not p.mounting)]:
+        share = sum(len(rows[p]) for p in unsure) / sum(len(rows[p]) for p in rows if p.worn)
+        yield Caution(
+            f"postures are provisional for {extent(unsure)}, as no walking has shown how the "
+            "sensor was put on. If it sits askew, lying, sitting and standing may be confused.",
+            "Postures provisional" if share >= PROVISIONAL_SHARE else "",
+        )
     yield from _correction_cautions(minutes, [period for period in rows if period.corrected])
+
+
+def _mounting_text(periods: list[WearPeriod]) -> str:
+    if (mounting := periods[0].mounting) is not Mounting.ASKEW:
+        return mounting.label.replace("_", " ")
+    tilt_deg, turn_deg = np.max([tilt_and_turn_deg(p.to_body_frame) for p in periods], axis=0)
+    return f"askew (tilted by up to {tilt_deg:.0f}° and turned by up to {turn_deg:.0f}°)"
 
 
 def _correction_cautions(minutes: Rows, corrected: list[WearPeriod]) -> Iterator[str]:
