@@ -1,6 +1,6 @@
 """Rest, non-wear and vibration on the public recordings, for docs/evidence/wear.md.
 
-python -m benchmarks.wear_accuracy DATASETS_FOLDER [coarse tables nights gait rides]
+python -m benchmarks.wear_accuracy DATASETS_FOLDER [coarse tables nights gait rides slow]
 """
 
 import argparse
@@ -34,6 +34,10 @@ LONG_SPELL_S = 90 * 60
 
 def timed(acc_g, rate_hz, start_us=MONDAY):
     return Samples(start_us + np.rint(np.arange(len(acc_g)) * 1e6 / rate_hz).astype(int), acc_g)
+
+
+def slowed(acc_g, rate_hz):
+    return timed(acc_g.mean(axis=0) + (acc_g - acc_g.mean(axis=0)) / 1.5**2, rate_hz / 1.5)
 
 
 def scored_people(folder, name):
@@ -150,9 +154,7 @@ def report_gait(folder):
             key = f"{label} {placement}" if label == "cycling" else label
             hours[key] += step_h * np.array([lost[labels == label].sum(), (labels == label).sum()])
         if (walking := labels == "walking").sum() * step_h > 0.05:
-            acc_g = samples.acc_g[walking]
-            gentler_g = acc_g.mean(axis=0) + (acc_g - acc_g.mean(axis=0)) / 1.5**2
-            lost = set_aside(timed(gentler_g, 1 / (3600 * 1.5 * step_h)), placement)
+            lost = set_aside(slowed(samples.acc_g[walking], 1 / (3600 * step_h)), placement)
             hours["walking, slowed 1.5 times"] += 1.5 * step_h * np.array([lost.sum(), len(lost)])
     for name in ("patients", "mobilised", "voisard"):
         for _, person in people(folder, name):  # too short for a ride, so each is repeated
@@ -175,6 +177,18 @@ def report_rides(_):
             aside = (epochs["quality"] == Quality.VIBRATION).sum() / 12
             total += len(epochs) / 12, aside, np.nansum(epochs["steps"]), moderate
         print("{}: {:.0f} min, {:.0f} set aside; {:.0f} steps, {:.1f} moderate min".format(spectrum, *total))
+
+
+def report_slow(folder):
+    """Older people's walking, played 1.5 times more slowly and more gently."""
+    minutes = defaultdict(lambda: np.zeros(2))
+    for recording in load_public("har70plus", folder).recordings:
+        for track in recording.tracks if recording.person.id not in DEVELOPMENT_PEOPLE else ():
+            walk = slowed(track.samples.acc_g[track.activity == Activity.WALKING], 50)
+            level = profiled(HEAVY, **{track.placement: walk}).epochs["intensity"]
+            minutes[track.placement] += (level >= Intensity.MODERATE).sum() / 12, len(level) / 12
+    for placement, (moderate, whole) in minutes.items():
+        print(f"slow walking, {placement}: {moderate:.0f} of {whole:.0f} min moderate")
 
 
 def main():

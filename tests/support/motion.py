@@ -36,8 +36,10 @@ def still(minutes, direction=(0, 0, 1), *, noise_g=0.003, breath_g=0.0, rate_hz=
 
 
 def stirring(minutes, direction=(1, 0, 0), **options):
-    """Movement that is no activity in particular."""
-    return still(minutes, direction, noise_g=0.08, **options)
+    """Movement that is no activity in particular. It sways, as vibration does not."""
+    samples = still(minutes, direction, noise_g=0.08, **options)
+    samples.acc_g[:, 1] += 0.12 * np.sin(samples.time_us * (np.pi / 1e6))
+    return samples
 
 
 def in_turn(*parts, start_us=MONDAY):

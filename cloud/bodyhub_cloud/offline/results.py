@@ -13,6 +13,7 @@ from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.profile import export
 from bodyhub_cloud.analysis.profile.days import profile_days
+from bodyhub_cloud.analysis.profile.methods import PLACEMENT_NOTE
 from bodyhub_cloud.analysis.profile.trends import summarise_by
 from bodyhub_cloud.core.local_days import date_of_key
 from bodyhub_cloud.offline.feeding import Analysed
@@ -77,6 +78,7 @@ class Profile:
             "warnings": list(self.warnings),
             "weeks": [export.summary_json(week) for week in summarise_by(self._days, "week")],
             "calibration": calibration_of(self._wearer).name,
+            "intensity_note": PLACEMENT_NOTE,
         }
 
     def write_epochs(self, path: str | Path, *, details: bool = False) -> None:

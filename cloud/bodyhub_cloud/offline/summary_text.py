@@ -8,6 +8,7 @@ import numpy as np
 from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile.methods import PLACEMENT_NOTE
 from bodyhub_cloud.analysis.profile.trends import WHO_WEEKLY_MINUTES, Summary, summarise_by
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.local_days import date_of_key
@@ -28,6 +29,7 @@ def profile_text(days: Rows, patient: PatientFacts) -> str:
         f"{patient.valid_day_wear_minutes / 60:g} h of wear.",
         f"Calibration: {calibration_of(patient).description}.".replace("–", "-"),
         "Energy covers the time worn." if patient.weights else "Energy needs --weight-kg.",
+        PLACEMENT_NOTE,
     ]
     paragraphs = [textwrap.fill(text, 80) for text in (*weeks, " ".join(notes))]
     return "\n\n".join([*blocks, *paragraphs])
@@ -40,6 +42,9 @@ def _lines(days: Rows, zone: str) -> Iterator[Sequence[str]]:
     yield ["", *(date_of_key(key).isoformat() for key in days["time_us"])]
     yield ["Valid day", *("yes" if valid else "no" for valid in days["valid"])]
     yield line("Worn, hours", "wear_s", 3600, 1)
+    for label, name in (("No sign of a body, hours", "no_body_s"), ("Vibration, hours", "vibration_s")):
+        if days[name].any():
+            yield line(label, name, 3600, 1)
     yield line("Not seen, waking hours", "unseen_s", 3600, 1)
     yield ["Activity, minutes"]
     for activity, name in sorted(ACTIVITY_COLUMNS.items(), key=lambda item: item[0] < 2):

@@ -77,7 +77,18 @@ def sensor_cautions(
         first = to_datetime(rows[chosen[0]]["time_us"][0], zone)
         return f"{duration_text(total_s)}, first at {first:%Y-%m-%d %H:%M}"
 
-    if off := [period for period in rows if not period.worn]:
+    if no_body := [period for period in rows if period.no_body]:
+        yield Caution(
+            f"it was moved about with no sign of a body for {extent(no_body)}, as in the post or "
+            "a vehicle. That time counts as not worn, and towards no valid day.",
+            "No sign of a body",
+        )
+    if shaken := [period for period in rows if period.shaken]:
+        yield (
+            f"vibration, as in a vehicle, was set aside for {extent(shaken)}. It has no rhythm of "
+            "gait, so it counts as keeping still, with no steps or active minutes."
+        )
+    if off := [period for period in rows if not period.worn and not period.no_body]:
         yield f"not worn for {extent(off)}. That time earns no activity, rest or energy."
     elif never_moved(minutes):
         yield (

@@ -20,6 +20,10 @@ UNSEEN_RULE = (
     "A waking gap of 15 minutes or more may have been brisk walking throughout, at 110 steps a "
     "minute, and so may a quarter of the shorter ones, up to two hours a day."
 )
+PLACEMENT_NOTE = (
+    "Moderate minutes depend on the sensor's placement: a slow walk can be moderate at the hip or "
+    "back, and light on a leg or the chest."
+)
 
 NUMBERS = {
     "activity": Explanation(
@@ -57,8 +61,8 @@ NUMBERS = {
         "Otherwise the activity's MET value: light above 1.5, moderate from 3, vigorous from 6.",
         "As for the energy method.",
         "None is claimed beyond the papers'.",
-        "Quiet standing counts as sedentary. A noisy sensor, or a car ride, can turn sedentary "
-        "time into light activity.",
+        f"{PLACEMENT_NOTE} Quiet standing counts as sedentary. A noisy sensor, or a ride of under "
+        "two minutes, can turn sedentary time into light activity.",
     ),
     "energy": Explanation(
         "Energy",
@@ -90,11 +94,21 @@ NUMBERS = {
     "wear": Explanation(
         "Wear time",
         "Time with a usable signal, less non-wear: at least 60 minutes (90 on a leg) with no "
-        "movement, tilt or breathing. Up to 90 minutes more are needed between turns in bed.",
+        "movement, tilt or breathing, or 90 with knocks that leave the sensor as it lay. Up to 90 "
+        "minutes more are needed between turns in bed. Hours of travel with no sign of a body, as "
+        "in the post, are non-wear too.",
         "Stillness limits from GGIR and actipy; the signs of a sleeper are bodyhub's own.",
-        _NOT_VALIDATED,
+        "None published. The manual has the error measured on public recordings.",
         "Shorter removals count as rest, as does a longer one until its first hour is over. A "
-        "sensor carried in a bag counts as worn.",
+        "sensor that someone carries in a bag counts as worn.",
+    ),
+    "vibration": Explanation(
+        "Vibration",
+        "Two minutes or more of shaking in one posture, without the rhythm or impacts of gait or "
+        "the sway of a body. It counts as worn and sedentary, with no steps.",
+        _OWN_RULE,
+        "None published. The manual has how much real gait it takes; rides were only simulated.",
+        "Coasting on a bicycle can pass for it at the trunk. An engine's steady hum may be missed.",
     ),
     "unseen": Explanation(
         "Time not seen",
@@ -112,7 +126,8 @@ NUMBERS = {
         "A day with enough wear time: 10 hours unless set otherwise. Averages use valid days only.",
         "The usual convention for hip sensors, as in activAnalyzer.",
         "Does not apply.",
-        "Hours worn in bed count too. Totals are not scaled up for the hours not worn.",
+        "Hours worn in bed count too, and hours with no sign of a body do not. Totals are not "
+        "scaled up for the hours not worn.",
     ),
     "bouts": Explanation(
         "Bouts",
@@ -138,12 +153,13 @@ NUMBERS = {
     ),
     "rest": Explanation(
         "Night's rest",
-        "The longest time lying, of at least 2 hours, centred between noon and noon. Spells of 30 "
-        "minutes or less are dropped, and breaks under an hour bridged.",
+        "The longest time lying or reclining, centred between noon and noon. Breaks under an hour "
+        "are bridged, but getting up every hour ends it. What reads as sitting counts from 23:00 "
+        "to 07:00, and beyond while it is clearly stiller than the day's sitting.",
         "After GGIR's rule for hip sensors, and ActiPASS's for the thigh.",
-        "None published; GGIR calls its rule experimental.",
-        "It is rest, not sleep. It needs the sensor worn in bed. A leg sensor may add the "
-        "evening's sitting to it, and a trunk sensor misses a night in a chair.",
+        "None published; not validated against a diary.",
+        "It is rest, not sleep. It needs the sensor worn in bed. A leg sensor takes lying on the "
+        "back for sitting, so its rest may be cut to those hours, as is any rest of over 14.",
     ),
     "heart_rate": Explanation(
         "Heart rate",
@@ -160,9 +176,9 @@ NUMBERS = {
         "valid days times seven.",
         "WHO 2020 (Bull et al.).",
         "As for intensity.",
-        "A shortfall is unknown, not a miss, with fewer than four valid days, while data is "
-        f"awaited, or if the time not seen could have held it. {UNSEEN_RULE} Strength training is "
-        "not measured.",
+        f"{PLACEMENT_NOTE} A shortfall is unknown, not a miss, with fewer than four valid days, "
+        f"while data is awaited, or if the time not seen could have held it. {UNSEEN_RULE} "
+        "Strength training is not measured.",
     ),
 }
 

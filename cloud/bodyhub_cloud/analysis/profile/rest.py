@@ -73,7 +73,10 @@ class _Night:
 
     def blocks(self) -> list[Ints]:
         """The rows of each series of spells that only short breaks part."""
-        odds = np.where(self.lying, 1, np.where(self.at_night, 1, -1) + self.stillness)
+        # A trunk that lay down for the night was not sitting by the sensor's mistake.
+        doubtful = self.on_leg | (self.lying[self.at_night].sum() < SHORTEST_REST_MINUTES)
+        seated_odds = np.where(self.at_night & doubtful, 1, -1) + self.stillness
+        odds = np.where(self.lying, 1, seated_odds)
         down = np.flatnonzero(self.lying | self.seated)
         if not len(down):
             return []

@@ -23,6 +23,8 @@ _NO_VALUE = {"intensity": "unknown", "method": "none", "site": "none", "model": 
 _MEANINGS = {
     "sources": "The `source` of each assignment and import that it rests on, as `3+12`.",
     "mass_kg": "What the energy was worked out for, which a later correction may not have reached.",
+    "vibration_s": "Worn, but only shaken, as in a vehicle. It counts as keeping still.",
+    "no_body_s": "The part of `non_wear_s` in which the sensor was moved about, as in the post.",
     "unseen_s": "Waking time with no usable reading, and none awaited. Null before a "
     "reprocess on days that the first release stored.",
     "long_unseen_s": "The part of it in gaps of 15 minutes or more.",
