@@ -64,6 +64,19 @@ class Site(Coded):
     ANKLE = 5
 
 
+class Region(Coded):
+    """The parts of the body that a sensor's signal tells apart."""
+
+    TRUNK = 0  # hip, lower back or chest
+    THIGH = 1
+    ANKLE = 2
+    WRIST = 3
+
+    @classmethod
+    def of(cls, placement: Placement) -> "Region":
+        return cls[placement.name] if placement in LEGS else cls.TRUNK
+
+
 class Method(Coded):
     """What an energy figure and its intensity rest on."""
 
