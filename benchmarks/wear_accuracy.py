@@ -17,7 +17,7 @@ from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity, Intensity, Qua
 from bodyhub_cloud.analysis.wear.conditions import find_conditions
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.analysis.wear.vibration import find_rides
-from bodyhub_cloud.core.clock import HOUR_US, to_datetime
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, to_datetime
 from bodyhub_cloud.training.datasets import PUBLIC_SETS, load_public
 from bodyhub_cloud.training.validation import DEVELOPMENT_PEOPLE
 from bodyhub_shared.placements import Placement
@@ -105,11 +105,17 @@ def report_tables(folder):
         )
 
 
-def report_nights(folder):
+def chest_days(folder, first_day=0, last_day=11):
+    """Its 1.56 Hz are repeated, so only posture and stillness mean anything."""
     ((_, person),) = people(folder, "zio")
     start_us = MONDAY + int(person["start_time_of_day_s"]) * 1_000_000
     samples = timed(person["chest"].repeat(8, axis=0), 8 * person["rate_hz"], start_us)
-    result = profiled(chest=samples)
+    span = (start_us + round(day * DAY_US) for day in (first_day, last_day))
+    return profiled(chest=samples.between(*span))
+
+
+def report_nights(folder):
+    result = chest_days(folder)
     for day in result.days[result.days["rest_s"] > 0]:
         start, end = (to_datetime(int(day[f"rest_{edge}_us"]), "UTC") for edge in ("start", "end"))
         print(f"  {start:%d %H:%M}-{end:%H:%M}, {day['rest_s'] / 3600:.1f} h")

@@ -12,6 +12,7 @@ from benchmarks.profile_accuracy import ANKLE, BACK, HIP, THIGH, held_out, profi
 from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.analysis.signal.sphere import Correction, fit_sphere
 from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.wear.conditions import find_conditions
 from bodyhub_cloud.analysis.wear.correcting import find_corrections
 from bodyhub_cloud.analysis.wear.mounting import Mounting
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g, summarise_minutes
@@ -120,6 +121,13 @@ def eleven_days(public_data):
     acc_g = (recording["chest"] / np.float32(1000)).repeat(4, axis=0)
     time_us = np.rint(np.arange(len(acc_g)) * 1e6 / (4 * recording["rate_hz"])).astype(np.int64)
     return summarise_minutes(Samples(time_us, acc_g), Placement.CHEST)
+
+
+@pytest.mark.parametrize("breathing", [1, 0])
+def test_eleven_days_of_wear_are_kept_even_if_no_breathing_shows(eleven_days, breathing):
+    minutes = eleven_days.copy()
+    minutes["breathing"] *= breathing
+    assert not find_conditions(minutes, Placement.CHEST).off.any()
 
 
 def test_an_unchanged_sensor_keeps_its_correction_wherever_midnight_falls(eleven_days):

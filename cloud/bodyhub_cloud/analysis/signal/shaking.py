@@ -11,8 +11,9 @@ from scipy.ndimage import uniform_filter1d
 from bodyhub_cloud.analysis.arrays import Array
 from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ
 
-# In hundredths. All are 0 where there is too little fast movement to be taken for activity.
-RHYTHM, IMPACT, SWAY, LEVEL = TRAITS = range(4)  # the last is the SD above 0.8 Hz, in g
+# In hundredths. The level is the SD above 0.8 Hz, in g; if it is too low, all four are 0.
+TRAITS = ("rhythm", "impact", "sway", "level")
+RHYTHM = TRAITS.index("rhythm")
 SHAKING_G = 0.025  # the least level
 
 _SAMPLES = 2 * EPOCH_SAMPLES

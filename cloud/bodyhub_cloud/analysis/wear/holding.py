@@ -11,7 +11,7 @@ from bodyhub_cloud.analysis.arrays import Array, stretches
 from bodyhub_cloud.analysis.log_rows import Ints, Mask, Rows
 
 # The marks of a half second, or of any in a minute.
-CHANGED = 1  # it is not part of a hold, which is a second or more at one value
+CHANGED = 1  # it does not carry on a hold, which is a second or more at one value
 HELD = 2  # a hold begins gently
 SEIZED = 4  # a long one begins in the midst of movement
 TORN = 8  # a long one begins or ends with a jump, or ends in the midst of movement
@@ -38,6 +38,7 @@ def hold_marks(acc_g: Array, number: Ints, starts: NDArray[np.intp]) -> NDArray[
     before, after = np.append(False, linked), np.append(linked, False)
     marks[before | after] = 0
     begins, ends = np.flatnonzero(after & ~before), np.flatnonzero(before & ~after)
+    marks[begins] = CHANGED * (number[begins] - number[begins - 1] == 1)
     long = ends - begins >= _LONG
     for side, at, if_busy, if_gentle in ((-1, begins, SEIZED, HELD), (1, ends, TORN, 0)):
         beside = (at[:, None] + side * _EDGE).clip(0, len(starts) - 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
-from bodyhub_cloud.analysis.signal.shaking import IMPACT, LEVEL, RHYTHM, SWAY, TRAITS
+from bodyhub_cloud.analysis.signal.shaking import RHYTHM, TRAITS
 from bodyhub_cloud.analysis.wear.sensor_minutes import (
     BREATHING_SHARE,
     STRIDING_RHYTHM,
@@ -30,7 +30,8 @@ LONGEST_STOP_US = 2 * MINUTE_US
 BEND_G = 0.5  # a greater change from window to window is one of posture
 
 LIVELY_MINUTES = (6, 15)  # so many of so many with a body's kind of movement show a wearer,
-WALK_WINDOWS = 9  # as do 90 s of strides within three minutes, and half an hour's breathing
+WALK_WINDOWS = 9  # as do 90 s of strides within three minutes,
+BREATHING_MINUTES = 31  # and breathing over so long
 LIFELESS_US = 16 * HOUR_US  # longer than anyone sleeps
 JOURNEY_US, TUMBLED_JOURNEY_US = 10 * HOUR_US, 2 * HOUR_US
 JOURNEY_RIDE_MINUTES = 60
@@ -70,8 +71,8 @@ def _rides(time_us: Ints, traits: Floats) -> Iterator[Span]:
 
 def _bodiliness(traits: Floats) -> Floats:
     """Under 1 for vibration."""
-    gait = traits[:, RHYTHM] + IMPACT_WEIGHT * traits[:, IMPACT]
-    shares = gait / GAIT_LIMIT, traits[:, SWAY] / SWAY_LIMIT, traits[:, LEVEL] / LEVEL_LIMIT
+    rhythm, impact, sway, level = np.moveaxis(traits, -1, 0)
+    shares = (rhythm + IMPACT_WEIGHT * impact) / GAIT_LIMIT, sway / SWAY_LIMIT, level / LEVEL_LIMIT
     return np.asarray(np.max(shares, axis=0))
 
 
@@ -89,20 +90,29 @@ def find_no_body(minutes: Rows, riding: Mask, off: Mask) -> Mask:
     `off` are those in which it is already known to lie on furniture.
     """
     stirred = (minutes["moved"] > 0) & ~riding & ~off
+    no_body = np.zeros(len(minutes), np.bool_)
+    for first, end in _lifeless(minutes, stirred):
+        # Beside a night stand, a shorter stretch may be a sleeper's.
+        no_body[first:end] = np.count_nonzero(~off[first:end]) * MINUTE_US >= LIFELESS_US
+    if riding.sum() >= JOURNEY_RIDE_MINUTES:
+        # Between a journey's rides, faint or brief shaking is no sign of anyone.
+        bodily = _bodiliness(np.abs(minutes["shaking"].astype(float))).max(axis=1) > EDGE_ALLOWANCE
+        bodily |= np.ptp(minutes["window_mean"] / WINDOW_COUNTS_PER_G, axis=1).max(axis=1) > BEND_G
+        for first, end in _lifeless(minutes, stirred & bodily):
+            rides = minutes[first:end][riding[first:end]]
+            if len(rides) >= JOURNEY_RIDE_MINUTES:
+                needed_us = TUMBLED_JOURNEY_US if _tumbled(rides) else JOURNEY_US
+                no_body[first:end] |= (end - first) * MINUTE_US >= needed_us
+    return no_body
+
+
+def _lifeless(minutes: Rows, stirred: Mask) -> list[tuple[int, int]]:
+    """The stretches with no spell of movement, no walk and no breathing."""
     strides = striding_windows(minutes) * stirred
     alive = stirred & (_sums(stirred, LIVELY_MINUTES[1]) >= LIVELY_MINUTES[0])
     alive |= (strides > WINDOWS // 3) & (_sums(strides, 3) >= WALK_WINDOWS)
-    alive |= _sums(minutes["breathing"], 31) >= BREATHING_SHARE * 31
-    no_body = np.zeros(len(minutes), np.bool_)
-    for first, end in stretches(~alive):
-        own = slice(first, end)
-        length_us, rides = (end - first) * MINUTE_US, np.flatnonzero(riding[own])
-        if len(rides) >= JOURNEY_RIDE_MINUTES:
-            tumbled = _tumbled(minutes[first + rides])
-            no_body[own] = length_us >= (TUMBLED_JOURNEY_US if tumbled else JOURNEY_US)
-        else:  # beside a night stand, it may be a sleeper
-            no_body[own] = np.count_nonzero(~off[own]) * MINUTE_US >= LIFELESS_US
-    return no_body
+    breaths = _sums(minutes["breathing"], BREATHING_MINUTES)
+    return stretches(~alive & (breaths < BREATHING_SHARE * BREATHING_MINUTES))
 
 
 def _tumbled(minutes: Rows) -> bool:
@@ -111,6 +121,6 @@ def _tumbled(minutes: Rows) -> bool:
     return bool((up @ usual < TUMBLED_COSINE * np.linalg.norm(usual)).mean() > 0.2)
 
 
-def _sums(values: Floats | Mask, width: int) -> Floats:
+def _sums(values: Floats | Ints | Mask, width: int) -> Floats:
     """Over an odd number of values around each."""
     return np.convolve(values, np.ones(width))[width // 2 :][: len(values)]
