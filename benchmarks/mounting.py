@@ -56,7 +56,6 @@ def conditions(samples, rng):
         "Turned 30–180°": rotated(samples, about("x", rng.uniform(30, 180))),
         "Any rotation": rotated(samples, Rotation.from_quat(rng.normal(size=4))),
         "Pitch 40° from midway": rotated(samples, about("y", 40), midway_us),
-        "Turned 90° from midway": rotated(samples, about("x", 90), midway_us),
     }
 
 

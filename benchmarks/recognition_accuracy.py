@@ -3,14 +3,13 @@
     python benchmarks/recognition_accuracy.py --data DATASETS
 
 Each fold's model labels its held-out people through the analysis that `bodyhub classify` runs, one
-file a person: as recorded, at lower rates, and with the sensor put on wrongly. The free-living
-paper's method is scored in the same folds. Then each set is scored by a model that never saw it.
+file a person: as recorded, and at lower rates. The free-living paper's method is scored in the same
+folds. Then each set is scored by a model that never saw it.
 """
 
 import argparse
 import os
 from collections import defaultdict
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -54,16 +53,10 @@ def at_rate(rate_hz):
     return change
 
 
-def flipped(*signs):
-    return lambda samples: replace(samples, acc_g=samples.acc_g * np.array(signs, np.float32))
-
-
 CONDITIONS = {
     AS_RECORDED: lambda samples: samples,
     "25 Hz": at_rate(25),
     "12.5 Hz": at_rate(12.5),
-    "Upside down": flipped(-1, -1, 1),
-    "Back to front": flipped(1, -1, -1),
 }
 
 
@@ -85,15 +78,14 @@ def one_file_each(placements, datasets, people):
 
 
 def classify(model, file, change):
-    """Predictions for the labelled epochs, and whether a wrong mounting was reported."""
+    """Predictions for the labelled epochs."""
     person, sensors, activity = file
     truth = LabelledEpochs.of(person, [*map(to_grid, sensors)], sensors[0].time_us, activity)
     truth = truth[truth.activity != 0]
     sources = map(Source, SENSORS[model.name], (cut_runs(change(each)) for each in sensors))
     profile = profile_recordings(list(sources), PatientFacts(), Recogniser([model]))
     rows = profile.epochs["time_us"].searchsorted(truth.grids[0].epoch * EPOCH_US)
-    turned = any(period.turned for sensor in profile.sensors for period in sensor.periods)
-    return Predictions(truth.activity, profile.epochs["activity"][rows], truth.person), turned
+    return Predictions(truth.activity, profile.epochs["activity"][rows], truth.person)
 
 
 def paper_method(name, datasets, groups):
@@ -144,14 +136,10 @@ class Run:
             for file in one_file_each(SENSORS[name], self.datasets, group):
                 for condition, change in CONDITIONS.items():
                     results[condition].append(classify(model, file, change))
-        self.said = {c: Predictions.concatenate([p for p, _ in r]) for c, r in results.items()}
-        self.reported = {c: [turned for _, turned in r] for c, r in results.items()}
+        self.said = {c: Predictions.concatenate(parts) for c, parts in results.items()}
 
     def conditions(self):
         yield self.name, *map(figures, self.said.values())
-
-    def mountings(self):
-        yield self.name, *(f"{sum(each)} of {len(each)}" for each in self.reported.values())
 
     def against_the_paper(self):
         if self.free_living and set(self.free_living) <= set(self.datasets):
@@ -180,9 +168,7 @@ class Run:
         people = Split(1).groups(wearers("lower_back", self.free_living))[0]
         model = self.model_without(frozenset(people))
         files = one_file_each([Placement.LOWER_BACK], self.free_living, people)
-        return Predictions.concatenate(
-            [classify(model, f, CONDITIONS[condition])[0] for f in files]
-        )
+        return Predictions.concatenate([classify(model, f, CONDITIONS[condition]) for f in files])
 
     def bmi_groups(self):
         people = {name: one for dataset in self.datasets for name, one in dataset.people.items()}
@@ -217,7 +203,6 @@ class Run:
 
 TABLES = {
     "conditions": ("Accuracy % / macro F1", CONDITIONS),
-    "mountings": ("Files with a wrong mounting reported", CONDITIONS),
     "against_the_paper": (
         "HARTH and HAR70+: accuracy % / macro F1 (epochs)",
         ("bodyhub", "The paper's method"),

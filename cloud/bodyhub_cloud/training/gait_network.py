@@ -53,7 +53,7 @@ def gather_lessons(datasets: Iterable[Dataset], seed: int = 0) -> Lessons:
     parts = [(*part, "") for part in _simulated(rng)]
     for dataset in datasets:
         for placement in sorted(dataset.placements):
-            by_sensor = defaultdict(list)
+            by_sensor: dict[tuple[str, bool], list[Track]] = defaultdict(list)
             for wearing in wearings(dataset, [placement]):
                 by_sensor[wearing.person, wearing.tracks[0].left] += wearing.tracks
             for tracks in by_sensor.values():
@@ -94,15 +94,24 @@ def _recorded(
             for row in rng.choice(rows, count)
         ]
         if varied and len(acc_g := np.concatenate(varied)):
-            features, axes = gait_evidence.network_inputs(acc_g, placement)
-            target = np.zeros(len(acc_g), np.intp)
-            if ahead is not None and activity in GAIT:
-                along, across = (axes[:, 1:] @ ahead).T
-                # Rounding at random leaves the mean of the sectors' directions true.
-                sector = np.arctan2(across, along) * SECTORS / (2 * np.pi) + rng.random(len(acc_g))
-                target += np.floor(sector).astype(np.intp) % SECTORS
-                target += 1 if activity is Activity.WALKING else 1 + SECTORS
-            yield features, target
+            yield _lesson(acc_g, placement, activity, ahead, rng)
+
+
+def _lesson(
+    acc_g: Array,
+    placement: Placement,
+    activity: Activity,
+    ahead: Floats | None,
+    rng: np.random.Generator,
+) -> tuple[Array, NDArray[np.intp]]:
+    features, axes = gait_evidence.network_inputs(acc_g, placement)
+    if ahead is None or activity not in GAIT:
+        return features, np.zeros(len(acc_g), np.intp)
+    along, across = (axes[:, 1:] @ ahead).T
+    # Rounding at random leaves the mean of the sectors' directions true.
+    sector = np.arctan2(across, along) * SECTORS / (2 * np.pi) + rng.random(len(acc_g))
+    first = 1 if activity is Activity.WALKING else 1 + SECTORS
+    return features, first + np.floor(sector).astype(np.intp) % SECTORS
 
 
 def _labelled(samples: Samples, activity: NDArray[np.uint8]) -> LabelledEpochs:
@@ -136,21 +145,22 @@ def _varied(track: Track, start_us: int, activity: Activity, rng: np.random.Gene
     grid = to_grid(augment.resampled(paced_us, acc_g, track.rate_hz * pace, rng))
     epochs = LabelledEpochs.of("", [grid], paced_us, track.activity[rows])
     whole = (epochs.activity == activity) & (epochs.share > 0.9)
-    return grid.acc_g[whole & gait_evidence.moves_steadily(grid.acc_g)]
+    return grid[whole & gait_evidence.moves_steadily(grid.acc_g)].acc_g
 
 
 def _simulated(rng: np.random.Generator) -> Iterator[tuple[Array, NDArray[np.intp]]]:
-    """Movement that is no gait, and that no set has."""
+    """Movement that no set has."""
     makers = [
-        *((synthetic.shaking, placement) for placement in Placement),
-        *((synthetic.nonsense, placement) for placement in Placement),
-        (synthetic.pedalling, Placement.ANKLE),
+        *((synthetic.shaking, placement, Activity.UNKNOWN, 1) for placement in Placement),
+        *((synthetic.nonsense, placement, Activity.UNKNOWN, 0.2) for placement in Placement),
+        (synthetic.pedalling, Placement.ANKLE, Activity.CYCLING, 1),
+        (synthetic.vaulting, Placement.HIP, Activity.WALKING, 0.3),
     ]
-    for make, placement in makers:
-        count = _SIMULATED_STRETCHES // (5 if make is synthetic.nonsense else 1)
-        acc_g = np.concatenate([to_grid(make(rng, EPOCH_S)).acc_g for _ in range(count)])
-        acc_g = acc_g[gait_evidence.moves_steadily(acc_g)]
-        yield gait_evidence.network_inputs(acc_g, placement)[0], np.zeros(len(acc_g), np.intp)
+    for make, placement, activity, share in makers:
+        made = (make(rng, EPOCH_S) for _ in range(round(share * _SIMULATED_STRETCHES)))
+        acc_g = np.concatenate([to_grid(samples).acc_g for samples in made])
+        if len(acc_g := acc_g[gait_evidence.moves_steadily(acc_g)]):
+            yield _lesson(acc_g, placement, activity, np.array([0.0, 0, 1]), rng)
 
 
 if __name__ == "__main__":

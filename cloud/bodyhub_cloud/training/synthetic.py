@@ -75,3 +75,16 @@ def shaking(rng: np.random.Generator, duration_s: float) -> Samples:
         way = rng.normal(0, 10 ** rng.uniform(-1.3, -0.5), 3)
         acc_g = (acc_g - (1, 0, 0)) * rng.uniform(0.05, 0.6) + (1, 0, 0) + np.outer(swing, way)
     return Samples((time_s * SECOND_US).astype(np.int64), acc_g.astype(np.float32))
+
+
+def vaulting(rng: np.random.Generator, duration_s: float) -> Samples:
+    """A trunk that walks towards z as smoothly as a pendulum, with no jolt as a heel lands."""
+    rate_hz = 25.0
+    time_s = np.arange(round(duration_s * rate_hz)) / rate_hz
+    step = 2 * np.pi * rng.uniform(1.1, 2.2) * time_s + rng.uniform(0, 13)
+    up = np.cos(step) + rng.uniform(0, 0.3) * np.cos(2 * step + rng.uniform(0, 7))
+    aside = rng.uniform(0.15, 0.6) * np.cos(step / 2 + rng.uniform(0, 7))
+    ahead = rng.uniform(0.3, 0.9) * np.cos(step + rng.uniform(0.9, 2.2))
+    acc_g = rng.uniform(0.08, 0.4) * np.column_stack([up, aside, ahead]) + (1, 0, 0)
+    acc_g += rng.normal(0, rng.uniform(0, 0.03), acc_g.shape)
+    return Samples((time_s * SECOND_US).astype(np.int64), acc_g.astype(np.float32))

@@ -180,7 +180,7 @@ def test_postures_are_provisional_until_there_is_walking_and_again_after_a_break
 def test_the_network_can_be_fitted_again_and_finds_the_heading(real, monkeypatch):
     monkeypatch.setattr(gait_network, "_STEPS", 300)
     monkeypatch.setattr(gait_network, "_SIMULATED_STRETCHES", 100)
-    network = gait_network.fit_network(gait_network.gather_lessons([real["harth"]]))
+    network = gait_network.fit_network(gait_network.gather_lessons([real["harth"], real["hugadb"]]))
     monkeypatch.setattr(reading, "shipped_network", lambda: network)
     walk = doing(real["har70plus"], THIGH)
     assert found(walk, THIGH)[0] is Mounting.UPRIGHT

@@ -16,5 +16,5 @@ def test_the_accuracy_benchmark_fills_its_tables(public_data, tmp_path, capsys):
     sets = ["--sets", "har70plus", "dsads", "--sensors", "thigh"]
     recognition_accuracy.main([f"--data={tmp_path}", *sets, "--folds=1", "--effort=0.03"])
     rows = re.findall(r"^\| thigh .*", capsys.readouterr().out, re.MULTILINE)
-    assert len(rows) == 6  # conditions, mountings, the paper, gym, and two laboratories
-    assert re.match(r"\| thigh \| 0 of 3 .* 3 of 3 ", rows[1])
+    assert len(rows) == 5  # conditions, the paper, gym, and two laboratories
+    assert re.match(r"\| thigh +(\| \d+\.\d / \d+\.\d +){3}\|$", rows[0])

@@ -30,7 +30,7 @@ def motion_features(acc_g: Array, rate_hz: float) -> Array:
 def movement_features(acc_g: Array, rate_hz: float) -> tuple[Array, Array]:
     """The features that no turn of the sensor changes, and the axes along which they are taken."""
     # The axes are ill-defined where x points straight down, so such windows are turned over.
-    over = np.where(acc_g[:, :1].sum(axis=2) < 0, np.float32([-1, -1, 1]), np.float32(1))
+    over = np.where(acc_g[:, :1].sum(axis=2) < 0, (-1, -1, 1), 1).astype(np.float32)
     axes, _, columns = _describe(acc_g * over[:, :, None], rate_hz)
     return _side_by_side(columns), axes * over[:, None, :]
 

@@ -86,7 +86,7 @@ def moves_steadily(acc_g: Array, least_g: float = _MOVING_G) -> Mask:
 def network_inputs(acc_g: Array, placement: Placement) -> tuple[Array, Array]:
     """Each epoch's features, and its axes: up, then the two between which the sectors lie."""
     features, axes = movement_features(acc_g, GRID_RATE_HZ)
-    limb = np.float32([placement is Placement.THIGH, placement is Placement.ANKLE])
+    limb = np.array([placement is Placement.THIGH, placement is Placement.ANKLE], np.float32)
     return np.hstack([features, np.tile(limb, (len(features), 1))]), axes
 
 

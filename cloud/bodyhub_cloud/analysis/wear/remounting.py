@@ -57,7 +57,7 @@ def find_fits(minutes: Rows, off: Mask, placement: Placement) -> list[tuple[int,
     """
     time_us = minutes["time_us"]
     put_on = 1 + np.flatnonzero((off[:-1] & ~off[1:]) | (np.diff(time_us) > BREAK_US))
-    evidence = np.nan_to_num(minutes["gait"].astype(np.float64), copy=False) * ~off[:, None]
+    evidence = minutes["gait"].astype(np.float64) * ~off[:, None]
     found: list[tuple[int, Fit | None]] = []
     for first, end in pairwise([0, *put_on.tolist(), len(minutes)]):
         walks = list(_walks(evidence, first, end, placement))

@@ -20,9 +20,11 @@ WINDOWS = 6  # of 10 s
 WINDOW_US = MINUTE_US // WINDOWS
 WINDOW_COUNTS_PER_G = 10_000
 
+SUMMARY_VERSION = 1
 SENSOR_MINUTE = np.dtype(
     [
         ("time_us", "i8"),
+        ("version", "u1"),  # of the summary; in an earlier one, the columns added since are zero
         ("window_mean", "i2", (WINDOWS, 3)),  # uncorrected; zeros where there are too few samples
         ("steady", "u1"),  # a bit for each window that can serve the correction
         ("moved", "u1"),
@@ -52,6 +54,7 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
         return np.zeros(0, SENSOR_MINUTE)
     minute, sizes, sums_g, squares_g2 = _half_seconds(samples)
     rows = np.zeros(len(minute), SENSOR_MINUTE)
+    rows["version"] = SUMMARY_VERSION
     rows["time_us"] = minute * MINUTE_US
 
     window_sizes = _by_window(sizes)

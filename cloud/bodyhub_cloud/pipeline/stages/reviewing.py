@@ -15,7 +15,7 @@ from bodyhub_cloud.analysis.wear.periods import (
     changed_spans,
     derive_periods,
 )
-from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
+from bodyhub_cloud.analysis.wear.sensor_minutes import SUMMARY_VERSION, summarise_minutes
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
@@ -26,6 +26,8 @@ from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.sensor_days import DayKey, Periods
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage, Work
+
+_EDGE_US = 5 * MINUTE_US
 
 
 @dataclass
@@ -83,10 +85,22 @@ def _review(
         return
     minutes = np.concatenate([by_day[day_us] for day_us in sorted(by_day)])
     minutes = between(minutes, *spans.widen(assignment.span, unit_us=MINUTE_US))
-    for day_us in by_day:
-        if any(start_us <= day_us < end_us for start_us, end_us in affected):
+    for day_us, rows in by_day.items():
+        if any(start_us <= day_us < end_us for start_us, end_us in affected) and (
+            rows["version"].min() == SUMMARY_VERSION or _has_news(day_us, own)
+        ):
             periods = derive_periods(minutes, assignment.placement, day_us, swaps_us)
             found.periods[DayKey(assignment.id, day_us)] = periods
+
+
+def _has_news(day_us: int, changed: Sequence[spans.Span]) -> bool:
+    """Whether the day itself has changed, and not only the margin of its neighbour's change.
+
+    Until then, a day that an earlier release summarised keeps its periods. Otherwise each day
+    would have the one before it analysed again, back through all that is stored.
+    """
+    inside = day_us + _EDGE_US, day_us + DAY_US - _EDGE_US
+    return any(spans.overlap(span, inside) for span in changed)
 
 
 def _reach(span: spans.Span, before_us: int, after_us: int) -> spans.Span:
