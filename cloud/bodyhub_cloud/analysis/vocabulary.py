@@ -95,6 +95,7 @@ class Method(Coded):
     OBESITY_BACK_ENMO = 10
     OBESITY_BACK_COUNTS = 11
     CLINIC = 12
+    RESPIROMETRY = 13
 
 
 STILL_ACTIVITIES = (Activity.LYING, Activity.SITTING, Activity.STANDING)

@@ -57,6 +57,7 @@ class Calibration:
     description: str
     equations: tuple[Equation, ...]
     covers_rest: bool  # whether its study included sitting and standing
+    on_the_trunk: Equation  # by MAD; its cut-points judge walking at the other placements
 
     @property
     def uses_counts(self) -> bool:
@@ -107,6 +108,16 @@ _GENERAL = (
 )
 
 
+def _on_the_trunk(equations: tuple[Equation, ...]) -> Equation:
+    return next(
+        each
+        for among in (equations, _GENERAL)
+        for site in (Site.LOWER_BACK, Site.HIP)
+        for each in among
+        if (each.site, each.metric) == (site, "mad_mg")
+    )
+
+
 def _family(name: str, title: str, equations: tuple[Equation, ...]) -> list[Calibration]:
     variants: list[tuple[str, str, tuple[Metric, ...]]] = [
         ("", "MAD", ("mad_mg",)),
@@ -119,6 +130,7 @@ def _family(name: str, title: str, equations: tuple[Equation, ...]) -> list[Cali
             f"{title}, by {label}",
             tuple(each for metric in metrics for each in equations if each.metric == metric),
             covers_rest=equations is not _GENERAL,
+            on_the_trunk=_on_the_trunk(equations),
         )
         for suffix, label, metrics in variants
     ]
@@ -223,9 +235,11 @@ def parse_calibration(text: str | bytes) -> Calibration:
         raise BodyhubError(
             f"{file.name!r} is the name of a built-in calibration", "Give yours another name."
         )
+    equations = tuple(fitted.as_equation() for fitted in file.equations)
     return Calibration(
         file.name,
         f"The clinic's own, fitted on {file.people} people",
-        tuple(fitted.as_equation() for fitted in file.equations),
+        equations,
         covers_rest=True,
+        on_the_trunk=_on_the_trunk(equations),
     )

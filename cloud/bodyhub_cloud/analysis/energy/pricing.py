@@ -6,13 +6,14 @@ from datetime import date
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.energy import movement
 from bodyhub_cloud.analysis.energy.calibrations import (
     KCAL_PER_MET_MINUTE_KG,
     Calibration,
     Equation,
     calibration_of,
 )
-from bodyhub_cloud.analysis.log_rows import Floats, Mask, Rows
+from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import (
     EPOCH_US,
@@ -27,14 +28,17 @@ from bodyhub_cloud.core.local_days import local_time_us
 
 EPOCHS_PER_MINUTE = MINUTE_US // EPOCH_US
 QUIET_MET = 1.3
+SEATED_BASAL_RATES = 1.2  # awake, fed and still
+STIRRING_MG = 16.7  # MAD at the trunk from which standing is light (Vähä-Ypyä 2015)
 
 # The 2011 Compendium of Physical Activities, with each entry's code. A sensor cannot see load or
-# slope, so each is the entry for easy effort.
+# slope, so each is the entry for easy effort. Where movement.py has a curve, it gives only the
+# intensity.
 ACTIVITY_MET = {
-    Activity.LYING: QUIET_MET,  # 07011; its energy is the basal rate
+    Activity.LYING: QUIET_MET,  # 07011
     Activity.SITTING: QUIET_MET,  # 07021
     Activity.STANDING: QUIET_MET,  # 07040
-    Activity.WALKING: 3.0,  # 17170, where the cadence is not known
+    Activity.WALKING: 3.0,  # 17170
     Activity.STAIRS_UP: 4.0,  # 17133
     Activity.STAIRS_DOWN: 3.5,  # 17070
     Activity.RUNNING: 7.0,  # 12020
@@ -45,8 +49,6 @@ ACTIVITY_MET = {
     Activity.SIDE_STEPPING: 3.5,  # no entry of its own: as walking, 17190
     Activity.SIDE_STRETCHING: 2.3,  # 02101
 }
-WALKING_CADENCES_SPM = np.array([80, 100, 125])
-WALKING_MET = np.array([2.0, 2.8, 3.5, 4.3])  # 17151, 17152, 17190, 17200
 
 # Henry 2005: kcal/day = slope × kg + intercept, from each age on
 _HENRY_AGES = np.array([30, 60, 70])
@@ -57,6 +59,7 @@ _HENRY = {
 _YEAR_US = round(365.2425 * 24 * 60) * MINUTE_US
 
 _MET = np.array([ACTIVITY_MET.get(activity, np.nan) for activity in Activity])
+_HAS_CURVE = np.isin(list(Activity), (*movement.CURVES, Activity.STANDING))
 _STUDIED = np.isin(list(Activity), (*STILL_ACTIVITIES, Activity.WALKING, Activity.UNKNOWN))
 
 
@@ -68,41 +71,63 @@ def price(epochs: Rows, patient: PatientFacts) -> Rows:
         return priced
     calibration = calibration_of(patient)
     mass_kg = masses_kg(epochs["time_us"], patient)
-    basal = _basal_per_minute(epochs["time_us"], mass_kg, patient)
-    met = _mets(epochs)
-    per_minute = met * KCAL_PER_MET_MINUTE_KG * mass_kg
-    intensity = (met > 0).astype(np.uint8) + (met > 1.5) + (met >= 3) + (met >= 6)
-    method = (met > 0) * Method.ACTIVITY_MET.value
+    basal = basal_kcal_per_minute(epochs["time_us"], mass_kg, patient)
+    seated = SEATED_BASAL_RATES * basal
+    intensity, active, method = _at_any_placement(epochs, mass_kg, calibration)
+    per_minute = seated + active
 
-    quiet = QUIET_MET * KCAL_PER_MET_MINUTE_KG * mass_kg
     for equation, rows in _equations_in_use(epochs, calibration):
         metric = epochs[equation.metric]
         level = equation.level(metric)
-        fitted = equation.kcal_per_minute(metric, mass_kg)
+        fitted, used = equation.kcal_per_minute(metric, mass_kg), equation.method.value
         if not calibration.covers_rest:
-            fitted = np.where(level == Intensity.SEDENTARY.value, quiet, np.maximum(fitted, quiet))
-        per_minute[rows], intensity[rows] = fitted[rows], level[rows]
-        method[rows] = equation.method.value
+            still = level == Intensity.SEDENTARY.value
+            fitted = np.where(still, seated, np.maximum(fitted, seated))
+        per_minute[rows], intensity[rows], method[rows] = fitted[rows], level[rows], used
 
     in_bed = (epochs["activity"] == Activity.LYING.value) & (intensity == Intensity.SEDENTARY.value)
     at_basal = in_bed | (per_minute < basal)
     priced["kcal"] = (np.where(at_basal, basal, per_minute) / EPOCHS_PER_MINUTE).round(5)
     priced["intensity"] = intensity
-    priced["method"] = np.where(at_basal, Method.RESTING.value, method)
+    priced["method"] = np.where(at_basal | (per_minute == seated), Method.RESTING.value, method)
     return priced
+
+
+def _at_any_placement(
+    epochs: Rows, mass_kg: Floats, calibration: Calibration
+) -> tuple[Ints, Floats, Ints]:
+    """Intensity, kcal a minute above sitting, and their method, where no equation serves."""
+    activity, met = epochs["activity"], _MET[epochs["activity"]]
+    intensity = (met > 0).astype(np.uint8) + (met > 1.5) + (met >= 3) + (met >= 6)
+    moved = movement.movement_of(epochs)
+    # On foot, every placement is judged as the trunk would have been, so that they agree.
+    back_mg = movement.back_mad_mg(moved)
+    walking = activity == Activity.WALKING.value
+    as_trunk = np.maximum(calibration.on_the_trunk.level(back_mg), Intensity.LIGHT.value)
+    intensity[walking] = as_trunk[walking]
+    intensity[(activity == Activity.STANDING.value) & (back_mg >= STIRRING_MG)] = Intensity.LIGHT
+
+    still = intensity == Intensity.SEDENTARY.value
+    has_curve = _HAS_CURVE[activity]
+    by_curve = movement.active_w(activity, moved, mass_kg) * movement.KCAL_PER_MINUTE_PER_W
+    by_met = (met - QUIET_MET) * KCAL_PER_MET_MINUTE_KG * mass_kg
+    method = np.select(
+        [still, has_curve, met > 0],
+        [Method.RESTING.value, Method.RESPIROMETRY.value, Method.ACTIVITY_MET.value],
+    )
+    return intensity, np.select([still, has_curve], [0, by_curve], by_met), method
 
 
 def resting_kcal(epochs: Rows, patient: PatientFacts) -> Floats:
     """Of priced epochs' energy, all if sedentary, and else what sitting still would have cost."""
     calibration = calibration_of(patient)
     mass_kg = masses_kg(epochs["time_us"], patient)
-    seated = QUIET_MET * KCAL_PER_MET_MINUTE_KG * mass_kg
+    basal = basal_kcal_per_minute(epochs["time_us"], mass_kg, patient)
+    seated = SEATED_BASAL_RATES * basal
     if calibration.covers_rest:
-        for equation in reversed(calibration.equations):
-            rows = epochs["site"] == equation.site
+        for equation, rows in _equations_in_use(epochs, calibration):
             seated[rows] = equation.kcal_per_minute(np.zeros(1), mass_kg[rows])
-    seated = np.maximum(seated, _basal_per_minute(epochs["time_us"], mass_kg, patient))
-    part = np.minimum(epochs["kcal"], (seated / EPOCHS_PER_MINUTE).round(5))
+    part = np.minimum(epochs["kcal"], (np.maximum(seated, basal) / EPOCHS_PER_MINUTE).round(5))
     return np.where(epochs["intensity"] == Intensity.SEDENTARY, epochs["kcal"], part)
 
 
@@ -118,7 +143,7 @@ def masses_kg(time_us: NDArray[np.int64], patient: PatientFacts) -> Floats:
     return masses[np.array(starts_us, np.int64).searchsorted(time_us, side="right")]
 
 
-def _basal_per_minute(time_us: NDArray[np.int64], mass_kg: Floats, patient: PatientFacts) -> Floats:
+def basal_kcal_per_minute(time_us: NDArray[np.int64], mass_kg: Floats, patient: PatientFacts) -> Floats:
     """With no sex given, the mean of both; with no year of birth, the band from 30 to 59."""
     table = _HENRY[patient.sex] if patient.sex else (_HENRY["male"] + _HENRY["female"]) / 2
     if patient.birth_year is None:
@@ -127,14 +152,6 @@ def _basal_per_minute(time_us: NDArray[np.int64], mass_kg: Floats, patient: Pati
         age = 1970 + time_us // _YEAR_US - patient.birth_year
         slope, intercept = table[_HENRY_AGES.searchsorted(age, side="right")].T
     return np.asarray((slope * mass_kg + intercept) / (24 * 60))
-
-
-def _mets(epochs: Rows) -> Floats:
-    met: Floats = _MET[epochs["activity"]]
-    cadence_spm = epochs["steps"] * EPOCHS_PER_MINUTE
-    paced = (epochs["activity"] == Activity.WALKING.value) & ~np.isnan(cadence_spm)
-    met[paced] = WALKING_MET[WALKING_CADENCES_SPM.searchsorted(cadence_spm[paced], side="right")]
-    return met
 
 
 def _equations_in_use(epochs: Rows, calibration: Calibration) -> list[tuple[Equation, Mask]]:
