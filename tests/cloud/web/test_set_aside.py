@@ -30,7 +30,7 @@ def test_a_parcel_a_ride_and_a_coarse_sensor(site, open_page, tmp_path):
     patient = site.enrol()
     change(site.stores, assignments.assign, patient.id, "kit", "hip", Placement.HIP, 0)
     sent = pipeline.messages(runs)
-    for part in np.array_split(np.arange(len(sent)), 5):
+    for part in np.array_split(np.arange(len(sent)), 3):
         pipeline.ingest(site.stores, [sent[index] for index in part])
         pipeline.settle(site.stores)
     pipeline.assert_log_is_that_of_files(site.stores, patient.id, hip=runs)
@@ -49,5 +49,3 @@ def test_a_parcel_a_ride_and_a_coarse_sensor(site, open_page, tmp_path):
     expect(page.locator(".stats")).to_contain_text("Not valid: no sign of a body")
     expect(page.locator(".stats")).to_contain_text("Depends on the sensor’s placement")
     check_page(page)
-    page.screenshot(path="/tmp/s/rest/phone.png", full_page=True)
-    page.set_viewport_size({"width": 1280, "height": 900}); page.screenshot(path="/tmp/s/rest/wide.png", full_page=True)

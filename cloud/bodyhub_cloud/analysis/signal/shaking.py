@@ -22,6 +22,7 @@ _HZ = np.fft.rfftfreq(_FFT_SIZE, 1 / GRID_RATE_HZ)
 _TIME = np.linspace(-1, 1, _SAMPLES, dtype=np.float32)
 _TAPER = np.minimum(5 * (1.008 - np.abs(_TIME)), 1)
 _FAST, _SLOW = slice(_HZ.searchsorted(0.8), None), slice(*_HZ.searchsorted((0.3, 0.7)))
+_HUM = slice(_HZ.searchsorted(4.5), None)
 _GAIT_BAND = (_HZ**4 / (_HZ**4 + 0.4**4) / (1 + (_HZ / 4) ** 4)).astype(np.float32)
 _ENVELOPE_LINES = 13  # 0.85 Hz: wider than a harmonic, and as wide as a suspension's resonance
 _STRIDES = slice(30, 142)  # in fiftieths of a second
@@ -38,9 +39,12 @@ def shaking_traits(windows_g: Array) -> NDArray[np.int8]:
     power = (spectrum.real**2 + spectrum.imag**2).sum(axis=1) + _TINY
 
     # With the spectrum's broad shape divided out, a resonance no longer passes for a rhythm.
-    lines = power / (uniform_filter1d(power, _ENVELOPE_LINES) + _TINY)
+    envelope = uniform_filter1d(power, _ENVELOPE_LINES) + _TINY
+    lines = power / envelope
     likeness = np.fft.irfft(lines * _GAIT_BAND, 2 * _FFT_SIZE)
     rhythm = (likeness[:, _STRIDES] / _OVERLAP).max(axis=1) / likeness[:, 0]
+    # Nor does an engine's hum: one line, too fast for steps, with most of the power.
+    rhythm *= 2 * _ENVELOPE_LINES * envelope[:, _HUM].max(axis=1) < power[:, _FAST].sum(axis=1)
     bounce = (swing_g * gravity_g).sum(axis=1)
     squares = bounce * bounce
     skew = (squares * bounce).mean(axis=1) / (squares.mean(axis=1) + _TINY) ** 1.5

@@ -30,7 +30,9 @@ def hold_marks(acc_g: Array, number: Ints, starts: NDArray[np.intp]) -> NDArray[
     marks = np.full(len(starts), CHANGED, np.uint8)
     first_g = acc_g[:, starts]
     same = (first_g[:, 1:] == first_g[:, :-1]).all(axis=0) & (np.diff(number) == 1)
-    if not same.any():
+    at = np.flatnonzero(same)
+    same[at] = (acc_g[:, starts[at + 1] - 1] == first_g[:, at]).all(axis=0)
+    if not same.any():  # as with any fine sensor, which is spared the rest
         return marks
     highest_g, lowest_g = (f.reduceat(acc_g, starts, axis=1) for f in (np.maximum, np.minimum))
     range_g = (highest_g - lowest_g).max(axis=0)

@@ -36,6 +36,7 @@ KNOCK_WINDOWS = 2  # of 10 s; a longer stir may be a sleeper's, unless the senso
 KNOCKED_SHARE = 0.2  # of the minutes, at most
 HANDLING_MINUTES = 3  # movement this short, between two stretches of non-wear, is not wear
 PUT_BACK_MINUTES = 6
+CORE_MINUTES = 30  # the least in one orientation, of a spell in which the sensor is turned over
 
 
 class _Stillness(NamedTuple):
@@ -43,7 +44,7 @@ class _Stillness(NamedTuple):
 
     first: int
     end: int
-    up_g: tuple[float, ...]
+    up_g: list[float]
     knocked: bool = False
 
     @property
@@ -55,7 +56,8 @@ class _Stillness(NamedTuple):
         return sorted(map(abs, self.up_g))[1] < FLAT_G
 
     def apart_g(self, other: "_Stillness", sign: int = 1) -> float:
-        return max(abs(a - sign * b) for a, b in zip(self.up_g, other.up_g, strict=True))
+        (x, y, z), (u, v, w) = self.up_g, other.up_g
+        return max(abs(x - sign * u), abs(y - sign * v), abs(z - sign * w))
 
     def turned_over(self, other: "_Stillness") -> bool:
         return self.flat and self.apart_g(other, -1) < TURNED_OVER_G
@@ -67,9 +69,12 @@ def find_non_wear(minutes: Rows, placement: Placement) -> Mask:
     direction_g, known = orientations(minutes)
     still = _stillnesses(minutes, direction_g, known)
     shortest = LEG_STILL_MINUTES if placement in LEGS else TRUNK_STILL_MINUTES
+    cores = [
+        one for one in (*still, *_across_knocks(still, minutes)) if one.minutes >= CORE_MINUTES
+    ]
     # The longest first, so that one spell on a table is not taken for the bed beside another.
-    for core in sorted([*still, *_across_knocks(still, minutes)], key=lambda each: -each.minutes):
-        if core.minutes < shortest / 3 or off[core.first : core.end].all():
+    for core in sorted(cores, key=lambda one: -one.minutes):
+        if not (core.flat or core.minutes >= shortest) or off[core.first : core.end].all():
             continue
         before = _put_back(core, [s for s in still[::-1] if s.end <= core.first], minutes)
         after = _put_back(core, [s for s in still if s.first >= core.end], minutes)
@@ -100,12 +105,14 @@ def _stillnesses(minutes: Rows, direction_g: Floats, known: Mask) -> list[_Still
     level = np.abs(np.diff(direction_g, axis=0)).max(axis=1, initial=0) < TILT_G
     breaths = [0, *minutes["breathing"].cumsum(dtype=np.int64).tolist()]
     measured = [0, *known.cumsum().tolist()]
-    return [
-        _Stillness(first, end, tuple(direction_g[(first + end) // 2].tolist()))
+    spans = [
+        (first, end)
         for first, end in stretches(minutes["moved"] == 0, level)
         if 2 * (measured[end] - measured[first]) >= end - first
         and breaths[end] - breaths[first] < max(BREATHING_SHARE * (end - first), 2)
     ]
+    middles_g = direction_g[[(first + end) // 2 for first, end in spans]].tolist()
+    return [_Stillness(*span, up_g) for span, up_g in zip(spans, middles_g, strict=True)]
 
 
 def _across_knocks(still: Sequence[_Stillness], minutes: Rows) -> Iterator[_Stillness]:
@@ -113,12 +120,15 @@ def _across_knocks(still: Sequence[_Stillness], minutes: Rows) -> Iterator[_Stil
     unsteady = WINDOWS - np.unpackbits(minutes["steady"][:, None], axis=1).sum(axis=1, dtype=int)
     groups: list[list[_Stillness]] = []
     for each in still:
-        if groups and each.first - groups[-1][-1].end <= HANDLING_MINUTES:
-            brief = each.flat or unsteady[groups[-1][-1].end : each.first].sum() <= KNOCK_WINDOWS
-            if brief and each.apart_g(groups[-1][0]) < KNOCKED_G:
-                groups[-1].append(each)
-                continue
-        groups.append([each])
+        if (
+            groups
+            and each.first - (since := groups[-1][-1].end) <= HANDLING_MINUTES
+            and each.apart_g(groups[-1][0]) < KNOCKED_G
+            and (each.flat or unsteady[since : each.first].sum() <= KNOCK_WINDOWS)
+        ):
+            groups[-1].append(each)
+        else:
+            groups.append([each])
     for group in groups:
         own = minutes[group[0].first : group[-1].end]
         if len(group) > 1 and own["moved"].mean() <= KNOCKED_SHARE and not _breathes(own):
@@ -141,11 +151,7 @@ def _put_back(core: _Stillness, side: Sequence[_Stillness], minutes: Rows) -> li
         if striding_windows(parting).sum() > KNOCK_WINDOWS:
             break
         limit_g = PUT_BACK_G if core.flat and apart else KNOCKED_G
-        if (
-            core.apart_g(other) < limit_g
-            or last.apart_g(other) < TILT_G
-            or core.turned_over(other)
-        ):
+        if core.apart_g(other) < limit_g or last.apart_g(other) < TILT_G or core.turned_over(other):
             found.append(other)
     return found[1:]
 
