@@ -5,6 +5,7 @@ import pytest
 from tests.upgrade import work
 from tests.upgrade.clinic import set_up_gateway
 from tests.upgrade.compare_data import differences, require_none
+from tests.upgrade.corrected import right_outcomes
 from tests.upgrade.deployment import Deployment
 
 
@@ -16,7 +17,7 @@ def cloud(tmp_path):
 
 def test_the_model_gives_its_labels_and_the_calibration_its_energy(release, cloud):
     columns = ("time", "activity", "confidence", "intensity", "kcal")
-    was = [{name: row[name] for name in columns} for row in release.read("outcomes")["classified"]]
+    was = [{name: row[name] for name in columns} for row in right_outcomes(release)["classified"]]
     # Another processor may round the last printed digit the other way.
     require_none(differences(was, work.classify(cloud, release), rel=1e-3, tolerance=0.0011))
 

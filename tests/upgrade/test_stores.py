@@ -11,6 +11,7 @@ from tests.upgrade import work
 from tests.upgrade.answers import ask
 from tests.upgrade.compare_data import differences, require_none
 from tests.upgrade.compare_schemas import openapi_breaks
+from tests.upgrade.corrected import right_outcomes
 from tests.upgrade.deployment import PIPELINE, Deployment
 
 
@@ -94,6 +95,6 @@ def check_gateway_credentials(cloud, release):
 
 def check_carrying_on(cloud, release):
     outcome, receipts = work.carry_on(cloud, release)
-    require_none(differences(release.read("outcomes")["carried_on"], outcome, rel=1e-3))
+    require_none(differences(right_outcomes(release)["carried_on"], outcome, rel=1e-3))
     for receipt in receipts:
         jsonschema.validate(json.loads(receipt), release.read("surface/messages")["receipt"])

@@ -8,7 +8,7 @@ import numpy as np
 from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS, INTENSITY_COLUMNS, Rows
 from bodyhub_cloud.analysis.patient import PatientFacts
-from bodyhub_cloud.analysis.profile.methods import PLACEMENT_NOTE
+from bodyhub_cloud.analysis.profile.methods import PLACEMENT_NOTE, energy_methods
 from bodyhub_cloud.analysis.profile.trends import WHO_WEEKLY_MINUTES, Summary, summarise_by
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.core.local_days import date_of_key
@@ -28,11 +28,16 @@ def profile_text(days: Rows, patient: PatientFacts) -> str:
         f"Days are in {patient.time_zone}. A valid day has "
         f"{patient.valid_day_wear_minutes / 60:g} h of wear.",
         f"Calibration: {calibration_of(patient).description}.".replace("–", "-"),
-        "Energy covers the time worn." if patient.weights else "Energy needs --weight-kg.",
+        _energy_text(days) if patient.weights else "Energy needs --weight-kg.",
         PLACEMENT_NOTE,
     ]
     paragraphs = [textwrap.fill(text, 80) for text in (*weeks, " ".join(notes))]
     return "\n\n".join([*blocks, *paragraphs])
+
+
+def _energy_text(days: Rows) -> str:
+    used = "; ".join(method.title for method in energy_methods(days)).replace("–", "-")
+    return f"Energy covers the time worn{f' (method: {used})' if used else ''}."
 
 
 def _lines(days: Rows, zone: str) -> Iterator[Sequence[str]]:

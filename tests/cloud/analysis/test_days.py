@@ -188,9 +188,10 @@ def test_heart_rate_mean_resting_and_peak():
 
 def test_resting_and_active_energy_add_up():
     facts = PatientFacts(weights=(Weight(date(2026, 1, 1), 100.0),))
-    (day,) = days_of(logged((SITTING, 60), (RUNNING, 10), patient=facts), facts)
+    (day,) = days_of(logged((SITTING, 60), (Activity.ROWING, 10), patient=facts), facts)
+    seated, rowing = 1.2 * 1840.5 / 1440, (4.8 - 1.3) * 1.75
     assert day[["kcal", "resting_kcal", "active_kcal"]].tolist() == pytest.approx(
-        (60 * 2.275 + 10 * 12.25, 70 * 2.275, 10 * (12.25 - 2.275)), abs=0.02
+        (70 * seated + 10 * rowing, 70 * seated, 10 * rowing), abs=0.02
     )
 
 

@@ -6,16 +6,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks import energy_accuracy
 from bodyhub_cloud.analysis.energy.calibrations import BUILT_IN, choose_calibration
+from bodyhub_cloud.analysis.energy.movement import CURVES
 from bodyhub_cloud.analysis.energy.pricing import price, resting_kcal
 from bodyhub_cloud.analysis.log_rows import EPOCH, blank
 from bodyhub_cloud.analysis.patient import PatientFacts, Weight
 from bodyhub_cloud.analysis.profile.methods import ENERGY_METHODS
-from bodyhub_cloud.analysis.vocabulary import Activity, Intensity, Method, Site
+from bodyhub_cloud.analysis.vocabulary import Activity, Intensity, Method, Quality, Site
+from bodyhub_cloud.training.augment import moving_mean
 from bodyhub_shared.errors import BodyhubError
-from tests.support.motion import MONDAY, at, logged
+from bodyhub_shared.samples import Samples
+from tests.support.motion import MONDAY, at, logged, profiled
 
-HIP, BACK = Site.HIP, Site.LOWER_BACK
+HIP, BACK, THIGH = Site.HIP, Site.LOWER_BACK, Site.THIGH
 
 
 def patient(calibration="obesity", mass_kg=100.0, **facts):
@@ -82,8 +86,8 @@ def test_general_cut_points_are_lower_edges(calibration, edges):
 @given(
     st.sampled_from(list(BUILT_IN)),
     st.floats(20, 500),
-    st.sampled_from([HIP, BACK]),
-    st.sampled_from([Activity.LYING, Activity.SITTING, Activity.WALKING]),
+    st.sampled_from(list(Site)[1:]),
+    st.sampled_from([Activity.LYING, Activity.SITTING, *CURVES]),
 )
 def test_energy_never_falls_with_movement_nor_below_resting(name, mass_kg, site, activity):
     facts = patient(name, mass_kg, sex="female", birth_year=1980)
@@ -113,23 +117,74 @@ def test_lying_still_costs_the_basal_rate(facts, kcal_per_day):
     assert epoch["method"] == Method.RESTING
 
 
+SEATED = 1.2 * 1840.5 / 1440  # kcal a minute at 100 kg
+W = 60 / 4184
+
+
 @pytest.mark.parametrize(
-    ("activity", "site", "steps", "met", "level"),
+    ("activity", "site", "mad_mg", "steps", "active", "level", "method"),
     [
-        (Activity.CYCLING, HIP, 0, 4.8, Intensity.MODERATE),
-        (Activity.ROWING, BACK, 0, 4.8, Intensity.MODERATE),
-        (Activity.STAIRS_UP, HIP, 8, 4.0, Intensity.MODERATE),
-        (Activity.RUNNING, HIP, 13, 7.0, Intensity.VIGOROUS),
-        (Activity.SIDE_STRETCHING, HIP, 0, 2.3, Intensity.LIGHT),
-        (Activity.SITTING, Site.THIGH, 0, 1.3, Intensity.SEDENTARY),
-        (Activity.WALKING, Site.ANKLE, 6, 2.0, Intensity.LIGHT),
-        (Activity.WALKING, Site.CHEST, 9, 3.5, Intensity.MODERATE),
+        (Activity.SITTING, THIGH, 40, 0, 0, "sedentary", "resting"),
+        (Activity.STANDING, Site.ANKLE, 20, 0, 0, "sedentary", "resting"),
+        (Activity.STANDING, THIGH, 50, 0, 102.5 * W, "light", "respirometry"),
+        (Activity.WALKING, THIGH, 100, np.nan, 205 * W, "light", "respirometry"),
+        (Activity.WALKING, Site.CHEST, 132, 110 / 12, 291 * W, "moderate", "respirometry"),
+        (Activity.WALKING, Site.ANKLE, 500, 14, 532.5 * W, "moderate", "respirometry"),
+        (Activity.STAIRS_UP, HIP, 150, 9, 975 * W, "moderate", "respirometry"),
+        (Activity.RUNNING, HIP, 360, 12.5, 895 * W, "vigorous", "respirometry"),
+        (Activity.CYCLING, THIGH, 150, 0, 70 * 2.28 * W, "moderate", "respirometry"),
+        (Activity.CYCLING, HIP, 20, 0, 70 * 4.56 * W, "moderate", "respirometry"),
+        (Activity.ROWING, BACK, 200, 0, 3.5 * 1.75, "moderate", "activity_met"),
+        (Activity.SIDE_STRETCHING, HIP, 30, 0, 1.75, "light", "activity_met"),
     ],
 )
-def test_other_activities_and_placements_take_their_met(activity, site, steps, met, level):
-    (epoch,) = priced([5], patient(), site, activity, steps=steps)
-    assert 12 * epoch["kcal"] == pytest.approx(met * 1.75, abs=1e-4)
-    assert (epoch["intensity"], epoch["method"]) == (level, Method.ACTIVITY_MET)
+def test_where_no_equation_serves_movement_is_added_to_sitting(
+    activity, site, mad_mg, steps, active, level, method
+):
+    epochs = priced([mad_mg], patient(), site, activity, steps=steps)
+    assert 12 * epochs["kcal"] == pytest.approx(SEATED + active, abs=1e-3)
+    assert 12 * resting_kcal(epochs, patient()) == pytest.approx(SEATED, abs=1e-3)
+    (epoch,) = epochs
+    assert (Intensity(epoch["intensity"]).label, Method(epoch["method"]).label) == (level, method)
+
+
+@pytest.mark.parametrize(
+    ("calibration", "site"),
+    [("general", HIP), ("general", BACK), *(("obesity", site) for site in Site if site > BACK)],
+)
+def test_a_day_of_sitting_rests_on_the_basal_rate(calibration, site):
+    facts = patient(calibration, 118.0, sex="female", birth_year=1980)
+    epochs = priced([3], facts, site, Activity.SITTING)
+    assert 17_280 * resting_kcal(epochs, facts) == pytest.approx(1.2 * 1843.3, abs=0.5)
+    assert epochs["kcal"] == resting_kcal(epochs, facts)
+
+
+def test_standing_in_a_shaking_vehicle_costs_no_more_than_standing():
+    (epoch,) = priced([90], patient(), THIGH, Activity.STANDING, quality=Quality.VIBRATION)
+    assert 12 * epoch["kcal"] == pytest.approx(SEATED, abs=1e-3)
+
+
+def test_the_shipped_curves_are_the_fitted_ones_and_meet_the_respirometry(public_data):
+    trials = list(energy_accuracy.trials(public_data))
+    for activity, curves in energy_accuracy.fit(trials).items():
+        for fitted, shipped in zip(curves, CURVES[activity], strict=True):
+            assert shipped.w_per_kg == pytest.approx(fitted.w_per_kg, rel=0.02)
+    ours, flat = energy_accuracy.errors(trials)
+    assert np.abs(ours).mean() < 0.12 < np.abs(flat).mean()
+    assert abs(ours.mean()) < 0.05
+
+
+def test_a_slow_walk_has_the_same_intensity_on_the_thigh_and_the_back(real):
+    minutes = []
+    for track in real["har70plus"].recordings[0].tracks:
+        acc_g = track.samples.acc_g[track.activity == Activity.WALKING]
+        posture_g = moving_mean(acc_g, 150)
+        time_us = MONDAY + 30_000 * np.arange(len(acc_g))
+        slow = Samples(time_us, posture_g + (acc_g - posture_g) * np.float32(0.44))
+        epochs = profiled(patient(), **{track.placement: slow}).epochs
+        minutes.append((epochs["intensity"] >= Intensity.MODERATE).mean())
+    assert max(minutes) > 0.3
+    assert minutes[0] == pytest.approx(minutes[1], abs=0.1)
 
 
 def test_epochs_without_counts_fall_back_to_mad_and_say_so():
@@ -159,13 +214,13 @@ def test_non_wear_and_unusable_signal_earn_nothing():
 def test_each_weight_holds_from_local_midnight_and_a_correction_needs_no_samples():
     weights = (Weight(date(2026, 3, 2), 130.0), Weight(date(2026, 3, 3), 120.0))
     facts = PatientFacts(time_zone="Asia/Tokyo", weights=weights, calibration="obesity")
-    plan = (Activity.CYCLING, 1 / 6), (None, 1440 - 1 / 6), (Activity.CYCLING, 1 / 6)
+    plan = (Activity.ROWING, 1 / 6), (None, 1440 - 1 / 6), (Activity.ROWING, 1 / 6)
     epochs = logged(*plan, start_us=at("2026-03-01T23:59:55+09:00"), patient=facts)
-    assert epochs["kcal"] / 0.007 == pytest.approx([np.nan, 130, 130, 120], nan_ok=True)
-
     corrected = replace(facts, weights=(weights[0], Weight(date(2026, 3, 3), 128.0)))
     again = price(epochs, corrected)
-    assert again["kcal"] / 0.007 == pytest.approx([np.nan, 130, 130, 128], nan_ok=True)
+    for rows, known, last_kg in ((epochs, facts, 120), (again, corrected, 128)):
+        used_kg = (rows["kcal"] - resting_kcal(rows, known)) * 12 * 200 / 3.5**2
+        assert used_kg == pytest.approx([np.nan, 130, 130, last_kg], nan_ok=True, abs=0.01)
     assert price(again, facts).tobytes() == epochs.tobytes()
 
 

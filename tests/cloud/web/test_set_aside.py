@@ -4,7 +4,6 @@ import numpy as np
 from playwright.sync_api import expect
 
 import bodyhub
-from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.recordings import write_plain
@@ -47,5 +46,4 @@ def test_a_parcel_a_ride_and_a_coarse_sensor(site, open_page, tmp_path):
         (warning,) = (text for text in profile.warnings if words in text)
         expect(page.locator("main")).to_contain_text(warning.partition(": ")[2])
     expect(page.locator(".stats")).to_contain_text("Not valid: no sign of a body")
-    expect(page.locator(".stats")).to_contain_text("Depends on the sensor’s placement")
     check_page(page)

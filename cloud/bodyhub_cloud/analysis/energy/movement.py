@@ -80,4 +80,5 @@ def active_w(
         known = np.count_nonzero(~np.isnan(values), axis=0)
         usual = own[0].w_per_kg[0]
         w_per_kg[rows] = np.where(known, np.nansum(values, axis=0) / np.maximum(known, 1), usual)
-    return w_per_kg * np.where(activity == Activity.CYCLING.value, CYCLIST_KG, mass_kg)
+    carried_kg = np.where(activity == Activity.CYCLING.value, CYCLIST_KG, mass_kg)
+    return np.asarray(w_per_kg * carried_kg)

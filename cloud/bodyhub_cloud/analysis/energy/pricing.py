@@ -71,7 +71,7 @@ def price(epochs: Rows, patient: PatientFacts) -> Rows:
         return priced
     calibration = calibration_of(patient)
     mass_kg = masses_kg(epochs["time_us"], patient)
-    basal = basal_kcal_per_minute(epochs["time_us"], mass_kg, patient)
+    basal = _basal_per_minute(epochs["time_us"], mass_kg, patient)
     seated = SEATED_BASAL_RATES * basal
     intensity, active, method = _at_any_placement(epochs, mass_kg, calibration)
     per_minute = seated + active
@@ -122,7 +122,7 @@ def resting_kcal(epochs: Rows, patient: PatientFacts) -> Floats:
     """Of priced epochs' energy, all if sedentary, and else what sitting still would have cost."""
     calibration = calibration_of(patient)
     mass_kg = masses_kg(epochs["time_us"], patient)
-    basal = basal_kcal_per_minute(epochs["time_us"], mass_kg, patient)
+    basal = _basal_per_minute(epochs["time_us"], mass_kg, patient)
     seated = SEATED_BASAL_RATES * basal
     if calibration.covers_rest:
         for equation, rows in _equations_in_use(epochs, calibration):
@@ -143,7 +143,7 @@ def masses_kg(time_us: NDArray[np.int64], patient: PatientFacts) -> Floats:
     return masses[np.array(starts_us, np.int64).searchsorted(time_us, side="right")]
 
 
-def basal_kcal_per_minute(time_us: NDArray[np.int64], mass_kg: Floats, patient: PatientFacts) -> Floats:
+def _basal_per_minute(time_us: NDArray[np.int64], mass_kg: Floats, patient: PatientFacts) -> Floats:
     """With no sex given, the mean of both; with no year of birth, the band from 30 to 59."""
     table = _HENRY[patient.sex] if patient.sex else (_HENRY["male"] + _HENRY["female"]) / 2
     if patient.birth_year is None:

@@ -156,8 +156,8 @@ def energy_cautions(epochs: Rows, patient: PatientFacts) -> Iterator[str]:
     for site in sorted(set(map(Site, np.unique(epochs["site"]).tolist())) - covered):
         yield (
             f"The {calibration.name} calibration has no equation for the "
-            f"{site.label.replace('_', ' ')}, so energy and intensity from that sensor rest on "
-            "each activity's MET value."
+            f"{site.label.replace('_', ' ')}, so energy from that sensor rests on curves that "
+            "were measured on the thigh, in people with a BMI up to 30."
         )
 
 

@@ -1,7 +1,9 @@
 """Each number's method, source, published error and limits, in words that a page can show."""
 
+from collections import Counter
 from dataclasses import dataclass
 
+from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.vocabulary import Method
 
 
@@ -21,8 +23,8 @@ UNSEEN_RULE = (
     "minute, and so may a quarter of the shorter ones, up to two hours a day."
 )
 PLACEMENT_NOTE = (
-    "Moderate minutes depend on the sensor's placement: a slow walk can be moderate at the hip or "
-    "back, and light on a leg or the chest."
+    "Moderate minutes depend on the sensor's placement for a walk near the limit: the hip and the "
+    "back have their own published cut-points, and the other placements follow them only roughly."
 )
 
 NUMBERS = {
@@ -58,7 +60,8 @@ NUMBERS = {
     "intensity": Explanation(
         "Intensity",
         "The calibration's cut-points for rest and walking where it covers the placement. "
-        "Otherwise the activity's MET value: light above 1.5, moderate from 3, vigorous from 6.",
+        "Elsewhere, walking is scaled to the trunk and judged by the trunk's cut-points. Other "
+        "activities go by their MET value: light above 1.5, moderate from 3, vigorous from 6.",
         "As for the energy method.",
         "None is claimed beyond the papers'.",
         f"{PLACEMENT_NOTE} Quiet standing counts as sedentary. A noisy sensor, or a ride of under "
@@ -70,7 +73,7 @@ NUMBERS = {
         "is all of a sedentary epoch, and the cost of sitting still in any other; the rest is "
         "active energy.",
         "See the method behind the figure.",
-        "See the method behind the figure. bodyhub has no calorimetry of its own.",
+        "See the method behind the figure.",
         "Covers only the time worn, so it is not a 24-hour total. Unknown without a body mass.",
     ),
     "steps": Explanation(
@@ -197,7 +200,7 @@ def _obesity(site: str, metric: str, rmse: float) -> Explanation:
 def _general(metric: str, source: str, error: str) -> Explanation:
     return Explanation(
         f"General population, hip {metric}",
-        f"Oxygen uptake as a straight line in {metric}, times body mass; 1.3 MET when sedentary.",
+        f"Oxygen uptake as a straight line in {metric}, times body mass, unless sedentary.",
         source,
         error,
         "For the hip only. Not fitted on class II–III obesity, and overrates slight movement.",
@@ -209,8 +212,8 @@ _NO_ERROR_QUOTED = "None is quoted here; see the paper."
 ENERGY_METHODS = {
     Method.RESTING: Explanation(
         "Resting energy",
-        "Basal rate from body mass, sex and age. Used for lying still, and as the floor of every "
-        "other method.",
+        "Basal rate from body mass, sex and age: for lying still, and as the floor of every other "
+        "method. Sitting or standing still is 1.2 times that, unless the calibration measured it.",
         "Henry 2005.",
         _NO_ERROR_QUOTED,
         "Without sex or age it takes the mean of both sexes at 30–59. Does not see the fall in "
@@ -218,10 +221,20 @@ ENERGY_METHODS = {
     ),
     Method.ACTIVITY_MET: Explanation(
         "The activity's MET value",
-        "MET × 3.5 × kg / 200 kcal a minute, with the value for easy effort; walking by cadence.",
+        "Sitting still, plus (MET − 1.3) × 3.5 × kg / 200 kcal a minute, for easy effort.",
         "The 2011 Compendium of Physical Activities.",
         "None: the values are typical of groups, not measured on the person.",
         "Blind to load, slope and effort. A standard MET overrates energy in obesity.",
+    ),
+    Method.RESPIROMETRY: Explanation(
+        "Movement measured, from people with a BMI up to 30",
+        "Sitting still, plus a cost per kilogram that rises with MAD and cadence: for walking, "
+        "running and stairs up. Cycling has one cost, whatever the body mass.",
+        "Fitted to the respirometry of Slade et al., Nat Commun 12:4312, 2021.",
+        "10% on average on the thigh, in 24 adults left out one at a time: 8% in walking, and 18% "
+        "in cycling. Not measured at other placements, whose movement is scaled to the thigh's.",
+        "Nobody in the study had a BMI over 30, or walked slower than 2.7 km/h. Blind to load, "
+        "slope and a cycle's resistance.",
     ),
     Method.GENERAL_MAD: _general("MAD", "Vähä-Ypyä et al. 2015.", _NO_ERROR_QUOTED),
     Method.GENERAL_ENMO: _general("ENMO", "Hildebrand et al. 2014 and 2016.", "R² 0.81."),
@@ -240,3 +253,9 @@ ENERGY_METHODS = {
         "Holds for people and activities like those measured. Used for rest and walking only.",
     ),
 }
+
+
+def energy_methods(rows: Rows) -> list[Explanation]:
+    """Those behind these days or minutes, the commonest first."""
+    counts = Counter(rows["method"].tolist())
+    return [ENERGY_METHODS[code] for code, _ in counts.most_common() if code != Method.NONE]

@@ -14,8 +14,8 @@ from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.signal.shaking import RHYTHM, SHAKING_G, TRAITS, shaking_traits
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
 from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, gait_evidence
+from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples

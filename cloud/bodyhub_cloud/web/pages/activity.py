@@ -23,7 +23,7 @@ from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import OptionalDate
 from bodyhub_cloud.web.pages import live_day
 from bodyhub_cloud.web.pages.patient_frame import Case, load_case, read_days, render_case
-from bodyhub_cloud.web.views import bouts, explanations
+from bodyhub_cloud.web.views import bouts
 
 router = page_router()
 OVERVIEW_DAYS = 14
@@ -190,8 +190,6 @@ def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Respons
     first = last - timedelta(length - 1)
     days = read_days(ctx, case, first - timedelta(length), last)
     starts = [first + timedelta(weeks=week) for week in range(REPORT_WEEKS)]
-    with ctx.read() as db:
-        calibration = explanations.calibrations(db)[case.patient.calibration]
     return render_case(
         ctx,
         case,
@@ -205,7 +203,6 @@ def view_report(ctx: Ctx, patient_id: str, last: OptionalDate = None) -> Respons
             for goal in case.goals
             if goal.holds_on(last)
         ],
-        calibration=calibration,
         epochs_expired=_epochs_expired(ctx, case, between(days, *date_span(first, last))),
         steps=Steps.around(last, length, case.yesterday),
     )

@@ -13,7 +13,7 @@ from bodyhub_cloud.analysis.vocabulary import Method
 from bodyhub_cloud.core.formats import number, plural
 from bodyhub_cloud.core.local_days import date_of_key
 
-_IN_ANY_CALIBRATION = (Method.NONE, Method.RESTING, Method.ACTIVITY_MET)
+_IN_ANY_CALIBRATION = (Method.NONE, Method.RESTING, Method.ACTIVITY_MET, Method.RESPIROMETRY)
 _SAME_KG = 0.051  # a day's mass may be rounded to 0.1 kg
 
 

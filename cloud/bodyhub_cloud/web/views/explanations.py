@@ -9,7 +9,6 @@ from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.profile import methods
 from bodyhub_cloud.analysis.profile.methods import Explanation
 from bodyhub_cloud.analysis.recognition import Recogniser
-from bodyhub_cloud.analysis.vocabulary import Method
 from bodyhub_cloud.clinic.calibrations import names as calibration_names
 from bodyhub_cloud.clinic.care import adherence
 from bodyhub_cloud.core.formats import sentence
@@ -45,11 +44,10 @@ class Provenance(NamedTuple):
 
 
 def provenance(rows: Rows, recogniser: Recogniser) -> Provenance:
-    used = sorted(set(rows["method"].tolist()) - {Method.NONE}, reverse=True)
     models = sorted(model.decode() for model in set(rows["model"].tolist()) if model)
     caveats = dict.fromkeys(caveat for model in models for caveat in recogniser.caveats(model))
     return Provenance(
-        [methods.ENERGY_METHODS[code] for code in used],
+        methods.energy_methods(rows),
         models,
         [sentence(each) for each in caveats],
     )
