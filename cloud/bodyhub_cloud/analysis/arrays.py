@@ -54,7 +54,10 @@ def known_sum(values: Floats, weights: Floats | Ints | int = 1) -> float:
 
 def known_mean(values: Floats, weights: Floats | Ints | None = None) -> float:
     """The weighted mean of what is known."""
-    weights = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights)
+    if weights is None:
+        known = values[~np.isnan(values)]
+        return float(known.sum()) / len(known) if len(known) else np.nan
+    weights = np.where(np.isnan(values), 0.0, weights)
     total = float(weights.sum())
     return known_sum(values, weights) / total if total else np.nan
 

@@ -4,6 +4,7 @@ Durations are whole seconds, so that they add up exactly. An epoch or a minute h
 it has data.
 """
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -129,7 +130,12 @@ DAY = np.dtype(
 
 def blank(dtype: np.dtype[np.void], count: int) -> Rows:
     """Rows in which every float is unknown."""
-    rows = np.zeros(count, dtype)
+    return _blank_row(dtype).repeat(count)
+
+
+@lru_cache(maxsize=64)
+def _blank_row(dtype: np.dtype[np.void]) -> Rows:
+    rows = np.zeros(1, dtype)
     for name in dtype.names or ():
         if dtype[name].kind == "f":
             rows[name] = np.nan

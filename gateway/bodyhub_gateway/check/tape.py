@@ -15,8 +15,8 @@ from bodyhub_gateway.check.report import Verdict
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.config import WearableConfig
 from bodyhub_gateway.errors import ConfigError, SensorError
-from bodyhub_gateway.versions import stated_version
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.versions import stated_version
 
 VERSION = 1
 _Result = TypeVar("_Result")

@@ -14,9 +14,9 @@ from msgspec import Meta, Struct
 from bodyhub_gateway.clock import HostClock
 from bodyhub_gateway.dock.cwa import HEADER_BYTES
 from bodyhub_gateway.dock.dating import Fix, Plan
-from bodyhub_gateway.versions import stated_version
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.messages import Loss, LossCause
+from bodyhub_shared.versions import stated_version
 
 VERSION = 1
 FOLDER_NAME = "dock"

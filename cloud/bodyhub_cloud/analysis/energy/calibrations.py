@@ -12,6 +12,7 @@ from bodyhub_cloud.analysis.log_rows import Floats, Ints
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.vocabulary import Method, Site
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.versions import stated_version
 
 Metric = Literal["mad_mg", "enmo_mg", "counts"]
 SiteName = Literal["hip", "lower_back", "chest", "thigh", "ankle"]
@@ -190,13 +191,10 @@ class FittedEquation(msgspec.Struct, frozen=True):
         )
 
 
-class _Versioned(msgspec.Struct, frozen=True):
-    version: Annotated[int, msgspec.Meta(ge=1)]
-
-
-class CalibrationFile(_Versioned, frozen=True):
+class CalibrationFile(msgspec.Struct, frozen=True):
     """What `bodyhub calibrate` writes."""
 
+    version: Annotated[int, msgspec.Meta(ge=1)]
     name: Annotated[str, msgspec.Meta(pattern=NAME_PATTERN)]
     people: Annotated[int, msgspec.Meta(ge=1)]
     equations: Annotated[tuple[FittedEquation, ...], msgspec.Meta(min_length=1, max_length=15)]
@@ -210,8 +208,7 @@ def parse_calibration(text: str | bytes) -> Calibration:
         raise BodyhubError(f"A calibration is at most {MAX_FILE_BYTES // 1024} kB", remedy)
     try:
         text = (text if isinstance(text, str) else text.decode()).removeprefix("\ufeff")
-        version = msgspec.json.decode(text, type=_Versioned).version
-        if version > FILE_VERSION:
+        if (version := stated_version(text)) > FILE_VERSION:
             raise BodyhubError(
                 f"The calibration has format version {version}; this bodyhub reads {FILE_VERSION}",
                 "Upgrade bodyhub.",

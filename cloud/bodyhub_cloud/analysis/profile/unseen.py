@@ -29,10 +29,10 @@ SHORT_GAP_SHARE = 0.25  # shorter ones are mostly the link dropping out at home
 MOST_EXERCISE_MINUTES = 120  # in a day
 BRISK_SPM = 110
 
-_STORED = list(DAY.names or ())
 SHOWN_DAY = np.dtype(
-    [*((name, DAY[name]) for name in _STORED), ("awaited_s", "f8"), ("withheld", "u1")]
+    [*((name, DAY[name]) for name in DAY.names or ()), ("awaited_s", "f8"), ("withheld", "u1")]
 )
+_DAY_BYTES = np.dtype((np.void, DAY.itemsize))  # NumPy copies a row of named columns one by one
 
 
 def measure(
@@ -73,19 +73,19 @@ class Horizon(NamedTuple):
         Of `dates`, a monitored one with no row gets one, as a day that was not seen at all. Without
         the `minutes`, a day's other gaps may pass for awaited too, unless they are known as lost.
         """
-        absent_us = np.setdiff1d(self._keys_us(self.monitored, dates), days["time_us"])
-        keys_us = np.union1d(days["time_us"], absent_us)
+        keys_us = np.union1d(days["time_us"], self._keys_us(self.monitored, dates))
         shown = blank(SHOWN_DAY, len(keys_us))
         shown["time_us"], shown["awaited_s"] = keys_us, 0
         shown["length_s"] = shown["no_data_s"] = DAY_US // SECOND_US
         shown["unseen_s"] = shown["long_unseen_s"] = WAKING_S
-        shown[_STORED][keys_us.searchsorted(days["time_us"])] = days
+        shown.getfield(_DAY_BYTES)[keys_us.searchsorted(days["time_us"])] = days.view(_DAY_BYTES)
         if len(shown):
             unsettled = [*self.awaited, (self.time_us - 1, self.time_us)]
             ends = date_of_key(keys_us[0]), date_of_key(keys_us[-1])
             self._leave_out_docked(shown, ends)
-            for index in np.flatnonzero(np.isin(keys_us, self._keys_us(unsettled, ends))).tolist():
-                self._set_apart(shown[index : index + 1], minutes)
+            for key_us in set(self._keys_us(unsettled, ends).tolist()):
+                if len(row := between(shown, key_us, key_us + 1)):
+                    self._set_apart(row, minutes)
         return shown
 
     def _keys_us(self, among: Iterable[spans.Span], dates: tuple[date, date] | None) -> Ints:

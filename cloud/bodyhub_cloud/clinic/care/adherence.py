@@ -75,7 +75,7 @@ def assess(goal: Goal, days: Rows, first: date, today: date, recogniser: Recogni
     last = first + timedelta(6)
     week = between(days, *date_span(first, last))
     # Today's steps are still rising, so they would pull the mean down.
-    valid = week[(week["valid"] > 0) & (week["time_us"] < date_key_us(today))]
+    valid = week.compress((week["valid"] > 0) & (week["time_us"] < date_key_us(today)))
     if not _measurable(goal, week, recogniser):
         return Adherence(goal, first, last, len(valid), None, None, Verdict.UNMEASURABLE)
     achieved, allowing = _measure(goal, week, valid)

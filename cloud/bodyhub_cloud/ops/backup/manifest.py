@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from bodyhub_cloud.ops.deployment.private_files import write_whole
 from bodyhub_shared.errors import BodyhubError
+from bodyhub_shared.versions import stated_version
 
 VERSION = 1
 _NAME = "manifest.json"
@@ -18,11 +19,8 @@ _FileName = Annotated[str, Meta(pattern=r"^(sql|log|lan)/[\w-][\w.-]*\Z")]
 _USE_ANOTHER = "Copy the backup again, or use another."
 
 
-class _Versioned(Struct, frozen=True, kw_only=True):
+class Manifest(Struct, frozen=True, kw_only=True):
     version: int
-
-
-class Manifest(_Versioned, frozen=True, kw_only=True):
     created_us: Annotated[int, Meta(ge=0, lt=2**53)]
     revision: Annotated[str, Meta(pattern=r"^\d{4}\Z")]  # of the SQL schema
     rows: dict[str, int]
@@ -65,7 +63,7 @@ def _read(path: Path) -> Manifest:
     with path.open("rb") as file:
         text = file.read(_MAX_BYTES)
     try:
-        if (version := msgspec.json.decode(text, type=_Versioned).version) > VERSION:
+        if (version := stated_version(text)) > VERSION:
             raise BodyhubError(
                 f"The backup is in format {version}, from a later release", "Upgrade bodyhub."
             )

@@ -256,7 +256,7 @@ def _listed(overview: caseload.Overview) -> ListedPatient:
             for alert in entry.alerts
         ],
         awaits_kit=entry.awaits_kit,
-        daily_steps=overview.week.daily["steps"],
+        daily_steps=overview.week.daily_steps,
         at_least=overview.week.at_least,
         whereabouts=overview.whereabouts,
         steps_trend=[known(day["steps"]) if day.valid else None for day in overview.trend],

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -76,8 +77,9 @@ def by_day(days: Rows, first: date, last: date) -> list[Period]:
     rows = {row[0]: dict(zip(names, row, strict=True)) for row in own.tolist()}
     short = set(own["time_us"][unseen.each_understates(own)].tolist())
     periods = []
-    for day in (first + timedelta(offset) for offset in range((last - first).days + 1)):
-        row, alone = rows.get(date_key_us(day)), between(own, *date_span(day, day))
+    keys_us = range(date_key_us(first), date_key_us(last) + DAY_US + 1, DAY_US)
+    for offset, edges in enumerate(pairwise(own["time_us"].searchsorted(keys_us).tolist())):
+        day, row, alone = first + timedelta(offset), rows.get(keys_us[offset]), own[slice(*edges)]
         if not row or row["no_data_s"] == row["length_s"]:
             periods.append(Period(day, day, 0, 0, {}, alone))
             continue

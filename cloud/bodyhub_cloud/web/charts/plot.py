@@ -93,8 +93,8 @@ class Plot:
         self.x_ticks.append(Label(self.x(x), text, style))
 
     def bar(self, start: float, end: float, top: float, style: str, bottom: float = 0) -> None:
-        if top > bottom and (height := round(self.y(bottom) - self.y(top), 2)):
-            self.boxes.append(Box(*self._across(start, end), self.y(top), height, style))
+        if top > bottom and (height := round(self.y(bottom) - (y := self.y(top)), 2)):
+            self.boxes.append(Box(*self._across(start, end), y, height, style))
 
     def columns(self, bars: Iterable[tuple[float, float, float]], style: str) -> None:
         """Many bars from zero, each a start, an end and a top, as one compact shape."""
@@ -139,7 +139,8 @@ class Plot:
         self.tips.append(Tip(*self._across(start, end), text, link))
 
     def _across(self, start: float, end: float) -> tuple[float, float]:
-        return self.x(start), round(self.x(end) - self.x(start), 3)
+        x = self.x(start)
+        return x, round(self.x(end) - x, 3)
 
 
 def _round_step(least: float) -> float:

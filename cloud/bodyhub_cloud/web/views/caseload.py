@@ -10,7 +10,9 @@ from sqlalchemy import Connection, select
 
 from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.register import Alert
-from bodyhub_cloud.analysis.profile import trends
+from bodyhub_cloud.analysis.arrays import known_mean, rounded
+from bodyhub_cloud.analysis.log_rows import Rows, between
+from bodyhub_cloud.analysis.profile import unseen
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import teams
@@ -19,6 +21,7 @@ from bodyhub_cloud.clinic.care import adherence, completeness, goals
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import local_date
+from bodyhub_cloud.storage.log.reading import date_span
 from bodyhub_cloud.storage.sql import summaries, tables
 from bodyhub_cloud.storage.sql.account_tables import team_patients
 from bodyhub_cloud.web.charts.periods import Period, by_day
@@ -47,13 +50,26 @@ class Entry(NamedTuple):
         return bool(self.withheld_from) or any(a.acknowledged_us is None for a in self.alerts)
 
 
+class Week(NamedTuple):
+    """The few figures of a `trends.Summary` that the list shows, at a tenth of its cost."""
+
+    valid_days: int
+    daily_steps: float | None
+    at_least: bool
+
+    @classmethod
+    def of(cls, days: Rows) -> "Week":
+        valid = days.compress(days["valid"])
+        return cls(len(valid), rounded(known_mean(valid["steps"]), 2), unseen.understates(valid))
+
+
 class Overview(NamedTuple):
     entry: Entry
     patient: Patient
     team: teams.Team | None
     today: date
     trend: list[Period]  # the last TREND_DAYS whole days
-    week: trends.Summary  # the last seven whole days
+    week: Week  # the last seven whole days
     progress: list[adherence.Adherence]
     whereabouts: list[str]
 
@@ -109,14 +125,15 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
             patient, outlook = found[entry.id], outlooks[entry.id]
             today = local_date(now_us(), patient.time_zone)
             first, last = today - timedelta(TREND_DAYS), today - timedelta(1)
-            days = outlook.horizon.show(recent[entry.id].days, (first, last))
+            stored = between(recent[entry.id].days, *date_span(first, last))
+            days = outlook.horizon.show(stored, (first, last))
             overview = Overview(
                 entry,
                 patient,
                 team_of.get(entry.id),
                 today,
                 trend=by_day(days, first, last),
-                week=trends.summarise(days, today - timedelta(7), last),
+                week=Week.of(between(days, *date_span(today - timedelta(7), last))),
                 progress=adherence.lately(prescribed[entry.id], days, today, recogniser),
                 whereabouts=whereabouts.of_patient(outlook),
             )
