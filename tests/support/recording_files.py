@@ -8,6 +8,8 @@ from functools import reduce
 from operator import xor
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
 
 from bodyhub_cloud.recordings import ReadOptions, open_recording, parse_time_zone
 from bodyhub_shared.runs import cut_runs, join_runs
@@ -91,6 +93,69 @@ def zipped(members, method=zipfile.ZIP_STORED):
     with zipfile.ZipFile(content, "w", method) as archive:
         for name, data in members.items():
             archive.writestr(name, data)
+    return content.getvalue()
+
+
+def day_number(moment):
+    """A spreadsheet's, to a hundred-thousandth of a second."""
+    return f"{micros(moment) / 86_400e6 + 25_569:.10f}"
+
+
+def as_counts(samples, per_g, offset=0):
+    return Samples(samples.time_us, np.rint(samples.acc_g * per_g + offset).astype(np.float32))
+
+
+def activpal_csv(samples, per_g, offset, *, compressed=False):
+    """As PALanalysis exports it. Compressed, it leaves out the samples that repeat the last."""
+    counts = as_counts(samples, per_g, offset)
+    rows = table(counts, None, day_number, number="{:.0f}", separator=";").splitlines()
+    changed = np.r_[True, np.diff(counts.acc_g, axis=0).any(axis=1)[:-1], True]
+    kept = np.flatnonzero(changed | (not compressed))
+    lines = (rows[index].replace(";", f";{index};", 1) for index in kept)
+    return "sep=;\nTime;Uncompressed sample index;X;Y;Z\n" + "\n".join(lines) + "\n"
+
+
+def empatica_csv(samples, start=None):
+    start = start or f"{samples.time_us[0] / 1e6:.6f}"
+    rows = table(as_counts(samples, 64), None, None, number="{:.0f}")
+    return f"{start}, {start}, {start}\n" + ", ".join(["32.000000"] * 3) + "\n" + rows
+
+
+def movesense_packets(samples, first_ms=17_000, size=8):
+    acc = (samples.acc_g.astype(float) * 9.80665).tolist()
+    since_ms = np.rint((samples.time_us - samples.time_us[0]) / 1000).astype(int).tolist()
+    return [
+        {
+            "ArrayAcc": [dict(zip("xyz", row, strict=True)) for row in acc[first : first + size]],
+            "Timestamp": (first_ms + since_ms[first]) % 2**32,
+        }
+        for first in range(0, len(acc), size)
+    ]
+
+
+def sensor_logger_csv(samples, acc_g=None):
+    rows = (samples.acc_g if acc_g is None else acc_g)[:, ::-1] * 9.80665
+    return "time,seconds_elapsed,z,y,x\n" + "".join(
+        f"{us * 1000},{(us - samples.time_us[0]) / 1e6},{z:.5f},{y:.5f},{x:.5f}\n"
+        for us, (z, y, x) in zip(samples.time_us.tolist(), rows.tolist(), strict=True)
+    )
+
+
+def workbook(sheets):
+    import openpyxl
+
+    book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
+
+
+def parquet_file(columns):
+    content = io.BytesIO()
+    parquet.write_table(pa.table(columns), content, row_group_size=200)
     return content.getvalue()
 
 

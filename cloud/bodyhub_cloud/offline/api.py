@@ -22,8 +22,9 @@ from bodyhub_cloud.offline.wearer import VALID_DAY_HOURS, wearer_facts
 from bodyhub_cloud.offline.wording import reword, rewording_errors
 from bodyhub_cloud.recordings import Progress, ReadOptions
 from bodyhub_cloud.recordings.in_memory import open_samples
-from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_options
+from bodyhub_cloud.recordings.options import DateOrder, PerAxis, TimeUnit, Units, parse_options
 from bodyhub_cloud.recordings.plain import plain_columns
+from bodyhub_cloud.recordings.repeats import refuse_repeats
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement, parse_placement
 
@@ -38,6 +39,8 @@ def read(
     start: str | datetime | None = None,
     rate_hz: float | None = None,
     columns: str | Sequence[str | int] | None = None,
+    scale: PerAxis | None = None,
+    offset: PerAxis | None = None,
 ) -> Recording:
     """Read a logger's file or a CSV export into memory, as the samples that `classify` analyses.
 
@@ -47,7 +50,9 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise BodyhubError("`read` takes a file's path", "Give samples to `classify` as they are.")
     with rewording_errors():
-        options = parse_options(tz, date_order, units, time_unit, start, rate_hz, columns)
+        options = parse_options(
+            tz, date_order, units, time_unit, start, rate_hz, columns, scale, offset
+        )
         file = recordings.open_recording(Path(path).expanduser(), options)
         runs = list(file.runs())
     found = Recording._of(plain_columns(runs, any(run.gyro_counts is not None for run in runs)))
@@ -74,6 +79,8 @@ def classify(
     start: str | datetime | None = None,
     rate_hz: float | None = None,
     columns: str | Sequence[str | int] | None = None,
+    scale: PerAxis | None = None,
+    offset: PerAxis | None = None,
     progress: Progress | None = None,
 ) -> Profile:
     """Recognise one wearer's activities, and estimate their intensity, energy and steps.
@@ -94,7 +101,9 @@ def classify(
         pairs = _pairs(sensors)
         read_before = [given for _, given in pairs if isinstance(given, Recording)]
         tz = _zone_of(read_before) if tz is None else tz
-        options = parse_options(tz, date_order, units, time_unit, start, rate_hz, columns)
+        options = parse_options(
+            tz, date_order, units, time_unit, start, rate_hz, columns, scale, offset
+        )
         wearer = wearer_facts(
             options.time_zone,
             weight_kg=weight_kg,
@@ -104,7 +113,9 @@ def classify(
             calibration=calibration,
             valid_day_hours=valid_day_hours,
         )
-        opened = [(placement, _open(placement, given, options)) for placement, given in pairs]
+        openers = [(where, partial(_open, where, given, options)) for where, given in pairs]
+        opened = [(placement, open_()) for placement, open_ in openers]
+        refuse_repeats(openers)
         recogniser = Recogniser.load(None if models is None else Path(models).expanduser())
         analysed = _analyse(opened, wearer, recogniser, progress or (lambda _: None))
     warnings = [text for given in read_before for text in given.warnings]

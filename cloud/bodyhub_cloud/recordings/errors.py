@@ -5,6 +5,15 @@ from contextlib import contextmanager
 
 from bodyhub_shared.errors import BodyhubError
 
+FORMATS_REMEDY = (
+    "Raw acceleration is needed: give a CSV, .xlsx or Parquet table, a .gt3x, .cwa or GENEActiv "
+    ".bin file, a Movesense log, or a phone app's zip."
+)
+_PHONE_REMEDY = (
+    "From Sensor Logger, give the whole zip or TotalAcceleration.csv; in phyphox, record "
+    "'Acceleration with g'."
+)
+
 
 class RecordingError(BodyhubError):
     """A file cannot be read, or could be read in more than one way."""
@@ -24,7 +33,14 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 40 else f"{text[:40]}…")
 
 
-def epoch_counts() -> RecordingError:
+def epoch_counts(device: str = "") -> RecordingError:
+    """`device` is one that keeps nothing else."""
+    if device:
+        return RecordingError(
+            f"this is an {device} export of epoch counts, not raw acceleration",
+            f"Raw acceleration is needed, and an {device} export cannot be converted to it. Use a "
+            "logger that keeps it, such as an ActiGraph, Axivity, GENEActiv or activPAL.",
+        )
     return RecordingError(
         "it holds epoch counts or other summaries, not raw acceleration",
         "Raw acceleration is needed: export the raw data, or give the device's own file.",
@@ -34,5 +50,19 @@ def epoch_counts() -> RecordingError:
 def gravity_removed() -> RecordingError:
     return RecordingError(
         "its acceleration has had gravity removed, so posture cannot be told",
-        "Record or export raw acceleration, with gravity, and not linear or user acceleration.",
+        f"Give raw acceleration, and not linear or user acceleration. {_PHONE_REMEDY}",
+    )
+
+
+def gravity_only() -> RecordingError:
+    return RecordingError(
+        "it holds only the direction of gravity, with the movement taken out",
+        f"Give raw acceleration, which has both. {_PHONE_REMEDY}",
+    )
+
+
+def undated(cause: str) -> RecordingError:
+    return RecordingError(
+        cause,
+        "Give the time of the first row with --start, such as --start 2026-03-02T09:00+01:00.",
     )

@@ -9,15 +9,17 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bodyhub_cloud.recordings.errors import RecordingError, naming, quoted
+from bodyhub_cloud.recordings.errors import RecordingError, naming, quoted, undated
 from bodyhub_cloud.recordings.options import UNIT_US, ReadOptions
 from bodyhub_cloud.recordings.recording import Recording
 from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
 from bodyhub_cloud.recordings.text.columns import names_time
 from bodyhub_cloud.recordings.time.clocks import Clock, LoggerClock, WallClock, start_utc_us
+from bodyhub_cloud.recordings.time.counters import Unwrapper, is_date_count, row_step
 from bodyhub_shared.samples import SECOND_US
 
 _PIECE_ROWS = 200_000
+_SURVEYED_ROWS = 1000
 _AXES = (("x", "y", "z"), ("acc_x", "acc_y", "acc_z"))
 _DATED_US = (6e14, 7e15)  # about 1989 to 2191, which a number can be in one of the units only
 _STEP_US = (250, 250_000)  # 4 kHz to 4 Hz, which a step too can be in one unit only
@@ -40,7 +42,6 @@ class _HeldReader(Reader):
 
     def __init__(self, given: Any, options: ReadOptions, range_g: int | None) -> None:
         self.range_g = range_g
-        self._remarks: list[str] = []
         self._clock: Clock = LoggerClock(None, 0)
         try:
             time, acc = _split(given, options)
@@ -57,7 +58,6 @@ class _HeldReader(Reader):
             )
 
     def pieces(self, notes: Notes) -> Iterator[Rows]:
-        notes.remarks += self._remarks
         for first in range(0, len(self._acc), _PIECE_ROWS):
             rows = Rows(self._time_us, self._acc)[first : first + _PIECE_ROWS]
             missing = (rows.time_us == NO_TIME) | ~np.isfinite(rows.values).all(axis=1)
@@ -81,18 +81,36 @@ class _HeldReader(Reader):
             zone = options.time_zone or ZoneInfo("UTC")
             if zoned is False:  # local, as in a file
                 self._clock = WallClock(zone)
-                self._remarks.append(f"their times have no zone, and were taken to be in {zone}")
+                self.remarks = (f"their times have no zone, and were taken to be in {zone}",)
             elif zoned is None and zone.key != "UTC":
-                self._remarks.append("NumPy's times have no zone, and were taken to be in UTC")
+                self.remarks = ("NumPy's times have no zone, and were taken to be in UTC",)
             return values.astype("M8[us]").view(np.int64)
         if values.dtype.kind == "m":
-            return _counted_us(values / np.timedelta64(1, "us"), [1.0], options)
+            return self._counted_us(values / np.timedelta64(1, "us"), [1.0], options)
         if values.dtype.kind in "iuf":
             units_us = [UNIT_US[options.time_unit]] if options.time_unit else [*UNIT_US.values()]
-            return _counted_us(values.astype(np.float64), units_us, options)
+            return self._counted_us(values.astype(np.float64), units_us, options)
         raise RecordingError(
             "their times are neither numbers nor dates", "Convert them with pandas.to_datetime."
         )
+
+    def _counted_us(
+        self, values: NDArray[np.float64], units_us: list[float], options: ReadOptions
+    ) -> NDArray[np.int64]:
+        """Numbers that count from 1970 or, if their size or steps deny that, from the start."""
+        known = values[np.isfinite(values)]
+        if len(known) < 2:
+            return _whole(values)
+        first = known[:_SURVEYED_ROWS]
+        for unit_us in units_us:
+            dated = _DATED_US[0] < np.median(first) * unit_us < _DATED_US[1]
+            if dated and (len(units_us) == 1 or is_date_count(first, unit_us, options)):
+                return _whole(values * unit_us)
+        step, counter = row_step(first), Unwrapper()
+        fitting = (one for one in units_us if _STEP_US[0] < step * one < _STEP_US[1])
+        offset_us = _whole((counter.unwrap(values) - known[0]) * next(fitting, units_us[0]))
+        self.counter, self.remarks = True, tuple(counter.remarks())
+        return np.where(offset_us == NO_TIME, NO_TIME, offset_us + _start_us(options))
 
 
 class _HeldRecording(Recording):
@@ -148,28 +166,9 @@ def _as_numpy(column: Any) -> tuple[NDArray[Any], bool | None]:
     return np.asarray(column), None
 
 
-def _counted_us(
-    values: NDArray[np.float64], units_us: list[float], options: ReadOptions
-) -> NDArray[np.int64]:
-    """Numbers that count from 1970 or, if they are too small for that, from the start."""
-    known = values[np.isfinite(values)]
-    if len(known) < 2:
-        return _whole(values)
-    for unit_us in units_us:
-        if _DATED_US[0] < np.median(known) * unit_us < _DATED_US[1]:
-            return _whole(values * unit_us)
-    step = np.median(np.diff(known))
-    fitting = (one for one in units_us if _STEP_US[0] < step * one < _STEP_US[1])
-    offset_us = _whole((values - known[0]) * next(fitting, units_us[0]))
-    return np.where(offset_us == NO_TIME, NO_TIME, offset_us + _start_us(options))
-
-
 def _start_us(options: ReadOptions) -> int:
     if options.start is None:
-        raise RecordingError(
-            "they have no date",
-            "Give the time of the first row with --start, such as --start 2026-03-02T09:00+01:00.",
-        )
+        raise undated("they have no date")
     return start_utc_us(options.start, options.time_zone)
 
 

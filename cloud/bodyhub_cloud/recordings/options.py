@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
+import numpy as np
+
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement, parse_placement
 
@@ -16,7 +18,11 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 Units = Literal["g", "mg", "m/s2"]
 TimeUnit = Literal["s", "ms", "us", "ns"]
 UNIT_US: dict[TimeUnit, float] = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
-OPTION_NAMES = ("tz", "date_order", "units", "time_unit", "start", "rate_hz", "columns")
+OPTION_NAMES = (
+    *("tz", "date_order", "units", "time_unit", "start", "rate_hz", "columns"),
+    *("scale", "offset"),
+)
+PerAxis = float | str | Sequence[float]  # one number, or one for each of x, y and z
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -30,8 +36,16 @@ class ReadOptions:
     rate_hz: float | None = None  # of a file with no time column
     start: datetime | None = None  # of a file with no date; in `time_zone` if it is naive
     columns: tuple[str, ...] | None = None  # names or numbers from 1: time (optional), x, y, z
+    scale: tuple[float, ...] | None = None  # a sensor's counts in 1 g, for all axes or for each
+    offset: tuple[float, ...] | None = None  # its count at 0 g
 
     def __post_init__(self) -> None:
+        if self.scale is not None and not all(abs(one) >= 1e-6 for one in self.scale):
+            raise BodyhubError("--scale is 0", "Give the counts in 1 g, such as 256.")
+        if self.scale is not None and self.units not in (None, "g"):
+            raise BodyhubError(
+                "--scale gives the values in g, so --units cannot apply too", "Leave one out."
+            )
         if self.rate_hz is not None and not 0.001 <= self.rate_hz <= 1e6:
             raise BodyhubError(f"--rate-hz {self.rate_hz:g} is not a rate", "Give one such as 100.")
         if self.start is not None and not 1971 <= self.start.year < 2199:
@@ -61,6 +75,12 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--columns", metavar="TIME,X,Y,Z", help="the columns to read, by name or by number"
     )
+    group.add_argument(
+        "--scale", metavar="N", help="a sensor's counts in 1 g, such as 256, or X,Y,Z for each axis"
+    )
+    group.add_argument(
+        "--offset", metavar="N", help="its count at 0 g: g = (count - offset) / scale"
+    )
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
@@ -75,6 +95,8 @@ def parse_options(
     start: str | datetime | None,
     rate_hz: float | None,
     columns: str | Sequence[str | int] | None,
+    scale: PerAxis | None = None,
+    offset: PerAxis | None = None,
 ) -> ReadOptions:
     """Options as they are typed after their flags, or as Python values."""
     choices = {"date-order": DateOrder, "units": Units, "time-unit": TimeUnit}
@@ -91,7 +113,22 @@ def parse_options(
         rate_hz=rate_hz,
         start=None if start is None else parse_start(str(start)),
         columns=None if columns is None else parse_columns(columns),
+        scale=None if scale is None else _parse_per_axis("--scale", scale),
+        offset=None if offset is None else _parse_per_axis("--offset", offset),
     )
+
+
+def _parse_per_axis(flag: str, given: PerAxis) -> tuple[float, ...]:
+    try:
+        numbers = np.array(given.split(",") if isinstance(given, str) else given, float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        numbers = np.empty(0)
+    if numbers.shape not in ((1,), (3,)) or not (abs(numbers) < 1e12).all():
+        raise BodyhubError(
+            f"{flag} is {given!r}",
+            "Give one number, with a point for decimals, or three with commas for x, y and z.",
+        )
+    return tuple(numbers.tolist())
 
 
 def parse_time_zone(name: str) -> ZoneInfo:

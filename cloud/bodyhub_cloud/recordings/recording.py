@@ -20,9 +20,10 @@ from bodyhub_cloud.recordings.options import ReadOptions, Units
 from bodyhub_cloud.recordings.progress import Progress
 from bodyhub_cloud.recordings.repair import gravity, mending
 from bodyhub_cloud.recordings.repair.gravity import GravitySurvey
+from bodyhub_cloud.recordings.repair.resets import Resets
 from bodyhub_cloud.recordings.repair.sorting import Sorter
 from bodyhub_cloud.recordings.repair.survey import TimeSurvey
-from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows
+from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows, Scale
 from bodyhub_cloud.recordings.source import Source
 from bodyhub_cloud.recordings.time.clocks import ClockRevisedError
 from bodyhub_shared.runs import SLOT_US, RunCutter
@@ -32,6 +33,7 @@ from bodyhub_shared.wire import MAX_TIME_US
 _FIRST_PASS_SHARE = 0.5
 _MAX_IMPOSSIBLE_SHARE = 0.01
 _FEW_ROWS = 10
+_OPENING_ROWS = 50
 
 
 class _Supply(Protocol):
@@ -53,13 +55,28 @@ class Recording:
     def __init__(self, path: Path, options: ReadOptions, name: str, *, labelled: bool) -> None:
         self.path = path
         with naming(name):
-            source = Source(path)
-            self._begin(source, open_reader(source, options, labelled=labelled), options, name)
+            source, reader = open_reader(Source(path, name), options, labelled=labelled)
+            self._begin(source, reader, options, name)
 
     def _begin(self, source: _Supply, reader: Reader, options: ReadOptions, name: str) -> None:
         self.name, self.format, self.range_g = name, reader.format, reader.range_g
         self.warnings, self.last_us = [], 0
         self._source, self._reader, self._options = source, reader, options
+        self._scale = reader.scale
+        if (options.scale or options.offset) and not reader.raw_by_design:
+            own = reader.scale or Scale(1, 0)
+            self._scale = Scale(options.scale or own.per_g, options.offset or own.offset)
+
+    def opening(self) -> Rows:
+        """The file's first rows, unmended and perhaps not in g. It cannot be read after this."""
+        found = [Rows(np.empty(0, np.int64), np.empty((0, 3), np.float32))]
+        with naming(self.name), suppress(ClockRevisedError):
+            for piece in self._reader.pieces(Notes()):
+                rows = self._in_g(_measured(piece, Notes())[:_OPENING_ROWS])
+                found.append(Rows(rows.time_us, rows.values[:, :3]))
+                if sum(map(len, found)) >= _OPENING_ROWS:
+                    break
+        return Rows.concatenate(found)[:_OPENING_ROWS]
 
     def runs(self, progress: Progress | None = None) -> Iterator[Run]:
         """The whole recording in time order. If it is refused, that is before the first run."""
@@ -70,19 +87,23 @@ class Recording:
         yield from cutter.flush()
 
     def _rows(self, progress: Progress) -> Iterator[Rows]:
+        resets = Resets(self._reader, self._options.time_zone)
         with naming(self.name):
             while True:
-                notes = Notes()
+                notes = Notes(remarks=[*self._reader.remarks])
                 with Sorter() as sorter, suppress(ClockRevisedError):
-                    yield from self._read(sorter, notes, progress)
+                    yield from self._read(sorter, resets, notes, progress)
                     break
         self.warnings[:] = [f"{self.name}: {sentence}" for sentence in notes.sentences()]
         progress(1.0)
 
-    def _read(self, sorter: Sorter, notes: Notes, progress: Progress) -> Iterator[Rows]:
+    def _read(
+        self, sorter: Sorter, resets: Resets, notes: Notes, progress: Progress
+    ) -> Iterator[Rows]:
         times, weight = TimeSurvey(notes), GravitySurvey()
+        resets.start()
         for piece in self._reader.pieces(notes):
-            if len(rows := _measured(piece, notes)):
+            if len(rows := self._in_g(_measured(resets.follow(piece), notes))):
                 rows, rate_hz = times.add(rows)
                 weight.add(rows.values[:, :3], rate_hz)
                 sorter.add(rows)
@@ -93,6 +114,7 @@ class Recording:
                 "; ".join(["it holds no measured samples", *notes.sentences()]),
                 "Check that the sensor was recording, and export it again.",
             )
+        resets.settle(sorter, notes)
         shared = times.settle(sorter, stamps_packets=self._reader.stamps_packets)
         units = self._settle_units(weight, times.rows, notes)
         self.last_us = times.last_us()
@@ -106,10 +128,22 @@ class Recording:
             windows = mending.without_idle_sleep(windows, notes)
         yield from windows
 
+    def _in_g(self, rows: Rows) -> Rows:
+        if self._scale is None:
+            return rows
+        values = rows.values.copy()
+        values[:, :3] = self._scale.apply(values[:, :3]).clip(-1e30, 1e30)
+        return Rows(rows.time_us, values)
+
     def _settle_units(self, weight: GravitySurvey, total: int, notes: Notes) -> Units:
         units: Units = "g"
-        if not self._reader.raw_by_design:
-            flag = self._options.units
+        flag = self._options.units
+        if self._reader.raw_by_design:
+            if self._options.scale or self._options.offset:
+                notes.remarks.append("it has its own scale, so --scale and --offset were not used")
+        elif self._reader.scale or self._options.scale:
+            weight.check_scaled()
+        else:
             units = weight.settle(flag or self._reader.units, by_flag=flag is not None)
         if weight.beyond_range[units] > max(_FEW_ROWS, _MAX_IMPOSSIBLE_SHARE * total):
             raise RecordingError(

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +49,16 @@ class Rows:
             np.concatenate([part.time_us for part in parts]),
             np.concatenate([part.values for part in parts]),
         )
+
+
+class Scale(NamedTuple):
+    """How a sensor's counts become g: one number for all axes, or one for each."""
+
+    per_g: float | tuple[float, ...]
+    offset: float | tuple[float, ...]
+
+    def apply(self, counts: NDArray[np.floating[Any]]) -> NDArray[np.float64]:
+        return np.asarray((counts - np.array(self.offset, np.float64)) / self.per_g)
 
 
 def positions_within(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -113,6 +123,10 @@ class Reader:
     format: str
     range_g: int | None = None
     units: Units | None = None  # as the header or the format states them
+    scale: Scale | None = None  # of a format that holds a sensor's counts
+    remarks: tuple[str, ...] = ()
+    counter = False  # its times count from a start, so they go back only if the count does
+    sequential = False  # its rows are in the order in which they were measured
     raw_by_design = False  # the format cannot hold anything but raw acceleration
     idle_sleep = False  # the device stops measuring while it lies still
     stamps_packets = False  # samples that arrived together may share a time

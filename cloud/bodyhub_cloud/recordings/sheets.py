@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from bodyhub_cloud.recordings.containers.archives import unwrap
 from bodyhub_cloud.recordings.errors import RecordingError, naming, quoted
-from bodyhub_cloud.recordings.formats import select_only_member
 from bodyhub_cloud.recordings.options import DateOrder, ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME
 from bodyhub_cloud.recordings.source import Source
@@ -174,8 +174,13 @@ def _key(name: str, unit: str) -> str:
 
 
 def _read_text(path: Path) -> str:
-    source = Source(path)
-    select_only_member(source)
+    source = unwrap(Source(path))
+    if source.members and not source.container:
+        raise RecordingError(
+            f"this is an archive of {len(source.members)} files", "Unpack it, and give the table."
+        )
+    if source.members:  # a workbook's first sheet
+        source = source.member(source.members[0])
     content = source.head(MAX_TABLE_BYTES + 1)
     if len(content) > MAX_TABLE_BYTES:
         raise RecordingError(

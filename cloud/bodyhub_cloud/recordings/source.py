@@ -1,5 +1,6 @@
 """A file's bytes in blocks, out of any gzip or zip wrapping and within the stated limits."""
 
+import copy
 import gzip
 import io
 import stat
@@ -8,10 +9,10 @@ import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 from bodyhub_cloud.recordings.errors import RecordingError
 
@@ -24,21 +25,25 @@ MAX_ZIP_MEMBERS = 100
 
 _GZIP = b"\x1f\x8b"
 _ZIP = b"PK\x03\x04"
+ARCHIVE_SIGNATURES = (_GZIP, _ZIP)
+_MAX_NESTING = 2  # a workbook or a .gt3x is itself a zip
 _LOCAL_HEADER = struct.Struct("<8xH8xI4xHH")  # method, packed size, name length, extra length
 _MAX_DIRECTORY_BYTES = 8 * 2**20
 _SMALL_GZIP_BYTES = 16 * 2**20
 _COPY_AGAIN = "Copy or download it again."
 
+_Read = Callable[[], Iterator[bytes]]
+
 
 class Source:
     """Bytes that can be read from the start any number of times."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, name: str = "") -> None:
         try:
             status = path.stat()
             if not stat.S_ISREG(status.st_mode):
                 raise RecordingError("this is not a file", "Name the file, not a folder or pipe.")
-            self._file: IO[bytes] = _GuardedFile(io.FileIO(path))
+            self._file = _GuardedFile(io.FileIO(path))
         except OSError as error:
             raise RecordingError(
                 (error.strerror or "cannot be opened").lower(),
@@ -46,12 +51,22 @@ class Source:
             ) from None
         weakref.finalize(self, self._file.close)
         self.cut_off = False
-        self.members: list[str] = []  # of a zip
+        self.name = name or path.name
+        self.container: str | None = None  # the format from which its text was converted
+        self.member_bytes: dict[str, int] = {}
+        self._member_readers: Mapping[str, _Read] = {}
+        self._outer: tuple[Source, ...] = ()  # which keep the file open
+        self._nesting = 0
         self._size = status.st_size
         self._limit = min(MAX_BYTES, max(FREE_UNPACK_BYTES, MAX_UNPACK_RATIO * self._size))
         self._check_size(self._size)
-        self._read: Callable[[], Iterator[bytes]] = self._plain
+        self._read: _Read = self._plain
         self._unwrap()
+
+    @property
+    def members(self) -> list[str]:
+        """Of a zip."""
+        return list(self._member_readers)
 
     @property
     def share_read(self) -> float:
@@ -77,6 +92,35 @@ class Source:
         """Make `blocks` give this member of the zip."""
         self._read = self._member_readers[member]
 
+    def member(self, name: str, *, unpack: bool = True) -> Self:
+        """A member as a source of its own, within the limits of this one."""
+        inner = self.converted(self.container, read=self._member_readers[name])
+        inner.name, inner._nesting = name, self._nesting + 1
+        if unpack and inner._nesting < _MAX_NESTING and inner.head(4).startswith((_GZIP, _ZIP)):
+            inner._unpack_to_disk()
+            inner._unwrap()
+        return inner
+
+    def converted(
+        self,
+        container: str | None,
+        *,
+        read: _Read | None = None,
+        members: Mapping[str, _Read] | None = None,
+    ) -> Self:
+        """The same file, seen as other bytes or as other members."""
+        inner = copy.copy(self)
+        inner.container, inner._outer = container, (self,)
+        inner._read, inner._member_readers = read or self._read, members or {}
+        return inner
+
+    def seekable(self) -> IO[bytes]:
+        """The bytes as a file, for a library that moves about in them."""
+        if self._read != self._plain:
+            self._unpack_to_disk()
+        self._file.guarded = False
+        return self._file
+
     def _unwrap(self) -> None:
         if self.head(2) == _GZIP:
             self._read = self._gunzipped
@@ -88,7 +132,6 @@ class Source:
         if self.head(4) == _ZIP:
             with _unpacking():
                 self._member_readers = self._list_zip()
-            self.members = list(self._member_readers)
 
     def _check_size(self, size: int) -> None:
         if size > MAX_BYTES:
@@ -103,9 +146,11 @@ class Source:
             )
 
     def _plain(self, start: int = 0, size: int = MAX_BYTES) -> Iterator[bytes]:
-        self._file.seek(start)
-        while block := self._file.read(min(BLOCK_BYTES, size)):
-            size -= len(block)
+        while size > 0:
+            self._file.seek(start)  # another member may have been read in between
+            if not (block := self._file.read(min(BLOCK_BYTES, size))):
+                break
+            start, size = start + len(block), size - len(block)
             yield block
 
     def _gunzipped(self) -> Iterator[bytes]:
@@ -124,13 +169,13 @@ class Source:
         yield bytes(block)
 
     def _unpack_to_disk(self) -> None:
-        copy = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (it lives as long as the source)
-        weakref.finalize(self, copy.close)
-        copy.writelines(self.blocks())
-        self._size = copy.tell()
-        self._file, self._read = _GuardedFile(copy), self._plain
+        file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (it lives as long as the source)
+        weakref.finalize(self, file.close)
+        file.writelines(self.blocks())
+        self._size = file.tell()
+        self._file, self._read = _GuardedFile(file), self._plain
 
-    def _list_zip(self) -> dict[str, Callable[[], Iterator[bytes]]]:
+    def _list_zip(self) -> dict[str, _Read]:
         try:
             archive = zipfile.ZipFile(self._file)
         except zipfile.BadZipFile:
@@ -143,9 +188,10 @@ class Source:
             raise RecordingError("the archive has a password", "Unpack it first.")
         if any(entry.compress_type not in (0, zipfile.ZIP_DEFLATED) for entry in entries):
             raise RecordingError("the archive is packed in an unusual way", "Unpack it first.")
+        self.member_bytes = {entry.filename: entry.file_size for entry in entries}
         self._check_size(sum(entry.file_size for entry in entries))
 
-        def reader(entry: zipfile.ZipInfo) -> Callable[[], Iterator[bytes]]:
+        def reader(entry: zipfile.ZipInfo) -> _Read:
             def read() -> Iterator[bytes]:
                 with closing(archive.open(entry)) as file:
                     yield from iter(lambda: file.read(BLOCK_BYTES), b"")
@@ -154,10 +200,10 @@ class Source:
 
         return {entry.filename: reader(entry) for entry in entries}
 
-    def _list_cut_zip(self) -> dict[str, Callable[[], Iterator[bytes]]]:
+    def _list_cut_zip(self) -> dict[str, _Read]:
         """A zip's directory is at its end, but each member also has a header of its own."""
 
-        def reader(method: int, start: int, size: int) -> Callable[[], Iterator[bytes]]:
+        def reader(method: int, start: int, size: int) -> _Read:
             if method == zipfile.ZIP_STORED:
                 return lambda: self._plain(start, size)
             return lambda: _inflated(self._plain(start, size))
@@ -179,8 +225,10 @@ class Source:
 class _GuardedFile(io.BufferedReader):
     """`zipfile` reads a directory in one call, whatever size it claims to have."""
 
+    guarded = True
+
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is not None and size > _MAX_DIRECTORY_BYTES:
+        if self.guarded and size is not None and size > _MAX_DIRECTORY_BYTES:
             raise _too_many_members()
         return super().read(size)
 

@@ -1,6 +1,7 @@
 """Size, limits, and input that is not a recording at all."""
 
 import gzip
+import json
 import random
 import tracemalloc
 import zipfile
@@ -29,11 +30,22 @@ GOOD_FILES = [
     ),
     files.cwa_header() + files.cwa_sectors(SHORT),
     files.geneactiv_bin(SHORT[:310]).encode(),
+    files.activpal_csv(SHORT[:300:5], 4, 512, compressed=True).encode(),
+    files.empatica_csv(SHORT[:60]).encode(),
+    json.dumps({"Meas": {"Acc": files.movesense_packets(SHORT[:60], 1_700_000_000)}}).encode(),
+    files.parquet_file({"time": SHORT.time_us} | dict(zip("xyz", SHORT.acc_g.T, strict=True))),
+    files.workbook({"a": [line.split(",") for line in table(SHORT[:30]).splitlines()]}),
+    zipped(
+        {
+            "Accelerometer.csv": files.sensor_logger_csv(SHORT[:30], SHORT.acc_g[:30] / 2),
+            "Gravity.csv": files.sensor_logger_csv(SHORT[:30], SHORT.acc_g[:30] / 2),
+        }
+    ),
 ]
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=150)
+@settings(max_examples=220)
 @given(
     st.sampled_from(GOOD_FILES),
     st.lists(
@@ -51,7 +63,9 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path_factory, c
         start = int(where**3 * len(content))  # mostly in the header
         content = content[:start] + inserted + content[start + length :]
     with suppress(RecordingError):
-        samples, _ = files.read(tmp_path_factory.getbasetemp(), content, "Europe/Berlin")
+        samples, _ = files.read(
+            tmp_path_factory.getbasetemp(), content, "Europe/Berlin", start=START
+        )
         assert (samples.time_us[1:] > samples.time_us[:-1]).all()
         assert abs(samples.acc_g).max() <= 32
 
@@ -62,7 +76,7 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path_factory, c
         (lambda: random.Random(0).randbytes(5000), "binary data in no known format"),
         (lambda: bytes(5000), "binary data in no known format"),
         (lambda: b"SQLite format 3\0" + bytes(99), "epoch counts"),
-        (lambda: zipped({"xl/workbook.xml": "<a/>"}), "Save the sheet as CSV"),
+        (lambda: zipped({"xl/workbook.xml": "<a/>"}), "workbook is damaged.*CSV"),
         (lambda: zipped({"a.csv": "1", "b.csv": "2"}), "archive of 2 files"),
         (lambda: zipped({str(n): "" for n in range(101)}), "limit of 100 files"),
         (lambda: gzip.compress(gzip.compress(b"time,x,y,z\n")), "archive inside an archive"),

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import zipfile
 from datetime import datetime
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from bodyhub_cloud.recordings import RecordingError
+from bodyhub_shared.runs import JITTER_US
 from tests.support.recording_files import START, assert_same, micros
 
 NEW_YORK, LONDON = "America/New_York", "Europe/London"
@@ -75,6 +77,22 @@ def test_the_cwa_agrees_with_axivity_s_csv_of_it(read, export):
     found = found[np.r_[:22, 23:211]]  # the CSV lacks the row at 0.22 s
     assert (found.acc_g == expected.acc_g).all()
     assert abs(found.time_us - expected.time_us).max() < 20_000
+
+
+def test_a_movesense_log_gives_every_sample_at_its_packet_s_time(read, public_data):
+    with zipfile.ZipFile(public_data / "more_device_files.zip") as archive:
+        content = archive.read("movesense/MovesenseLog.json")
+    found, recording = read(content, start=START)
+    packets = json.loads(content)["Meas"]["IMU9"]
+    acc, gyro = (
+        np.array([list(row.values()) for packet in packets for row in packet[name]])
+        for name in ("ArrayAcc", "ArrayGyro")
+    )
+    np.testing.assert_allclose(found.acc_g, acc / 9.80665, atol=0.00051)
+    np.testing.assert_allclose(found.gyro_dps, gyro, atol=0.1)
+    since_ms = np.array([packet["Timestamp"] - packets[0]["Timestamp"] for packet in packets])
+    assert abs(found.time_us[::8] - micros(START) - since_ms * 1000).max() < JITTER_US
+    assert recording.warnings == []
 
 
 def test_the_geneactiv_bin_is_calibrated_and_known_to_be_cut_off(read, export):

@@ -4,6 +4,7 @@ import argparse
 import sys
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -25,6 +26,7 @@ from bodyhub_cloud.recordings import (
     progress_bar,
     read_options,
 )
+from bodyhub_cloud.recordings.repeats import refuse_repeats
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.placements import Placement
 
@@ -63,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
             options = replace(options, time_zone=options.time_zone or zone)
             for _, path in sensors:  # a slip in the last name should not wait for the first file
                 open_recording(path, options)
+            refuse_repeats([(at, partial(open_recording, path, options)) for at, path in sensors])
             added = [_import(stores, settings, args, *one, options, zone) for one in sensors]
             if any(added):
                 print("The workers add it to the log as soon as they are running.")

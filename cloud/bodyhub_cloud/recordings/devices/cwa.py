@@ -29,7 +29,7 @@ _MAX_RATE_ERROR = 0.1
 class CwaReader(Reader):
     format = "Axivity .cwa"
     units = "g"
-    raw_by_design = True
+    raw_by_design = sequential = True
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self._source = source

@@ -39,7 +39,7 @@ _CLEAN_PAGE = (
 class GeneactivReader(Reader):
     format = "GENEActiv .bin"
     units = "g"
-    raw_by_design = True
+    raw_by_design = sequential = True
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self._source = source

@@ -54,7 +54,7 @@ class _Settings:
 class Gt3xReader(Reader):
     format = "ActiGraph .gt3x"
     units = "g"
-    raw_by_design = idle_sleep = True
+    raw_by_design = sequential = idle_sleep = True
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self._source = source

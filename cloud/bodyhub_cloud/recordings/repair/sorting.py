@@ -55,14 +55,14 @@ class Sorter:
             yield self.between(start_us, end_us)
 
     def between(self, start_us: int, end_us: int) -> Rows:
-        """The rows of a span that has some. Those of one time come in the order of the file."""
+        """The rows of a span. Those of one time come in the order of the file."""
         parts, total = [], 0
         for piece in self._pieces:
             if piece.marks_us[0] < end_us and piece.last_us >= start_us:
                 parts.append(self._read(piece, start_us, end_us))
                 if (total := total + len(parts[-1])) > _MAX_WINDOW_ROWS:
                     raise RecordingError("millions of rows share one time", "Export it again.")
-        return Rows.concatenate(parts).in_time_order()
+        return Rows.concatenate(parts or [self._read(piece, 0, 0)]).in_time_order()
 
     def _read(self, piece: _Piece, start_us: int, end_us: int) -> Rows:
         first, last = piece.marks_us.searchsorted((start_us, end_us)).tolist()

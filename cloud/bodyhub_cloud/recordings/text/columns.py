@@ -33,7 +33,9 @@ _GYRO = r"g|w|gyr|gyro\w*|giro\w*|rot|rotation|angular|omega"
 _LINEAR = r"lin|linear|lineare?|user|free|dynamic|body"
 _OTHER = r"m|b|mag|magn\w*|ut|μt|t|gauss|grav\w*|ori\w*|q|quat\w*|euler|angle|pos\w*|vel\w*|std|sd"
 _FILLER = {"axis", "achse", "axe", "eje", "value", "values", "raw", "in", "data"}
-_COUNTS = re.compile(r"counts?\b|\baxis ?[123]\b|vector magnitude|\b(?:enmo|svm\w*|cpm)\b")
+_COUNTS = re.compile(
+    r"counts?\b|\baxis ?[123]\b|vector magnitude|\b(?:enmo|svm\w*|cpm)\b|^steps$|sleep wake"
+)
 _SOURCE = re.compile(
     r"(?:sensor|device|subject|person|participant|patient)(?: (?:id|name|type))?|placement"
 )

@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from bodyhub_cloud.recordings.errors import RecordingError
+from bodyhub_cloud.recordings.errors import FORMATS_REMEDY, RecordingError
 
 MAX_LINE_BYTES = 2**20
 
@@ -23,26 +23,12 @@ _MARKS = (
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # What text in another script looks like when it is read as Windows-1252.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3,}|[^\0-\x7f][¡-¿ƒ†‡‰]|[¡-¿ƒ†‡‰][^\0-\x7f]")
-_SAVE_AS_CSV = "Save the sheet as CSV."
-_UNPACK = "Unpack it first; gzip and zip are read as they are."
-_OTHER_KINDS = (
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook", _SAVE_AS_CSV),
-    (b"SQLite format 3", "a database, such as ActiLife's .agd of epoch counts", ""),
-    (b"BZh", "a bzip2 archive", _UNPACK),
-    (b"\xfd7zXZ", "an xz archive", _UNPACK),
-    (b"7z\xbc\xaf", "a 7-Zip archive", _UNPACK),
-    (b"Rar!", "a RAR archive", _UNPACK),
-    (b"\x1f\x8b", "an archive inside an archive", _UNPACK),
-    (b"PK\x03\x04", "an archive inside an archive", _UNPACK),
-    (b"%PDF", "a PDF document", ""),
-)
-FORMATS_REMEDY = "Raw acceleration is needed: give a CSV, .gt3x, .cwa or GENEActiv .bin file."
 
 
 def line_blocks(blocks: Iterable[bytes]) -> Iterator[bytes]:
     """Every line ends in LF, except that the file's last comes alone if it has no end."""
     rest = b""
-    for block in _in_single_bytes(iter(blocks)):
+    for block in in_single_bytes(iter(blocks)):
         text = rest + block.replace(b"\0", b"").replace(b"\x1a", b"")
         held = b"\r" if text.endswith(b"\r") else b""  # its LF may be in the next block
         if b"\r" in text:
@@ -65,11 +51,24 @@ def plain_characters(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
 
 
-def _in_single_bytes(blocks: Iterator[bytes]) -> Iterator[bytes]:
+def text_start(head: bytes) -> str:
+    """A file's first bytes as text, without any mark or space in front."""
+    text = head.decode(_wide_encoding(head[:1024]) or "utf-8", "replace")
+    return text.lstrip("\ufeff \t\r\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_binary(head: bytes) -> bool:
+    return len(_CONTROL.findall(head)) > 0.02 * len(head) or bool(
+        head and not head.strip(b"\0\xff")
+    )
+
+
+def in_single_bytes(blocks: Iterator[bytes]) -> Iterator[bytes]:
     first = next(blocks, b"")
     encoding = _wide_encoding(first[:1024])
     if encoding is None:
-        _refuse_binary(first[:4096])
+        if is_binary(first[:4096]):
+            raise RecordingError("this is binary data in no known format", FORMATS_REMEDY)
         yield from chain([first], blocks)
     else:
         decoder = codecs.getincrementaldecoder(encoding)("replace")
@@ -84,14 +83,6 @@ def _wide_encoding(head: bytes) -> str | None:
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def _refuse_binary(head: bytes) -> None:
-    for signature, kind, remedy in _OTHER_KINDS:
-        if head.startswith(signature):
-            raise RecordingError(f"this is {kind}", remedy or FORMATS_REMEDY)
-    if len(_CONTROL.findall(head)) > 0.02 * len(head) or (head and not head.strip(b"\0\xff")):
-        raise RecordingError("this is binary data in no known format", FORMATS_REMEDY)
 
 
 def _as_utf8(lines: bytes) -> bytes:

@@ -3,22 +3,24 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.recordings.errors import RecordingError, quoted
+from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, quoted
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME, Fault, Notes, Reader, Rows
 from bodyhub_cloud.recordings.source import Source
-from bodyhub_cloud.recordings.text import cells, columns
+from bodyhub_cloud.recordings.text import activpal, cells, columns
 from bodyhub_cloud.recordings.text.cells import Block
 from bodyhub_cloud.recordings.text.decoding import MAX_LINE_BYTES, line_blocks, plain_characters
-from bodyhub_cloud.recordings.text.layout import HEAD_LINES, find_layout
-from bodyhub_cloud.recordings.text.selection import select_columns
-from bodyhub_cloud.recordings.text.vendors import recognise
+from bodyhub_cloud.recordings.text.layout import HEAD_LINES, Layout, find_layout
+from bodyhub_cloud.recordings.text.selection import Selection, select_columns
+from bodyhub_cloud.recordings.text.vendors import Export, Start, recognise, refuse_epoch_devices
 from bodyhub_cloud.recordings.time.time_column import find_timing
 
 MAX_UNREADABLE_SHARE = 0.1
@@ -33,48 +35,99 @@ _ACTIVITIES = {activity.label.replace("_", " "): activity for activity in Activi
 }
 
 
+class Head(NamedTuple):
+    """What a table's first lines show."""
+
+    layout: Layout
+    export: Export
+    selection: Selection
+    first_line: int  # from 0
+    lines_quoted: bool
+
+
+def survey_head(source: Source, options: ReadOptions) -> Head:
+    lines = _first_lines(source)
+    refuse_epoch_devices(lines)
+    # A spreadsheet that opened the file in a single column saves each line in quotes.
+    lines_quoted = sum(map(bool, map(_QUOTED_LINE.fullmatch, lines))) > len(lines) / 2
+    layout = find_layout([line.replace('"', "") for line in lines] if lines_quoted else lines)
+    export, first_line = recognise(layout, options), len(layout.titles)
+    if export.header_rows:
+        first_line = layout.positions[export.header_rows - 1] + 1
+        layout = replace(layout, sample=layout.sample[export.header_rows :])
+    return Head(layout, export, select_columns(layout, export, options), first_line, lines_quoted)
+
+
+def _first_lines(source: Source) -> list[str]:
+    head = b""
+    for lines in line_blocks(source.blocks()):
+        head += lines
+        if head.count(b"\n") > HEAD_LINES or len(head) > MAX_LINE_BYTES:
+            break
+    head = head[: head.find(b"\n", MAX_LINE_BYTES) + 1 or None]
+    return [plain_characters(line.decode()) for line in head.split(b"\n", HEAD_LINES)[:-1]] or [
+        plain_characters(head.decode())
+    ]
+
+
 class DelimitedReader(Reader):
-    def __init__(self, source: Source, options: ReadOptions, *, labelled: bool = False) -> None:
+    def __init__(
+        self,
+        source: Source,
+        options: ReadOptions,
+        *,
+        labelled: bool = False,
+        starts: tuple[Start, ...] = (),
+    ) -> None:
+        """`starts` are those that phyphox keeps in another file."""
         self._source = source
-        head = self._head()
-        # A spreadsheet that opened the file in a single column saves each line in quotes.
-        self._lines_quoted = sum(map(bool, map(_QUOTED_LINE.fullmatch, head))) > len(head) / 2
-        head = [line.replace('"', "") for line in head] if self._lines_quoted else head
-        self._layout = layout = find_layout(head)
-        export = recognise(layout, options)
-        self._selection = selection = select_columns(layout, export, options)
+        head = survey_head(source, options)
+        layout, export, selection, self._first_line, self._lines_quoted = head
+        self._layout, self._selection = layout, selection
+        if starts:
+            export = replace(export, format="phyphox export", starts=starts)
         acceleration = selection.acceleration
         if not layout.sample:
             raise RecordingError("it has a header, but no rows of numbers", "Export it again.")
         self._grouping = cells.find_grouping(
             cell for column in acceleration.columns for cell in layout.cells(column)
         )
-        self._timing = find_timing(
-            layout,
-            selection.maybe_time,
-            export,
-            options,
-            lambda wanted: (self._split(lines, wanted) for lines in self._lines(Notes())),
-            named=selection.time_is_named,
-        )
+        try:
+            self._timing = find_timing(
+                layout,
+                selection.maybe_time,
+                export,
+                options,
+                lambda wanted: (self._split(lines, wanted) for lines in self._lines(Notes())),
+                named=selection.time_is_named,
+            )
+        except RecordingError:
+            if _like_epoch_counts(layout, acceleration.columns):  # no flag would help
+                raise epoch_counts() from None
+            raise
+        self._index, self._restorer = export.index_column, activpal.Restorer()
         self._sources = columns.find_sources(layout.names)
         self._activity = columns.find_activity(layout.names) if labelled else None
         if labelled and self._activity is None:
             raise RecordingError(
                 "it has no `activity` column", "Add one, with a label in each row."
             )
-        self.format, self.range_g = export.format, export.range_g
+        self.format, self.range_g, self.scale = export.format, export.range_g, export.scale
+        if source.container and export.format == Export().format:
+            self.format = source.container
+        self.counter = self._timing.counter
         self.units = acceleration.acceleration_units or export.units
         self.idle_sleep, self.stamps_packets = export.idle_sleep, export.stamps_packets
 
     def pieces(self, notes: Notes) -> Iterator[Rows]:
-        selection, line = self._selection, len(self._layout.titles) + 1
+        selection, line = self._selection, self._first_line + 1
         wanted = [*selection.acceleration.columns, *self._timing.columns, *self._sources]
         wanted += selection.gyroscope.columns if selection.gyroscope else ()
-        wanted += () if self._activity is None else (self._activity,)
+        wanted += [column for column in (self._activity, self._index) if column is not None]
         sources: dict[int, set[str]] = {column: set() for column in self._sources}
         notes.remarks += selection.remarks
         self._timing.start()
+        self._restorer.start()
         kept = 0
         for lines in self._lines(notes):
             block = self._split(lines, wanted)
@@ -88,24 +141,18 @@ class DelimitedReader(Reader):
                     f"it has more than the limit of {MAX_IDLE_LINES:,} lines that are not rows",
                     "Remove the empty lines.",
                 )
-            yield rows.without(unusable)
+            if self._index is None:
+                yield rows.without(unusable)
+            else:
+                index = cells.to_numbers(block.columns[self._index], ".,")
+                yield from self._restorer.restore(rows, index, unusable)
         self._timing.finish(notes)
+        yield from self._restorer.finish(notes)
         _refuse_if_garbled(notes, kept)
-
-    def _head(self) -> list[str]:
-        head = b""
-        for lines in line_blocks(self._source.blocks()):
-            head += lines
-            if head.count(b"\n") > HEAD_LINES or len(head) > MAX_LINE_BYTES:
-                break
-        head = head[: head.find(b"\n", MAX_LINE_BYTES) + 1 or None]
-        return [plain_characters(line.decode()) for line in head.split(b"\n", HEAD_LINES)[:-1]] or [
-            plain_characters(head.decode())
-        ]
 
     def _lines(self, notes: Notes) -> Iterator[bytes]:
         """Blocks of whole lines, from the first row on."""
-        skip, previous = len(self._layout.titles), b""
+        skip, previous = self._first_line, b""
         for lines in line_blocks(self._source.blocks()):
             lines = lines.replace(b'"', b"") if self._lines_quoted else lines
             if not lines.endswith(b"\n"):
@@ -216,6 +263,15 @@ class DelimitedReader(Reader):
                     "it holds more than one recording",
                     "Give each as a file of its own.",
                 )
+
+
+def _like_epoch_counts(layout: Layout, axes: Sequence[int]) -> bool:
+    """Whole numbers from 0 up, which vary too much in size to be gravity."""
+    counts = layout.numbers(axes)
+    if not len(counts) or (counts < 0).any() or (counts % 1).any():
+        return False
+    sizes = counts.sum(axis=1)
+    return bool(sizes.std() >= 0.4 * sizes.mean())
 
 
 def _decimals(cell: str) -> int:

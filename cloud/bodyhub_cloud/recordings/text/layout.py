@@ -6,16 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from bodyhub_cloud.recordings.errors import RecordingError
+import numpy as np
+from numpy.typing import NDArray
+
+from bodyhub_cloud.recordings.errors import FORMATS_REMEDY, RecordingError
 from bodyhub_cloud.recordings.text.cells import (
     SEPARATORS,
+    find_grouping,
     is_missing,
     is_number,
     padded,
     split_line,
+    strings,
+    to_numbers,
 )
 from bodyhub_cloud.recordings.text.columns import find_axes
-from bodyhub_cloud.recordings.text.decoding import FORMATS_REMEDY
 from bodyhub_cloud.recordings.time.timestamps import is_date, is_stamp, is_time_of_day
 
 MAX_TITLE_LINES = 500
@@ -29,6 +34,7 @@ class Layout:
     names: tuple[str, ...]  # one for each column; empty strings if there is no header
     titles: tuple[str, ...]  # the lines above the first row, with the header
     sample: tuple[tuple[str, ...], ...]  # the first rows that hold numbers, each in full width
+    positions: tuple[int, ...]  # of those rows among the lines
 
     @property
     def width(self) -> int:
@@ -41,6 +47,12 @@ class Layout:
     def cells(self, column: int) -> list[str]:
         """A column's sampled cells that hold something."""
         return [row[column] for row in self.sample if not is_missing(row[column])]
+
+    def numbers(self, columns: Sequence[int]) -> NDArray[np.float64]:
+        """The sampled rows that have a number in each of these columns."""
+        texts = [[row[column] for row in self.sample] for column in columns]
+        rows = np.column_stack([to_numbers(strings(one), find_grouping(one)) for one in texts])
+        return np.asarray(rows[(abs(rows) < 1e30).all(axis=1)])
 
 
 def find_layout(lines: Sequence[str]) -> Layout:
@@ -65,6 +77,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
         padded(names, width),
         tuple(lines[:first]),
         tuple(padded(row, width) for row in sample),
+        tuple(index for index in range(first, len(rows)) if is_data[index]),
     )
 
 

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, gravity_removed, quoted
+from bodyhub_cloud.recordings.errors import (
+    RecordingError,
+    epoch_counts,
+    gravity_only,
+    gravity_removed,
+    quoted,
+)
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.text import columns
 from bodyhub_cloud.recordings.text.cells import is_number, sampled_numbers
@@ -26,7 +32,7 @@ class Selection:
 def select_columns(layout: Layout, export: Export, options: ReadOptions) -> Selection:
     if options.columns is not None:
         return _as_told(layout, options.columns)
-    if not layout.has_header:
+    if not layout.has_header and export.acceleration_columns is None:
         return _by_position(layout, export)
     sets = columns.find_axes(layout.names)
     acceleration = columns.choose_acceleration(sets, layout.names)
@@ -48,6 +54,8 @@ def select_columns(layout: Layout, export: Export, options: ReadOptions) -> Sele
 def _no_acceleration(layout: Layout, sets: list[Axes]) -> RecordingError:
     if columns.names_counts(layout.names):
         return epoch_counts()
+    if any("grav" in layout.names[axes.columns[0]].lower() for axes in sets):
+        return gravity_only()
     if any(axes.kind is Kind.GYROSCOPE for axes in sets):
         return RecordingError(
             "it holds a gyroscope's readings, but no acceleration",

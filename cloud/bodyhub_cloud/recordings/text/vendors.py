@@ -1,22 +1,43 @@
 """Recognises the text exports of devices and apps, and reads what their headers declare."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bodyhub_cloud.recordings.devices.gt3x import RANGE_G
 from bodyhub_cloud.recordings.errors import RecordingError, epoch_counts, quoted
 from bodyhub_cloud.recordings.options import DateOrder, ReadOptions, Units
-from bodyhub_cloud.recordings.rows import NO_TIME
-from bodyhub_cloud.recordings.text.cells import find_grouping, is_number, strings, to_numbers
-from bodyhub_cloud.recordings.text.columns import words
+from bodyhub_cloud.recordings.rows import NO_TIME, Scale
+from bodyhub_cloud.recordings.text import activpal
+from bodyhub_cloud.recordings.text.cells import (
+    SEPARATORS,
+    find_grouping,
+    is_number,
+    split_line,
+    strings,
+    to_numbers,
+)
+from bodyhub_cloud.recordings.text.columns import find_axes, words
 from bodyhub_cloud.recordings.text.layout import Layout
 from bodyhub_cloud.recordings.time.clocks import parse_offset_us
 from bodyhub_cloud.recordings.time.timestamps import find_date_order, parse_stamps
+from bodyhub_shared.samples import SECOND_US
 
 _AXIVITY_FINEST_STEP_G = 1 / 16384
 _GYRO_COLUMNS = (4, 5, 6)
+_DAY_NUMBERS = (36_526, 73_050)  # a spreadsheet's, from 2000 to 2099
+_EPOCH_DEVICES = {"Actical": r"\bactical\b", "Actiwatch": r"\bactiwa(?:tch|re)\b"}
+
+
+class Start(NamedTuple):
+    """A moment at which a recording was started or resumed."""
+
+    elapsed_us: int
+    utc_us: int
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -30,12 +51,26 @@ class Export:
     offset_us: int | None = None  # of that clock
     date_order: DateOrder | None = None
     start_local_us: int | None = None
+    starts: tuple[Start, ...] = ()
     rate_hz: float | None = None
+    scale: Scale | None = None
+    header_rows: int = 0  # rows of numbers that are not samples
+    day_numbers: bool = False  # its first column holds a spreadsheet's
+    index_column: int | None = None  # skips the samples that repeat the one before
     acceleration_columns: tuple[int, ...] | None = None
     gyroscope_columns: tuple[int, ...] | None = None
     sensor_clock_column: int | None = None  # nanoseconds, steadier than the phone's times
     idle_sleep: bool = False
     stamps_packets: bool = False
+
+
+def refuse_epoch_devices(lines: Sequence[str]) -> None:
+    """Their exports open with the maker's name, in whatever language the rest is."""
+    for device, name in _EPOCH_DEVICES.items():
+        if re.search(name, "\n".join(lines[:40]), re.I) and not any(
+            find_axes(split_line(line[:2000], mark)) for line in lines[:200] for mark in SEPARATORS
+        ):
+            raise epoch_counts(device)
 
 
 def recognise(layout: Layout, options: ReadOptions) -> Export:
@@ -52,6 +87,8 @@ def recognise(layout: Layout, options: ReadOptions) -> Export:
         return Export(format="MetaBase CSV", stamps_packets=True)
     if names[:2] == ["time", "accel x g"]:
         return Export(format="Axivity CSV", from_logger=True)
+    if export := _activpal(layout, names) or _empatica(layout):
+        return export
     if not layout.has_header and _has_axivity_steps(layout):
         gyroscope = _GYRO_COLUMNS if _has_axivity_gyroscope(layout) else None
         return Export(
@@ -112,6 +149,60 @@ def _geneactiv(titles: str) -> Export:
         range_g=int(full_scale[1]) if full_scale else None,
         from_logger=True,
         offset_us=parse_offset_us(_field(titles, "time zone")),
+    )
+
+
+def _activpal(layout: Layout, names: list[str]) -> Export | None:
+    filled = [column for column in range(layout.width) if layout.cells(column)]
+    named = [axes.columns for axes in find_axes(layout.names)]
+    if len(filled) < 4 or len(named) > 1 or (not named and len(filled) > 5):
+        return None
+    axes = named[0] if named else tuple(filled[-3:])
+    day_numbers = _are_day_numbers(layout.numbers(filled[:1]))
+    index = next((c for c, name in enumerate(names) if name.startswith("uncompressed")), None)
+    if index is None and day_numbers and len(filled) == 5 and names[filled[1]] in ("", "index"):
+        index = None if filled[1] in axes else filled[1]
+    model = activpal.find_model(layout.numbers(axes)) if day_numbers or index else None
+    if model is None and not (index and names[index]):
+        return None
+    scale, range_g = activpal.MODELS[model] if model else (None, None)
+    return Export(
+        format=f"{model or 'activPAL'} CSV",
+        scale=scale,
+        range_g=range_g,
+        from_logger=True,
+        acceleration_columns=axes,
+        day_numbers=day_numbers and not filled[0],
+        index_column=index,
+    )
+
+
+def _are_day_numbers(days: NDArray[np.float64]) -> bool:
+    if not (days % 1).any():
+        return False
+    early, middle = np.percentile(days, (10, 50))
+    return bool(_DAY_NUMBERS[0] < middle < _DAY_NUMBERS[1] and middle - early < 0.5)
+
+
+def _empatica(layout: Layout) -> Export | None:
+    """Each of the E4's columns holds the start in UTC, the rate, and then counts of 1/64 g."""
+    head = [[cell for cell in row if cell] for row in layout.sample[:2]]
+    if len(layout.sample) < 3 or any(len(row) != 3 or len(set(row)) > 1 for row in head):
+        return None
+    start_s, rate_hz = to_numbers(strings([row[0] for row in head]))
+    start_us = int(parse_stamps(strings(head[0][:1]), None).time_us[0])
+    if 1e9 < start_s < 4e9:
+        start_us = round(start_s * SECOND_US)
+    if start_us == NO_TIME or not 1 <= rate_hz <= 1000:
+        return None
+    return Export(
+        format="Empatica E4 CSV",
+        scale=Scale(64, 0),
+        range_g=2,
+        starts=(Start(0, start_us),),
+        rate_hz=float(rate_hz),
+        header_rows=2,
+        acceleration_columns=tuple(c for c, cell in enumerate(layout.sample[0]) if cell),
     )
 
 

@@ -5,6 +5,7 @@ that offset to the end of the recording.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Protocol
@@ -102,6 +103,7 @@ class LoggerClock:
         # Medians, so that one stray time decides nothing.
         first_us, last_us = (int(np.median(end)) for end in (local_us[:25], local_us[-25:]))
         self._span_us = [*(self._span_us[:1] or [first_us]), last_us]
+        self._span_us[1] = max(self._span_us)  # a reset is no change of the zone's clocks
         if self._offset_us is None:
             self._offset_us = self._offset_when_set(first_us)
         return local_us - self._offset_us
@@ -129,6 +131,21 @@ class LoggerClock:
                 f"the clocks changed in {self._zone}, but the recording's did not: "
                 f"all its times were read at {offset}"
             )
+
+
+class PausedClock:
+    """Stood still in each pause. Its times count from 1970 as if it had never been stopped."""
+
+    def __init__(self, starts: Sequence[tuple[int, int]]) -> None:
+        """Each start is the time on this clock, and in UTC."""
+        self._own_us, self._utc_us = np.array(starts, np.int64).T
+
+    def to_utc(self, local_us: NDArray[np.int64]) -> NDArray[np.int64]:
+        start = self._own_us[1:].searchsorted(local_us, "right")
+        return np.asarray(local_us + (self._utc_us - self._own_us)[start], np.int64)
+
+    def finish(self, notes: Notes) -> None:
+        pass
 
 
 @dataclass(slots=True)

@@ -9,8 +9,8 @@ from enum import IntEnum
 import numpy as np
 
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
-from bodyhub_cloud.recordings.errors import RecordingError, quoted
-from bodyhub_cloud.recordings.options import UNIT_US, ReadOptions, TimeUnit
+from bodyhub_cloud.recordings.errors import RecordingError, quoted, undated
+from bodyhub_cloud.recordings.options import UNIT_US, ReadOptions
 from bodyhub_cloud.recordings.rows import NO_TIME
 from bodyhub_cloud.recordings.text.cells import (
     Block,
@@ -23,6 +23,7 @@ from bodyhub_cloud.recordings.text.columns import names_time, time_unit_of
 from bodyhub_cloud.recordings.text.layout import Layout
 from bodyhub_cloud.recordings.text.vendors import Export
 from bodyhub_cloud.recordings.time import clocks
+from bodyhub_cloud.recordings.time.counters import count_unit_us, is_date_count, row_step
 from bodyhub_cloud.recordings.time.timestamps import (
     find_date_order,
     is_date,
@@ -44,8 +45,7 @@ from bodyhub_cloud.recordings.time.zones import declared_zone
 
 _COUNTED_YEARS_US = (946_684_800e6, 4_102_444_800e6)  # a count is a date if it is 2000 to 2099
 _DAY_OF_1970 = (25_569, 719_529)  # in the day numbers of spreadsheets, and of MATLAB
-_LIKELY_STEP_US = (1e6 / 450, 1e6 / 9)  # under a thousandfold, so that only one unit can fit
-_GIVE_START = "Give the time of the first row with --start, such as --start 2026-03-02T09:00+01:00."
+_OWN_DATES = "it has its own dates, so --start was not used"
 
 
 class _Form(IntEnum):
@@ -74,6 +74,7 @@ class _Candidate:
             grouping=find_grouping(self.cells),
             origin=self.origin,
             origin_us=origin_us,
+            counter=self.form is _Form.ELAPSED,
         )
 
 
@@ -87,7 +88,10 @@ def find_timing(
     named: bool = False,
 ) -> Timing:
     """`columns` may hold times, and surely do if `named`. `blocks` reads the whole file."""
-    candidates = list(_candidates(layout, columns, options, named))
+    if export.day_numbers and not named:  # however far apart a compressed file has them
+        candidates = [_Candidate((0,), _Form.DAY_NUMBER, layout.cells(0), DAY_US, _DAY_OF_1970[0])]
+    else:
+        candidates = list(_candidates(layout, columns, options, named))
     # A spreadsheet may have rounded one column of times, and left another whole.
     most = max((len(set(candidate.cells)) for candidate in candidates), default=0)
     dated = [c for c in candidates if c.form <= _Form.DAY_NUMBER]
@@ -96,6 +100,8 @@ def find_timing(
     )
     rate_hz = export.rate_hz or options.rate_hz
     rounded = export.start_local_us is not None and most < len(layout.sample) / 2
+    if export.starts and not dated:
+        return _from_own_starts(best, export, options)
     if best is None or (rate_hz and (rounded or not dated)):
         return _by_position(layout, columns, export, options)
     if not dated:
@@ -105,7 +111,7 @@ def find_timing(
     else:
         timing = _written(best, layout, export, options, blocks)
     if options.start is not None:
-        timing.remarks += ("it has its own dates, so --start was not used",)
+        timing.remarks += (_OWN_DATES,)
     column = export.sensor_clock_column
     if column is not None and len(set(layout.cells(column))) > 0.9 * len(layout.sample):
         return SensorTimes(columns=(*timing.columns, column), phone=timing)
@@ -129,9 +135,7 @@ def _candidates(
         if _mostly(is_stamp, cells):
             yield _Candidate((column,), _written_form(cells), cells)
         elif _mostly(is_number, cells):
-            for found in _counted_candidates(
-                column, cells, options.time_unit or time_unit_of(name)
-            ):
+            for found in _counted_candidates(column, cells, name, options):
                 if expected or (found.form is _Form.UNIX and len(set(cells)) > len(cells) / 2):
                     yield found
         elif dates and _mostly(
@@ -148,9 +152,9 @@ def _written_form(cells: list[str]) -> _Form:
 
 
 def _counted_candidates(
-    column: int, cells: list[str], unit: TimeUnit | None
+    column: int, cells: list[str], name: str, options: ReadOptions
 ) -> Iterator[_Candidate]:
-    numbers = sampled_numbers(cells)
+    numbers, unit = sampled_numbers(cells), options.time_unit or time_unit_of(name)
     if not len(numbers):
         return
     middle, steps = float(np.median(numbers)), np.diff(np.unique(numbers))
@@ -158,17 +162,18 @@ def _counted_candidates(
     earliest_us, latest_us = _COUNTED_YEARS_US
     units_us = [UNIT_US[unit]] if unit else list(UNIT_US.values())
     for unit_us in units_us:
-        # Nanoseconds since a phone was switched on can look like Unix milliseconds, hours apart.
-        if earliest_us <= middle * unit_us < latest_us and short_step * unit_us <= 2 * MINUTE_US:
+        fits = earliest_us <= middle * unit_us < latest_us and short_step * unit_us <= 2 * MINUTE_US
+        if fits and (unit or is_date_count(numbers, unit_us, options)):
             yield _Candidate((column,), _Form.UNIX, cells, unit_us)
             return
     for origin in () if unit else _DAY_OF_1970:
         if earliest_us <= (middle - origin) * DAY_US < latest_us and 0 < step * DAY_US < 2e6:
             yield _Candidate((column,), _Form.DAY_NUMBER, cells, DAY_US, origin)
             return
-    likely = [u for u in units_us if unit or _LIKELY_STEP_US[0] <= step * u <= _LIKELY_STEP_US[1]]
-    likely = [u for u in likely if unit or middle * u < latest_us]  # not 20260302090000.02 seconds
-    yield _Candidate((column,), _Form.ELAPSED, cells, next(iter(likely), None), float(numbers[0]))
+    likely_us = UNIT_US[unit] if unit else count_unit_us(row_step(numbers))
+    if likely_us and not unit and middle * likely_us >= latest_us:  # as 20260302090000.02 seconds
+        likely_us = None
+    yield _Candidate((column,), _Form.ELAPSED, cells, likely_us, float(numbers[0]))
 
 
 def _local_clock(export: Export, options: ReadOptions) -> clocks.Clock:
@@ -218,6 +223,20 @@ def _written(
     return timing
 
 
+def _from_own_starts(best: _Candidate | None, export: Export, options: ReadOptions) -> Timing:
+    zero_us = export.starts[0].utc_us - export.starts[0].elapsed_us
+    timing: Timing
+    if export.rate_hz:
+        timing = RowPositions(start_us=zero_us, rate_hz=export.rate_hz)
+    elif best is not None and best.form is _Form.ELAPSED:
+        timing = replace(best, origin=0, unit_us=best.unit_us or UNIT_US["s"]).counted_from(zero_us)
+        timing.clock = clocks.PausedClock([(zero_us + own, utc) for own, utc in export.starts])
+    else:
+        raise RecordingError("it has no time column", "Export it from the app again.")
+    timing.remarks = () if options.start is None else (_OWN_DATES,)
+    return timing
+
+
 def _from_start(best: _Candidate, options: ReadOptions) -> Timing:
     start = options.start
     if best.form is _Form.ELAPSED and best.unit_us is None:
@@ -226,9 +245,7 @@ def _from_start(best: _Candidate, options: ReadOptions) -> Timing:
             "Give --start, and either --time-unit or --rate-hz.",
         )
     if start is None:
-        raise RecordingError(
-            f"its times, such as {quoted(best.cells[-1])}, have no date", _GIVE_START
-        )
+        raise undated(f"its times, such as {quoted(best.cells[-1])}, have no date")
     if best.form is _Form.ELAPSED:
         return best.counted_from(clocks.start_utc_us(start, options.time_zone))
     written_us, period_us = parse_times_of_day(strings(best.cells))

@@ -11,6 +11,7 @@ from bodyhub_cloud.recordings.options import DateOrder
 from bodyhub_cloud.recordings.rows import NO_TIME, Notes
 from bodyhub_cloud.recordings.text.cells import Block, strings, to_numbers
 from bodyhub_cloud.recordings.time.clocks import Clock, require_zone
+from bodyhub_cloud.recordings.time.counters import Unwrapper
 from bodyhub_cloud.recordings.time.timestamps import parse_stamps, parse_times_of_day
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
@@ -25,6 +26,7 @@ class Timing:
     columns: tuple[int, ...] = ()
     clock: Clock | None = None  # for times that are local
     remarks: tuple[str, ...] = ()
+    counter: bool = False  # the times count from a start, and have no date
 
     def start(self) -> None:
         """Be ready for the file's first block."""
@@ -72,9 +74,19 @@ class CountedTimes(Timing):
     origin: float = 0
     origin_us: int = 0
     resolution_us: int = 1
+    _unwrapper: Unwrapper = field(default_factory=Unwrapper, init=False)
+
+    def start(self) -> None:
+        self._unwrapper = Unwrapper()
+
+    def finish(self, notes: Notes) -> None:
+        super().finish(notes)
+        notes.remarks += self._unwrapper.remarks()
 
     def read(self, block: Block, blank: NDArray[np.bool_]) -> NDArray[np.int64]:
         numbers = to_numbers(block.columns[self.columns[0]], self.grouping)
+        if self.counter:
+            numbers = self._unwrapper.unwrap(numbers)
         with np.errstate(over="ignore"):
             since_us = (numbers - self.origin) * self.unit_us
         valid = (since_us >= -self.origin_us) & (since_us < MAX_TIME_US - self.origin_us)

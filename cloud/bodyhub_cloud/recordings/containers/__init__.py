@@ -1,0 +1,1 @@
+"""Finds the recording in an archive, a workbook or a Parquet file."""
