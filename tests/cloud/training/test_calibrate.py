@@ -13,6 +13,7 @@ from bodyhub_cloud.training.calorimetry.fitting import fit
 from bodyhub_cloud.training.calorimetry.measurements import read_calorimetry
 from bodyhub_cloud.training.calorimetry.validation import agreement, validate
 from bodyhub_shared.errors import BodyhubError
+from tests.support.recording_files import workbook
 
 TRUE = (-1.2, 0.03, -0.00001, 0.025)
 STAGES = {"sitting": 3, "standing": 6, "2 km/h": 55, "3 km/h": 95, "4 km/h": 160, "5 km/h": 260}
@@ -64,7 +65,7 @@ def test_people_who_do_not_differ_still_give_the_equation(tmp_path):
 def test_weir_and_levels_follow_the_persons_own_seated_uptake(tmp_path):
     rows = generated(5)
     for row, vo2 in zip(rows, (300, 500, 450, 451, 899, 900, 1800), strict=False):
-        row.update(vo2_ml_min=vo2, vco2_ml_min=250)
+        row.update(vo2_ml_min=vo2, vco2_ml_min=vo2 * 250 / 300)
     rows[0]["activity"], rows[4]["activity"] = "Seated rest", "sit-to-stand"
     data = series(tmp_path, rows)
     assert data.kcal_per_minute[0] == pytest.approx(1.4588)
@@ -76,6 +77,7 @@ def test_cut_points_separate_levels_that_do_not_overlap(tmp_path):
     for row in rows:
         mad = row["hip_mad_mg"]
         row["vo2_ml_min"] = 300 if mad < 20 else 700 if mad < 120 else 1200 if mad < 330 else 2000
+        row["vco2_ml_min"] = 0.85 * row["vo2_ml_min"]
     data = series(tmp_path, rows)
     result = fit(data)
     assert (result.equation.level(data.value) == data.level).all()
@@ -148,7 +150,10 @@ def test_other_units_names_and_separators_read_alike(tmp_path):
         (lambda rows: rows[1:], "'P0' has no seated rest"),
         (lambda rows: [row | {"vo2_ml_min": 0.4} for row in rows], "no person breathes"),
         (lambda rows: [row | {"vo2_ml_min": ""} for row in rows], "no row has"),
-        (lambda rows: [row | {"vo2_ml_min": 400} for row in rows], "reached 3 MET"),
+        (
+            lambda rows: [row | {"vo2_ml_min": 400, "vco2_ml_min": 340} for row in rows],
+            "reached 3 MET",
+        ),
         (lambda rows: [row | {"mass_kg": 100} for row in rows], "hardly vary"),
         (lambda rows: [row | {"mass_kg": ""} for row in rows], "line 2"),
         (lambda rows: [row | {"hip_mad_mg": row["hip_mad_mg"] / 1e3} for row in rows], "not in mg"),
@@ -163,6 +168,60 @@ def test_a_table_that_cannot_serve_is_refused(tmp_path, capsys, spoil, cause):
     assert cause in message
     assert str(path) in message
     assert not (tmp_path / "out").exists()
+
+
+def slipped(lines, **factors):
+    """The header is line 1."""
+    rows = generated(8)
+    for line in lines:
+        row = rows[line - 2]
+        row |= {k: f if isinstance(f, str) else row[k] * f for k, f in factors.items()}
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        (slipped([5], mass_kg=2), r"line 5: the body mass is .* on line 2"),
+        (slipped([9], mass_kg=0.9), r"line 9: the body mass is .* on line 10"),
+        (slipped([5], vco2_ml_min=0.1), r"line 5: the respiratory ratio, .* 0\.0\d"),
+        (slipped([20], vo2_ml_min=0.1), r"line 20: the respiratory ratio"),
+        (slipped(range(2, 16), hip_mad_mg=0.001), r"line 4: hip_mad_mg .* in g .*line 13"),
+        (slipped([29], hip_mad_mg=0.001), r"line 29: hip_mad_mg .* in g"),
+        (slipped([12], person="p1"), r"line 12: person 'p1' is written 'P1' on line 9"),
+        (slipped([9], person="P 01"), r"line 9: person 'P 01' is written 'P1' on line 10"),
+        (slipped([12], person="Q1"), r"line 12: person 'Q1' has no seated rest"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_slip_that_cannot_be_right_is_refused_with_its_line(tmp_path, rows, cause):
+    with pytest.raises(BodyhubError, match=cause):
+        series(tmp_path, rows)
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        (slipped([5], mass_kg=1.02), "line 5: the body mass"),
+        (slipped(range(9, 16), mass_kg=2.2046), "line 9: VO2 and the body mass"),
+        (slipped([5], vo2_ml_min=0.85, vco2_ml_min=1 / 0.85), "line 5: the respiratory ratio"),
+        (slipped([5], hip_mad_mg=10), "line 5: hip_mad_mg"),
+        (slipped([7], hip_mad_mg=0.1), "line 7: hip_mad_mg"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_unlikely_value_is_warned_of_with_its_line(tmp_path, rows, warning):
+    assert warning in read_calorimetry(saved(tmp_path, rows)).warnings[0]
+
+
+def test_a_sound_table_gives_no_warning_and_may_be_a_workbook(tmp_path):
+    rows = slipped(range(3, 58, 7), activity="Standing at rest", vo2_ml_min=1.5, vco2_ml_min=1.5)
+    (path := tmp_path / "a.xlsx").write_bytes(
+        workbook({"data": [list(rows[0]), *(list(row.values()) for row in rows)], "notes": []})
+    )
+    found = read_calorimetry(path)
+    assert found.warnings == ()
+    assert set(found.series[0].level[1::7]) == {Intensity.SEDENTARY}
 
 
 @pytest.mark.parametrize("name", ["obesity", "../up", "Porto", "a\n"])

@@ -6,26 +6,26 @@ from pathlib import Path
 from typing import Self, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bodyhub_cloud.analysis.energy.calibrations import Metric, SiteName
 from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask
 from bodyhub_cloud.analysis.patient import MASS_KG
 from bodyhub_cloud.analysis.vocabulary import Intensity
 from bodyhub_cloud.recordings import Row, Table, read_table
+from bodyhub_cloud.training.calorimetry.slips import Typed, check_typing
 from bodyhub_shared.errors import BodyhubError
 
 MIN_PEOPLE, MAX_PEOPLE = 5, 300
 WEIR_KCAL_PER_L_O2, WEIR_KCAL_PER_L_CO2 = 3.941, 1.106
 
+_MAX_NAME = 200
 _PERSON = ("person", "person_id", "subject", "participant", "patient", "id")
 _STAGE = ("activity", "stage")
 _MASS = ("mass_kg", "weight_kg", "body_mass_kg", "mass", "weight")
 _GAS_UNITS = {"l_min": 1.0, "ml_min": 1e-3}  # to litres a minute
-_SEATED = re.compile(r"(quiet )?(sit|sitting|seated)( rest| still| quietly)?[ \d]*")
-_STILL = re.compile(
-    r"(quiet )?(sit|sitting|seated|stand|standing|lying)( rest| still| quietly)?[ \d]*"
-)
+_AT_REST = r"(?:quiet |rest |resting )?(?:{})(?: at rest| rest| resting| still| quietly)?[ \d]*"
+_SEATED = re.compile(_AT_REST.format("sit|sitting|seated"))
+_STILL = re.compile(_AT_REST.format("sit|sitting|seated|stand|standing|lying|supine"))
 _SITE_SPELLINGS = {"hip": ("hip", "waist"), "lower_back": ("lower_back", "back")}
 _METRIC_SPELLINGS = {
     "mad_mg": ("mad_mg", "mad"),
@@ -76,15 +76,29 @@ def read_calorimetry(path: Path) -> Calorimetry:
     if not rows:
         raise BodyhubError(f"{path}: no row has both VO2 and VCO2", "Give both for every stage.")
     mass_kg, vo2, vco2 = np.array([measures for _, measures in parsed if measures]).T
-    names, person = np.unique([row.text(*_PERSON) for row in rows], return_inverse=True)
-    level = _levels(path, rows, names, person, vo2)
-    kcal = weir_kcal_per_minute(vo2, vco2)
+    stages = [" ".join(re.findall(r"[^\W_]+", row.text(*_STAGE).lower())) for row in rows]
+    typed = Typed(
+        line=np.array([row.line for row in rows]),
+        person=np.array([row.text(*_PERSON)[:_MAX_NAME] for row in rows]),
+        stage=np.array([stage[:_MAX_NAME] for stage in stages]),
+        still=np.array([bool(_STILL.fullmatch(stage)) for stage in stages]),
+        mass_kg=mass_kg,
+        vo2_l_min=vo2,
+        vco2_l_min=vco2,
+        metrics={
+            column: np.array([row.number_within((0, 10_000), column) for row in rows], np.float64)
+            for _, _, column in columns
+        },
+    )
+    warnings = check_typing(path, typed)
+    person = np.unique(typed.person, return_inverse=True)[1]
+    level, kcal = _levels(rows, typed, person), weir_kcal_per_minute(vo2, vco2)
 
-    left_out = len(table.rows) - len(rows)
-    warnings = [f"{left_out} row(s) with no VO2 or VCO2 were left out."] if left_out else []
+    if left_out := len(table.rows) - len(rows):
+        warnings.append(f"{left_out} row(s) with no VO2 or VCO2 were left out.")
     series = []
     for site, metric, column in columns:
-        value = np.array([row.number_within((0, 10_000), column) for row in rows], np.float64)
+        value = typed.metrics[column]
         known = ~np.isnan(value)
         series.append(Observations(site, metric, person, mass_kg, value, kcal, level)[known])
         _check(path, column, series[-1])
@@ -140,23 +154,18 @@ def _litres(row: Row, gas: str, mass_kg: float) -> float:
     return litres
 
 
-def _levels(
-    path: Path, rows: list[Row], names: NDArray[np.str_], person: Ints, vo2: Floats
-) -> Ints:
+def _levels(rows: list[Row], typed: Typed, person: Ints) -> Ints:
     """One MET is the person's own seated uptake. Quiet standing is sedentary, as in the study."""
-    stages = [" ".join(re.findall(r"[^\W_]+", row.text(*_STAGE).lower())) for row in rows]
-    seated, still = (
-        np.array([bool(words.fullmatch(stage)) for stage in stages], np.bool_)
-        for words in (_SEATED, _STILL)
-    )
-    count = np.bincount(person[seated], minlength=len(names))
+    seated, vo2 = np.array([bool(_SEATED.fullmatch(s)) for s in typed.stage]), typed.vo2_l_min
+    count = np.bincount(person[seated], minlength=person.max() + 1)
     if not count.all():
-        raise BodyhubError(
-            f"{path}: person {str(names[count.argmin()])[:40]!r} has no seated rest",
+        row = rows[(count[person] == 0).argmax()]
+        raise row.error(
+            f"person {row.text(*_PERSON)[:40]!r} has no seated rest",
             "Give each person a row whose activity is `sitting`: it sets their 1 MET.",
         )
     met = vo2 / (np.bincount(person[seated], vo2[seated]) / count)[person]
-    return np.where(still, Intensity.SEDENTARY, 1 + (met > 1.5) + (met >= 3) + (met >= 6))
+    return np.where(typed.still, Intensity.SEDENTARY, 1 + (met > 1.5) + (met >= 3) + (met >= 6))
 
 
 def _check(path: Path, column: str, data: Observations) -> None:
