@@ -205,13 +205,26 @@ def test_a_dry_run_leaves_no_trace_and_an_undone_import_comes_back(clinic):
     pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=cut_runs(SIGNAL))
 
 
-@pytest.mark.parametrize("slip", [("hip", "Asia/Tokyo"), ("thigh", "Europe/Berlin")])
-def test_an_interim_download_that_is_misread_after_the_full_one_can_be_corrected(clinic, slip):
+def test_one_recording_is_refused_for_two_placements(clinic):
+    text, copy = table(SIGNAL), clinic.path.with_name("copy.csv")
+    copy.write_text(table(SIGNAL, number="{:.0f}", scale=1000))
+    status, said = clinic.command("--sensor", f"thigh={copy}", content=text)
+    assert (status, clinic.standing()) == (2, {})
+    assert "are the same recording, given twice, for the placements thigh and hip" in said
+
+    clinic.command(content=text)
+    copy.write_text(table(SIGNAL[:1500]))
+    status, said = clinic.command("--sensor", f"thigh={copy}")
+    assert (status, "same recording as import 1" in said) == (2, True)
+    pipeline.settle(clinic.stores)
+    pipeline.assert_log_is_that_of_files(clinic.stores, clinic.patient_id, hip=cut_runs(SIGNAL))
+
+
+def test_an_interim_download_that_is_misread_after_the_full_one_can_be_corrected(clinic):
     text = table(SIGNAL, stamp="%Y-%m-%d %H:%M:%S.%f")
     clinic.command(content=text)
     clinic.path.write_text(text[: text.index("2026-03-17 09:01:00")])
-    placement, zone = slip
-    said = clinic.command("--sensor", f"{placement}={clinic.path}", "--tz", zone)[1]
+    said = clinic.command("--sensor", f"hip={clinic.path}", "--tz", "Asia/Tokyo")[1]
     assert "looks like the recording" in said
     assert "which it replaces" in clinic.command("--sensor", f"hip={clinic.path}")[1]
     assert clinic.standing() == {1: "hip", 3: "hip"}

@@ -2,18 +2,24 @@
 
 import gzip
 import threading
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect
 
 from bodyhub_cloud.clinic import patients
-from bodyhub_cloud.pipeline.imports import process
+from bodyhub_cloud.pipeline.imports import ledger, process
+from bodyhub_cloud.pipeline.imports.importing import import_file
+from bodyhub_cloud.recordings import ReadOptions, RecordingError
+from bodyhub_cloud.recordings.options import OPTION_NAMES
 from bodyhub_cloud.web.http import uploads
+from bodyhub_cloud.web.views.import_fields import LABELS, with_field_names
+from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from tests.support import pipeline
 from tests.support.browser import assert_accessible
-from tests.support.recording_files import signal, table
+from tests.support.recording_files import as_counts, signal, table
 from tests.support.servers import wait_until
 
 SIGNAL = signal(120, 25)
@@ -128,3 +134,46 @@ def test_a_clinician_uploads_a_file_settles_its_dates_and_undoes_it(site, open_p
     page.get_by_role("button", name="Undo").click()
     page.get_by_role("button", name="Go on").click()
     expect(page.get_by_role("button", name="Bring back")).to_be_visible()
+
+
+def test_the_tab_names_its_fields_and_holds_a_file_that_comes_twice(site, open_page, tmp_path):
+    patient, page, path = site.enrol(), open_page("clinician"), tmp_path / "counts.csv"
+    path.write_text(table(as_counts(SIGNAL, 128, 512), number="{:.0f}"))
+    for options in (ReadOptions(), ReadOptions(scale=(128,), offset=(512,))):
+        with site.stores.database.write() as db:
+            entry = ledger.start(db, patient.id, Placement.THIGH, "thigh --tz.csv")
+        with suppress(RecordingError):
+            import_file(site.stores, site.settings, entry, path, options)
+    page.goto(f"/patients/{patient.id}/imports")
+    refusal = page.locator("#imports .card > .notice.bad")
+    expect(refusal).to_contain_text("thigh --tz.csv: its values are whole numbers")
+    expect(refusal).to_contain_text("in 1 g with “Scale”, and any count at 0 g with “Offset”")
+
+    page.locator("[type=file]").set_input_files(path)
+    page.get_by_label("Worn on").select_option("lower_back")
+    page.get_by_text("If the file does not say").click()
+    page.get_by_label("Offset").fill("512")
+    for scale, place, text in (
+        ("many", "#upload .form-error", "“Scale” is 'many'"),
+        ("128", "#imports", "one file cannot serve two placements"),
+    ):
+        page.get_by_label("Scale").fill(scale)
+        page.get_by_role("button", name="Upload and import").click()
+        expect(page.locator(place)).to_contain_text(text)
+    listed = site.client("clinician").get(address_of(patient)).json()["items"]
+    assert [entry["state"] for entry in listed] == ["waiting", "done", "failed"]
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("Give the zone with --tz, such as --tz Europe/London.", "“Time zone”, such as Europe/Lon"),
+        ("with --start, such as --start 2026-03-02T09:00+01:00.", "with “First sample at”."),
+        ("Say which with --date-order dmy or", "with dmy in “Order of dates” or"),
+        ("If that is the unit, give --units m/s2.", "give m/s2 in “Unit of acceleration”."),
+        ("the sensor's cell ' --tz' and its --rate-hz", "' --tz' and its “Sample rate (Hz)”"),
+    ],
+)
+def test_a_flag_becomes_its_field(message, shown):
+    assert shown in with_field_names(message)
+    assert set(LABELS) == set(OPTION_NAMES)

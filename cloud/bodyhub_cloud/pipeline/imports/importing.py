@@ -179,6 +179,13 @@ def _file(db: Connection, log: ActivityLog, entry: Import) -> Import:
     rivals = [old for old in others if new_runs or not overlaps.read_alike(new, old)]
     if replaced := [old for old in rivals if overlaps.replaces(new, old)]:
         new_runs = new_runs or new.runs  # it changes the log, though another file has its samples
+    for old in others:
+        if old not in replaced and overlaps.is_elsewhere(new, old):
+            raise RecordingError(
+                f"{new.file_name}: it is part of the same recording as import {old.id} "
+                f"({old.file_name}, {old.placement}), and would count twice at two placements",
+                f"Give the other sensor's own file, or undo import {old.id} first.",
+            )
     warnings = new.warnings.copy()
     for old in replaced:
         ledger.undo(db, old.patient_id, old.id)
@@ -187,6 +194,11 @@ def _file(db: Connection, log: ActivityLog, entry: Import) -> Import:
             f"it is the recording of import {old.id} ({old.file_name}, {old.placement}, from "
             f"{to_datetime(old.span[0], new.time_zone):%Y-%m-%d %H:%M}), which it replaces"
         )
+        if old.placement != new.placement:
+            warnings[-1] += (
+                f"; one file cannot serve two placements, so if there were two sensors, import "
+                f"{old.id} is the right one, and the other sensor's own file is needed"
+            )
     if new_runs:
         warnings += overlaps.warnings(db, log, new, others)
     ledger.report(db, new.id, state=State.DONE, new_runs=new_runs, warnings=warnings)

@@ -45,6 +45,12 @@ def replaces(new: Import, old: Import) -> bool:
     return shown[0] == shown[1]
 
 
+def is_elsewhere(new: Import, old: Import) -> bool:
+    """Whether `old` has the same samples at the same time, for another placement."""
+    same = (new.first_us, new.opening_digest) == (old.first_us, old.opening_digest)
+    return same and new.placement != old.placement
+
+
 def read_alike(one: Import, other: Import) -> bool:
     return (one.placement, one.first_us) == (other.placement, other.first_us)
 

@@ -15,6 +15,8 @@ from bodyhub_cloud.core.formats import sentence
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.pipeline.imports.importing import HeldError, import_file
+from bodyhub_cloud.pipeline.imports.ledger import State
+from bodyhub_cloud.pipeline.imports.overlaps import replaces
 from bodyhub_cloud.recordings import ReadOptions, parse_time_zone
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_shared.errors import BodyhubError
@@ -41,7 +43,7 @@ def start(
 ) -> subprocess.Popen[bytes]:
     """The child records its own progress and result, and stops when this process does.
 
-    With `hold`, a file that bears on stored days waits for approval.
+    With `hold`, a file that bears on stored days, or replaces an import, waits for approval.
     """
     zone = options.time_zone.key if options.time_zone else None
     plain = msgspec.to_builtins(replace(options, time_zone=None))
@@ -60,11 +62,12 @@ def _work() -> int:
             raise KeyboardInterrupt
 
     def hold(outcome: ledger.Import, effect: Impact) -> None:
-        if outcome.new_runs and any(effect):
-            with stores.database.read() as db:
-                known = ledger.get(db, job.patient_id, job.import_id).warnings
+        with stores.database.read() as db:
+            known = ledger.get(db, job.patient_id, job.import_id).warnings
+            earlier = [old for old in ledger.find(db, job.patient_id) if old.state is State.DONE]
+        if outcome.new_runs and (any(effect) or any(replaces(outcome, old) for old in earlier)):
             overlaps = [sentence(text) for text in outcome.warnings if text not in known]
-            raise HeldError(" ".join([str(effect), *overlaps]))
+            raise HeldError(" ".join([str(effect), *overlaps] if any(effect) else overlaps))
 
     os.nice(10)
     job, settings = msgspec.json.decode(os.environ[_JOB_VARIABLE], type=_Job), Settings.load()

@@ -1,7 +1,7 @@
 """Recordings uploaded into a patient's log."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Query
 from pydantic import BaseModel, Field
@@ -10,13 +10,15 @@ from bodyhub_cloud import recordings
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.pipeline.imports import importing, ledger
-from bodyhub_cloud.recordings.options import DateOrder, TimeUnit, Units, parse_columns, parse_start
+from bodyhub_cloud.recordings.options import OPTION_NAMES, DateOrder, TimeUnit, Units, parse_options
 from bodyhub_cloud.web.http import uploads
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.http.inputs import Input, Line, RowId
 from bodyhub_cloud.web.http.paging import Page, Paging
+from bodyhub_cloud.web.views.import_fields import with_field_names
 from bodyhub_cloud.web.views.shapes import moment
+from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
 
 router = api_router("Imports")
@@ -41,18 +43,15 @@ class Upload(Input):
     start: Line | None = Field(None, description="When a file with no date began, in ISO 8601.")
     rate_hz: float | None = None
     columns: Line | None = Field(None, description="TIME,X,Y,Z by name or by number.")
-    hold: bool = Field(False, description="If it bears on stored days, wait for approval.")
+    scale: Line | None = Field(None, description="A sensor's counts in 1 g, or X,Y,Z by axis.")
+    offset: Line | None = Field(None, description="Its count at 0 g, or X,Y,Z by axis.")
+    hold: bool = Field(
+        False, description="If it bears on stored days or replaces an import, wait for approval."
+    )
 
     def read_options(self) -> recordings.ReadOptions:
-        return recordings.ReadOptions(
-            time_zone=recordings.parse_time_zone(self.tz) if self.tz else None,
-            date_order=self.date_order,
-            units=self.units,
-            time_unit=self.time_unit,
-            start=parse_start(self.start) if self.start else None,
-            rate_hz=self.rate_hz,
-            columns=parse_columns(self.columns) if self.columns else None,
-        )
+        given: list[Any] = [getattr(self, name) for name in OPTION_NAMES]
+        return parse_options(*(None if value == "" else value for value in given))
 
 
 class Import(BaseModel):
@@ -79,7 +78,12 @@ class Import(BaseModel):
 @allow(Scope.WRITE_PATIENTS, max_body_bytes=uploads.MAX_UPLOAD_BYTES)
 async def upload_recording(ctx: Ctx, patient_id: str, upload: Annotated[Upload, Query()]) -> Import:
     """Send a recording of up to 4 GiB as the body, then follow its import until it has ended."""
-    options = upload.read_options()
+    try:
+        options = upload.read_options()
+    except BodyhubError as error:
+        if ctx.caller.token_id is None:  # sent by the form
+            error.cause, error.remedy = map(with_field_names, (error.cause, error.remedy))
+        raise
     return _shown(
         await uploads.accept(
             ctx, patient_id, upload.placement, upload.file_name, options, upload.hold

@@ -9,6 +9,7 @@ from bodyhub_cloud.web.http import uploads
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Ctx
 from bodyhub_cloud.web.pages.patient_frame import load_case, render_case
+from bodyhub_cloud.web.views.import_fields import LABELS, with_field_names
 from bodyhub_shared.placements import Placement
 
 SHOWN = 100
@@ -27,6 +28,8 @@ def view_imports(ctx: Ctx, patient_id: str) -> Response:
         "patient/imports.html",
         entries=entries,
         undone=undone,
+        labels=LABELS,
+        with_field_names=with_field_names,
         placements=[(placement.value, words(placement.value)) for placement in Placement],
         max_bytes=uploads.MAX_UPLOAD_BYTES,
         max_at_once=uploads.MAX_AT_ONCE,
