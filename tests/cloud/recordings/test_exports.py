@@ -57,7 +57,17 @@ def test_rows_cut_from_an_uncompressed_activpal_export_stay_a_gap(read):
     assert_same(found, samples[np.r_[:500, 600:1200]])
 
 
-@pytest.mark.parametrize("start", [None, "2026-03-17 09:00:00"])
+def test_activpal_s_index_is_never_taken_for_a_lost_axis(read):
+    lines = files.activpal_csv(resting(128), 128, 512).splitlines()
+    with pytest.raises(RecordingError, match="no x, y and z"):
+        read("".join(line.rpartition(";")[0] + "\n" for line in lines), "UTC")
+
+
+def test_a_table_may_have_json_for_a_title(read):
+    assert_same(read('{"device": "hip"}\n' + table(SIGNAL))[0], SIGNAL)
+
+
+@pytest.mark.parametrize("start", [None, "2026-03-17 09:00:00", '"1,773,738,000.00"'])
 @pytest.mark.parametrize("in_its_zip", [False, True])
 def test_an_e4_s_first_rows_are_its_start_in_utc_and_its_rate(read, start, in_its_zip):
     samples = signal(12, 32, per_g=64)

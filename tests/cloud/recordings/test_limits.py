@@ -20,6 +20,9 @@ from tests.support import recording_files as files
 from tests.support.recording_files import START, signal, table, zipped
 
 SHORT = signal(6, 100, per_g=256)
+STILL_ACTIVPAL = files.activpal_csv(
+    Samples(SHORT.time_us, SHORT.acc_g[::30].repeat(30, axis=0)), 128, 512, compressed=True
+).encode()
 GOOD_FILES = [
     table(SHORT[:60]).encode(),
     table(SHORT[:60], None, lambda moment: f"{moment.timestamp():.3f}").encode(),
@@ -30,7 +33,7 @@ GOOD_FILES = [
     ),
     files.cwa_header() + files.cwa_sectors(SHORT),
     files.geneactiv_bin(SHORT[:310]).encode(),
-    files.activpal_csv(SHORT[:300:5], 4, 512, compressed=True).encode(),
+    STILL_ACTIVPAL,
     files.empatica_csv(SHORT[:60]).encode(),
     json.dumps({"Meas": {"Acc": files.movesense_packets(SHORT[:60], 1_700_000_000)}}).encode(),
     files.parquet_file({"time": SHORT.time_us} | dict(zip("xyz", SHORT.acc_g.T, strict=True))),
@@ -80,6 +83,7 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path_factory, c
         (lambda: zipped({"a.csv": "1", "b.csv": "2"}), "archive of 2 files"),
         (lambda: zipped({str(n): "" for n in range(101)}), "limit of 100 files"),
         (lambda: gzip.compress(gzip.compress(b"time,x,y,z\n")), "archive inside an archive"),
+        (lambda: zipped({"a": zipped({"b": zipped({"c": ""})})}), "archive inside an archive"),
         (lambda: b"time,x,y,z\n" + b"1" * 2**21, "longer than the limit of 1 MiB"),
         (lambda: b"1," * 2000 + b"\n", "limit of 1000 columns"),
     ],
@@ -109,13 +113,16 @@ def test_an_archive_that_unpacks_too_far_is_refused_on_opening(tmp_path, monkeyp
         ),
         ("repair.survey.MAX_SAMPLES", GOOD_FILES[0], "limit of 50 samples"),
         ("devices.gt3x._MAX_FALSE_STARTS", zipped({"log.bin": b"\x1e" * 99}), "log is damaged"),
+        ("text.activpal.MAX_RESTORED", STILL_ACTIVPAL, "limit of 50 samples"),
+        ("containers.tabular.MAX_SAMPLES", GOOD_FILES[-3], "or 50 rows"),
+        ("containers.tabular.MAX_SHARED_BYTES", GOOD_FILES[-2], "texts are above the limit"),
     ],
-    ids=["empty lines", "samples", "noise"],
+    ids=["empty lines", "samples", "noise", "repeats", "Parquet", "workbook"],
 )
 def test_endless_content_is_refused(read, monkeypatch, limit, content, cause):
     monkeypatch.setattr(f"bodyhub_cloud.recordings.{limit}", 50)
     with pytest.raises(RecordingError, match=cause):
-        read(content)
+        read(content, "UTC")
 
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bodyhub_cloud.recordings.containers.archives import contents, name_of
-from bodyhub_cloud.recordings.errors import RecordingError, gravity_removed
+from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.options import ReadOptions
 from bodyhub_cloud.recordings.rows import Fault, Notes, Reader, Rows
 from bodyhub_cloud.recordings.source import Source
@@ -34,7 +34,7 @@ def open_sensor_logger(archive: Source, options: ReadOptions) -> Reader | None:
         return None
     choices = (known[:1], ("accelerometer", "gravity"), known[2:3])
     if (chosen := next((keys for keys in choices if files.keys() >= {*keys}), None)) is None:
-        raise gravity_removed()
+        return None
     facts = _small_table(archive, members["metadata"])[:1] if "metadata" in members else []
     # iOS gives every axis the opposite sign, unless the app was set to standardise them.
     opposite = any(

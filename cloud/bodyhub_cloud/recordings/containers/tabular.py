@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from bodyhub_cloud.recordings.errors import RecordingError
+from bodyhub_cloud.recordings.repair.survey import MAX_SAMPLES
 from bodyhub_cloud.recordings.source import Source
 from bodyhub_cloud.recordings.text.layout import MAX_COLUMNS
 
@@ -62,7 +63,8 @@ def _sheet_text(sheet: Any) -> Iterator[bytes]:
                 f"a sheet has more than the limit of {MAX_SHEET_ROWS:,} rows", "Save it as CSV."
             )
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in group)
+        cells = (map(_cell, row[: MAX_COLUMNS + 1]) for row in group)
+        csv.writer(text, lineterminator="\n").writerows(cells)
         yield text.getvalue().encode(errors="replace")
 
 
@@ -78,9 +80,10 @@ def parquet_table(source: Source) -> Source:
     with _decoding("Parquet file"):
         file = parquet.ParquetFile(source.seekable(), buffer_size=2**20, pre_buffer=False)
         width = len(file.schema_arrow)
-    if width > MAX_COLUMNS:
+    if width > MAX_COLUMNS or file.metadata.num_rows > MAX_SAMPLES:
         raise RecordingError(
-            f"it has more than the limit of {MAX_COLUMNS} columns", "Give one row to each sample."
+            f"it has more than the limit of {MAX_COLUMNS} columns or {MAX_SAMPLES:,} rows",
+            "Give one row to each sample, and export a long recording in parts.",
         )
     return source.converted("Parquet", read=partial(_parquet_text, file, max(width, 1)))
 

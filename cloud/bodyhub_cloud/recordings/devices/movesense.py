@@ -52,8 +52,7 @@ class _Clock(msgspec.Struct, rename="camel"):
 
 
 def is_log(source: Source) -> bool:
-    text = text_start(source.head(MAX_LINE_BYTES))
-    return text.startswith(("{", "[")) and '"ArrayAcc"' in text
+    return re.search(r'"ArrayAcc"\s*:\s*\[', text_start(source.head(MAX_LINE_BYTES))) is not None
 
 
 class MovesenseReader(Reader):
@@ -126,11 +125,12 @@ class MovesenseReader(Reader):
         if any(packet.array_gyro for packet in packets):
             channels.append([v for packet in packets for v in packet.array_gyro])
         values = np.hstack([np.reshape([(v.x, v.y, v.z) for v in c], (-1, 3)) for c in channels])
-        return Rows(time_us.astype(np.int64), values.clip(-1e30, 1e30).astype(np.float32))
+        values = np.nan_to_num(values, nan=1e30).clip(-1e30, 1e30)  # later left out as impossible
+        return Rows(time_us.astype(np.int64), values.astype(np.float32))
 
     def _packets(self, notes: Notes) -> Iterator[_Packet]:
         """Those of the first stream, as a log may hold the acceleration twice."""
-        decoder, stream, rest, depth = msgspec.json.Decoder(_Packet), None, b"", 0
+        decoder, stream, rest, depth = msgspec.json.Decoder(_Packet, strict=False), None, b"", 0
         for block in in_single_bytes(self._source.blocks()):
             text, end, read = rest + block, 0, 0
             depth += block.count(b"{") - block.count(b"}")

@@ -21,7 +21,7 @@ from bodyhub_cloud.recordings.text.cells import (
     strings,
     to_numbers,
 )
-from bodyhub_cloud.recordings.text.columns import find_axes, words
+from bodyhub_cloud.recordings.text.columns import Kind, find_axes, words
 from bodyhub_cloud.recordings.text.layout import Layout
 from bodyhub_cloud.recordings.time.clocks import parse_offset_us
 from bodyhub_cloud.recordings.time.timestamps import find_date_order, parse_stamps
@@ -154,8 +154,8 @@ def _geneactiv(titles: str) -> Export:
 
 def _activpal(layout: Layout, names: list[str]) -> Export | None:
     filled = [column for column in range(layout.width) if layout.cells(column)]
-    named = [axes.columns for axes in find_axes(layout.names)]
-    if len(filled) < 4 or len(named) > 1 or (not named and len(filled) > 5):
+    named = [axes.columns for axes in find_axes(layout.names) if axes.kind is not Kind.OTHER]
+    if len(filled) < 4 or not (len(named) == 1 if layout.has_header else len(filled) <= 5):
         return None
     axes = named[0] if named else tuple(filled[-3:])
     day_numbers = _are_day_numbers(layout.numbers(filled[:1]))
@@ -186,11 +186,14 @@ def _are_day_numbers(days: NDArray[np.float64]) -> bool:
 
 def _empatica(layout: Layout) -> Export | None:
     """Each of the E4's columns holds the start in UTC, the rate, and then counts of 1/64 g."""
-    head = [[cell for cell in row if cell] for row in layout.sample[:2]]
-    if len(layout.sample) < 3 or any(len(row) != 3 or len(set(row)) > 1 for row in head):
+    axes = tuple(column for column in range(layout.width) if layout.cells(column))
+    if len(layout.sample) < 3 or len(axes) != 3:
         return None
-    start_s, rate_hz = to_numbers(strings([row[0] for row in head]))
-    start_us = int(parse_stamps(strings(head[0][:1]), None).time_us[0])
+    start, rate = (sorted(row[column] for column in axes) for row in layout.sample[:2])
+    if len(set(start)) > 2 or len(set(rate)) > 2:  # so the middle one is what two agree on
+        return None
+    start_s, rate_hz = (to_numbers(strings(row), find_grouping(row))[1] for row in (start, rate))
+    start_us = int(parse_stamps(strings(start), None).time_us[1])
     if 1e9 < start_s < 4e9:
         start_us = round(start_s * SECOND_US)
     if start_us == NO_TIME or not 1 <= rate_hz <= 1000:
@@ -202,7 +205,7 @@ def _empatica(layout: Layout) -> Export | None:
         starts=(Start(0, start_us),),
         rate_hz=float(rate_hz),
         header_rows=2,
-        acceleration_columns=tuple(c for c, cell in enumerate(layout.sample[0]) if cell),
+        acceleration_columns=axes,
     )
 
 
