@@ -1,6 +1,7 @@
 """Size, limits, and input that is not a recording at all."""
 
 import gzip
+import json
 import random
 import tracemalloc
 import zipfile
@@ -19,6 +20,9 @@ from tests.support import recording_files as files
 from tests.support.recording_files import START, signal, table, zipped
 
 SHORT = signal(6, 100, per_g=256)
+STILL_ACTIVPAL = files.activpal_csv(
+    Samples(SHORT.time_us, SHORT.acc_g[::30].repeat(30, axis=0)), 128, 512, compressed=True
+).encode()
 GOOD_FILES = [
     table(SHORT[:60]).encode(),
     table(SHORT[:60], None, lambda moment: f"{moment.timestamp():.3f}").encode(),
@@ -29,11 +33,22 @@ GOOD_FILES = [
     ),
     files.cwa_header() + files.cwa_sectors(SHORT),
     files.geneactiv_bin(SHORT[:310]).encode(),
+    STILL_ACTIVPAL,
+    files.empatica_csv(SHORT[:60]).encode(),
+    json.dumps({"Meas": {"Acc": files.movesense_packets(SHORT[:60], 1_700_000_000)}}).encode(),
+    files.parquet_file({"time": SHORT.time_us} | dict(zip("xyz", SHORT.acc_g.T, strict=True))),
+    files.workbook({"a": [line.split(",") for line in table(SHORT[:30]).splitlines()]}),
+    zipped(
+        {
+            "Accelerometer.csv": files.sensor_logger_csv(SHORT[:30], SHORT.acc_g[:30] / 2),
+            "Gravity.csv": files.sensor_logger_csv(SHORT[:30], SHORT.acc_g[:30] / 2),
+        }
+    ),
 ]
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=150)
+@settings(max_examples=220)
 @given(
     st.sampled_from(GOOD_FILES),
     st.lists(
@@ -51,7 +66,9 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path_factory, c
         start = int(where**3 * len(content))  # mostly in the header
         content = content[:start] + inserted + content[start + length :]
     with suppress(RecordingError):
-        samples, _ = files.read(tmp_path_factory.getbasetemp(), content, "Europe/Berlin")
+        samples, _ = files.read(
+            tmp_path_factory.getbasetemp(), content, "Europe/Berlin", start=START
+        )
         assert (samples.time_us[1:] > samples.time_us[:-1]).all()
         assert abs(samples.acc_g).max() <= 32
 
@@ -62,10 +79,11 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path_factory, c
         (lambda: random.Random(0).randbytes(5000), "binary data in no known format"),
         (lambda: bytes(5000), "binary data in no known format"),
         (lambda: b"SQLite format 3\0" + bytes(99), "epoch counts"),
-        (lambda: zipped({"xl/workbook.xml": "<a/>"}), "Save the sheet as CSV"),
+        (lambda: zipped({"xl/workbook.xml": "<a/>"}), "workbook is damaged.*CSV"),
         (lambda: zipped({"a.csv": "1", "b.csv": "2"}), "archive of 2 files"),
         (lambda: zipped({str(n): "" for n in range(101)}), "limit of 100 files"),
         (lambda: gzip.compress(gzip.compress(b"time,x,y,z\n")), "archive inside an archive"),
+        (lambda: zipped({"a": zipped({"b": zipped({"c": ""})})}), "archive inside an archive"),
         (lambda: b"time,x,y,z\n" + b"1" * 2**21, "longer than the limit of 1 MiB"),
         (lambda: b"1," * 2000 + b"\n", "limit of 1000 columns"),
     ],
@@ -95,13 +113,16 @@ def test_an_archive_that_unpacks_too_far_is_refused_on_opening(tmp_path, monkeyp
         ),
         ("repair.survey.MAX_SAMPLES", GOOD_FILES[0], "limit of 50 samples"),
         ("devices.gt3x._MAX_FALSE_STARTS", zipped({"log.bin": b"\x1e" * 99}), "log is damaged"),
+        ("text.activpal.MAX_RESTORED", STILL_ACTIVPAL, "limit of 50 samples"),
+        ("containers.tabular.MAX_SAMPLES", GOOD_FILES[-3], "or 50 rows"),
+        ("containers.tabular.MAX_SHARED_BYTES", GOOD_FILES[-2], "texts are above the limit"),
     ],
-    ids=["empty lines", "samples", "noise"],
+    ids=["empty lines", "samples", "noise", "repeats", "Parquet", "workbook"],
 )
 def test_endless_content_is_refused(read, monkeypatch, limit, content, cause):
     monkeypatch.setattr(f"bodyhub_cloud.recordings.{limit}", 50)
     with pytest.raises(RecordingError, match=cause):
-        read(content)
+        read(content, "UTC")
 
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
