@@ -32,7 +32,7 @@ def serve(settings: Settings) -> None:
     stop = stop_on_signal()
     with Stores.open(settings) as stores:
         expose("alerts", stores.database.check_schema)
-        patients = PatientRound(stores, own, Recogniser.load(settings.models_dir))
+        patients = PatientRound(stores, own, Recogniser.load(settings.own_models_dir))
         jobs: list[tuple[Job, float]] = [
             (partial(check_fleet, stores.database, own, list(channels)), own.alert_interval_s),
             (patients.check, own.alert_interval_s),

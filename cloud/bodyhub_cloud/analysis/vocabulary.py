@@ -33,6 +33,7 @@ class Activity(Coded):
     STEPPING = 12
     SIDE_STEPPING = 13
     SIDE_STRETCHING = 14
+    JUMPING = 15
 
 
 class Intensity(Coded):

@@ -26,6 +26,7 @@ _GROUPS = {
     "For researchers": {
         "classify": ("research.classify", "cloud", "turn recordings into a daily activity profile"),
         "train": ("research.train", "train", "train an activity model"),
+        "retrain": ("research.retrain", "train", "train on the clinic's labels, compare, install"),
         "evaluate": ("research.evaluate", "train", "score a model or method on labelled data"),
         "study": ("research.study", "train", "reproduce a published study"),
         "calibrate": ("research.calibrate", "train", "fit energy equations to calorimetry"),

@@ -137,6 +137,11 @@ def local_input(time_us: int, zone: str) -> str:
     return f"{to_datetime(time_us, zone):%Y-%m-%dT%H:%M}"
 
 
+def local_second(time_us: int, zone: str) -> str:
+    """The value of a datetime-local field that has seconds."""
+    return f"{to_datetime(time_us, zone):%Y-%m-%dT%H:%M:%S}"
+
+
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:].rstrip('.')}."
 

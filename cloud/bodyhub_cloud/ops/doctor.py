@@ -171,7 +171,7 @@ class _Doctor:
         return Verdict.SKIPPED, "There is no proxy."
 
     def _models(self) -> _Outcome:
-        return Verdict.OK, f"{len(Recogniser.load(self._settings.models_dir).models)} load."
+        return Verdict.OK, f"{len(Recogniser.load(self._settings.own_models_dir).models)} load."
 
     def _disk(self) -> _Outcome:
         own, stores = self._settings.data_dir, DeploymentSettings.load().stores_disk_dir

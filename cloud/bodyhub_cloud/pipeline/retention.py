@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from sqlalchemy import Column, ColumnElement, Connection, delete, exists, select, update
 
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
+from bodyhub_cloud.clinic.labelling import labels
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import clock_runs, minute_cache, shelf, tables
+from bodyhub_cloud.storage.sql.care_tables import kept_spans
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.ntp import system_is_synchronised
@@ -24,8 +26,8 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
 
     A raw batch goes when both its measurement and its arrival are past the limit, so an old
     recording is kept for the full time after its import. It stays while it waits for analysis,
-    or for its assignment to be confirmed. What has no date but its arrival, and is in no log,
-    does not age by a jump of the clock.
+    or for its assignment to be confirmed, and while a label needs it. What has no date but its
+    arrival, and is in no log, does not age by a jump of the clock.
     """
     with stores.database.write() as db:
         error_us = server_clock.watch(db, now_us)
@@ -46,6 +48,7 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         ):
             db.execute(delete(column.table).where(column < before_us))
         minute_cache.expire(db, believed_us)
+        labels.renew_kept_spans(db, believed_us, raw_before_us)
         if is_right:
             _restamp(db, tables.quarantine.c.received_us, now_us)
             batches.redate_erasures(db, now_us)
@@ -94,9 +97,13 @@ def _expire_batches(db: Connection, sensor_id: int, old: ColumnElement[bool]) ->
     ) | exists().where(
         arrivals.sensor_id == sensor_id, arrivals.start_us < until_us, arrivals.end_us > after_us
     )
+    kept = kept_spans.c
+    labelled = exists().where(
+        kept.sensor_id == sensor_id, kept.start_us <= raw.last_us, kept.end_us > raw.first_us
+    )
     db.execute(
         delete(tables.raw_batches).where(
-            raw.sensor_id == sensor_id, old, raw.withheld.is_(None), ~awaited
+            raw.sensor_id == sensor_id, old, raw.withheld.is_(None), ~awaited, ~labelled
         )
     )
 

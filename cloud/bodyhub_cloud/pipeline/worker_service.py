@@ -42,7 +42,7 @@ def serve(settings: Settings) -> None:
 @cache
 def _worker() -> Worker:
     settings = Settings.load()
-    worker = Worker(Stores.open(settings), Recogniser.load(settings.models_dir), settings)
+    worker = Worker(Stores.open(settings), Recogniser.load(settings.own_models_dir), settings)
     threadpool_limits(1)
     return worker
 

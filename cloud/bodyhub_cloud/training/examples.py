@@ -59,14 +59,13 @@ class Examples:
 def plain_examples(use: Use, inputs: Inputs) -> Examples:
     """Every labelled epoch once, as it was recorded."""
     epochs = map(as_served, wearings(use.dataset, use.placements))
-    return _cached((_key(use), inputs), epochs, inputs, use.activities)
+    return _cached(use, (inputs,), epochs, inputs)
 
 
 def augmented_examples(use: Use, inputs: Inputs, effort: float, seed: int) -> Examples:
     """Varied copies of random stretches. Rare activities are drawn more than their share."""
-    key = (_key(use), inputs, effort, seed)
     rng = np.random.default_rng([seed, crc32(f"{use.dataset.name}{use.targets}".encode())])
-    return _cached(key, _varied_stretches(use, effort, rng), inputs, use.activities)
+    return _cached(use, (inputs, effort, seed), _varied_stretches(use, effort, rng), inputs)
 
 
 def nonsense_examples(sensor_count: int, inputs: Inputs, count: int, seed: int) -> Examples:
@@ -102,18 +101,20 @@ def _key(use: Use) -> object:
 
 
 def _cached(
-    key: object, epochs: Iterator[LabelledEpochs], inputs: Inputs, wanted: frozenset[Activity]
+    use: Use, method: tuple[object, ...], epochs: Iterator[LabelledEpochs], inputs: Inputs
 ) -> Examples:
     def compute() -> Arrays:
         parts = []
         while batch := list(islice(epochs, _BATCH_STRETCHES)):
-            parts.append(_describe(LabelledEpochs.concatenate(batch), inputs, wanted))
+            parts.append(_describe(LabelledEpochs.concatenate(batch), inputs, use.activities))
         if not (parts := [part for part in parts if len(part)]):
             return {field.name: np.zeros(0) for field in fields(Examples)}
         whole = Examples.concatenate(parts)
         return {field.name: getattr(whole, field.name) for field in fields(Examples)}
 
-    return Examples(**cached_arrays("examples", key, compute))
+    if use.dataset.fingerprint is None:  # a cache would outlive a patient's erasure
+        return Examples(**compute())
+    return Examples(**cached_arrays("examples", (_key(use), *method), compute))
 
 
 def _describe(epochs: LabelledEpochs, inputs: Inputs, wanted: frozenset[Activity]) -> Examples:
@@ -201,6 +202,8 @@ def _stances(worn: Sequence[Wearing]) -> list[list[Stance | None]]:
 
 
 def _labelled_stance(track: Track) -> Stance | None:
+    if track.stance:
+        return track.stance
     rows = np.flatnonzero(track.activity == Activity.WALKING)[: round(300 * track.rate_hz)]
     grid = to_grid(Samples(track.samples.time_us[rows], track.samples.acc_g[rows]))
     return find_stance(grid, track.placement)

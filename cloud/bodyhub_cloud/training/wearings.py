@@ -95,7 +95,7 @@ def as_served(wearing: Wearing) -> LabelledEpochs:
     grids = []
     for track in wearing.tracks:
         grid = to_grid(track.samples)
-        fit = find_fit(grid, track.placement)
+        fit = Fit(stance=track.stance) if track.is_set_right else find_fit(grid, track.placement)
         grids.append(with_stance(replace(grid, acc_g=_matrix(fit) @ grid.acc_g), fit.stance))
     first = wearing.tracks[0]
     return LabelledEpochs.of(wearing.person, grids, first.samples.time_us, first.activity)
@@ -108,6 +108,9 @@ def set_right(wearing: Wearing) -> Wearing:
     """
     tracks = []
     for track in wearing.tracks:
+        if track.is_set_right:
+            tracks.append(track)
+            continue
         pose = Fit(find_fit(to_grid(track.samples), track.placement).mounting)
         acc_g = track.samples.acc_g @ _matrix(pose).T
         tracks.append(replace(track, samples=Samples(track.samples.time_us, acc_g)))

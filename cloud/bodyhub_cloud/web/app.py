@@ -21,6 +21,7 @@ from bodyhub_cloud.web.api import (
     fleet,
     imports,
     kits,
+    labels,
     log,
     patient_alerts,
     patients,
@@ -33,7 +34,7 @@ from bodyhub_cloud.web.http.headers import SecurityHeaders
 from bodyhub_cloud.web.http.problems import handle_errors
 from bodyhub_cloud.web.http.schema import describe
 from bodyhub_cloud.web.pages import accounts as account_pages
-from bodyhub_cloud.web.pages import activity, login, reference
+from bodyhub_cloud.web.pages import activity, labelling, login, reference
 from bodyhub_cloud.web.pages import fleet as fleet_pages
 from bodyhub_cloud.web.pages import imports as import_pages
 from bodyhub_cloud.web.pages import patients as patient_pages
@@ -45,6 +46,7 @@ ROUTERS = (
     log.router,
     profile.router,
     care.router,
+    labels.router,
     kits.router,
     imports.router,
     exports.router,
@@ -56,6 +58,7 @@ ROUTERS = (
     audit.router,
     patient_pages.router,
     activity.router,
+    labelling.router,
     import_pages.router,
     account_pages.router,
     reference.router,
@@ -75,7 +78,7 @@ def create_app(settings: Settings, web_settings: WebSettings | None = None) -> F
     app.state.settings = settings
     app.state.web_settings = web_settings or WebSettings.load()
     app.state.stores = Stores.open(settings)
-    app.state.recogniser = Recogniser.load(settings.models_dir)
+    app.state.recogniser = Recogniser.load(settings.own_models_dir)
     app.add_middleware(SecurityHeaders)
     handle_errors(app)
     for router in ROUTERS:

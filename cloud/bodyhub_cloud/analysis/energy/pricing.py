@@ -48,6 +48,7 @@ ACTIVITY_MET = {
     Activity.STEPPING: 5.5,  # 03018
     Activity.SIDE_STEPPING: 3.5,  # no entry of its own: as walking, 17190
     Activity.SIDE_STRETCHING: 2.3,  # 02101
+    Activity.JUMPING: 8.0,  # 02020
 }
 
 # Henry 2005: kcal/day = slope × kg + intercept, from each age on

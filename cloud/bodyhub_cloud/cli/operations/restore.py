@@ -43,7 +43,8 @@ def run(args: argparse.Namespace) -> int:
     print(
         f"Restored the backup of {to_datetime(found.created_us):%Y-%m-%d %H:%M} UTC: "
         f"{describe(found)}.\n"
-        "Repeat every erasure and revocation made since then, once their kits are returned."
+        "Repeat every erasure and revocation made since then, once their kits are returned, "
+        "and every withdrawal of consent to training."
     )
     _tell_of_assignments(settings)
     if found.ca_pem and found.ca_pem != authority(settings):

@@ -18,8 +18,9 @@ FORMAT_VERSION = 1
 _CHUNK_BYTES = 256 * 1024
 _README = b"""All that bodyhub holds about one patient.
 
-record.json    Details, weights, goals, notes, sensors, wear periods, alerts and the audit log, by
-               table. A name that ends in _us is a time in microseconds since 1970 (UTC).
+record.json    Details, weights, goals, notes, labels and consent, sensors, wear periods, alerts and
+               the audit log, by table. A name that ends in _us is a time in microseconds since
+               1970 (UTC).
 days.csv       Daily totals. Durations are in seconds. An empty cell is unknown.
 minutes.csv    The same for each minute that has data.
 epochs.csv     Activity, intensity, energy and steps for each 5 seconds that have data.

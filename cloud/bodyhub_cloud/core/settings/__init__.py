@@ -85,3 +85,14 @@ class Settings(EnvironmentSettings):
     epoch_retention_days: PositiveInt | None = None  # None: for ever
     rollup_retention_days: PositiveInt | None = None
     health_retention_days: PositiveInt = 14
+
+    @property
+    def own_models_dir(self) -> Path | None:
+        """The folder of models that replace shipped ones. Without the setting, `install_dir`."""
+        folder = self.install_dir
+        return folder if self.models_dir or (folder and any(folder.glob("*.model"))) else None
+
+    @property
+    def install_dir(self) -> Path | None:
+        """Where a new model goes. Only embedded services are sure to share the data folder."""
+        return self.models_dir or (None if self.database_url else self.data_dir / "models")

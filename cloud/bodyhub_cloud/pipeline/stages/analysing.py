@@ -94,6 +94,13 @@ def analyse_spans(stores: Stores, recogniser: Recogniser, works: Sequence[Work])
     return follow_ups
 
 
+def load_sensors(db: Connection, uses: Sequence[Assignment], span: spans.Span) -> list[SensorData]:
+    """What one patient's assignments hold around a span, with wear periods, by precedence."""
+    target = _Target("", span)
+    _load(db, [target], {"": uses})
+    return [data for _, data in target.sensors]
+
+
 def _write(
     stores: Stores,
     settled: Sequence[tuple[str, Settlement]],

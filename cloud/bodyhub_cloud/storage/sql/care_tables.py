@@ -29,3 +29,40 @@ notes = Table(
     required("created_us", BigInteger),
     sqlite_autoincrement=True,
 )
+
+training_consents = Table(
+    "training_consents",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    patient_column(index=True),
+    Column("evidence", Text),
+    required("given_us", BigInteger),
+    required("recorded_by", Text),
+    Column("withdrawn_us", BigInteger),
+    Column("withdrawn_by", Text),
+    sqlite_autoincrement=True,
+)
+
+labels = Table(
+    "labels",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    patient_column(index=True),
+    required("activity", Text),
+    required("start_us", BigInteger),
+    required("end_us", BigInteger),
+    required("author", Text),
+    required("written_us", BigInteger),
+    sqlite_autoincrement=True,
+)
+
+# Where retention spares a sensor's batches, by the sensor's own clock, for a patient's labels.
+kept_spans = Table(
+    "kept_spans",
+    metadata,
+    Column("sensor_id", Integer, primary_key=True),
+    Column("start_us", BigInteger, primary_key=True),
+    Column("end_us", BigInteger, primary_key=True),
+    patient_column(primary_key=True, index=True),
+    required("needed_us", BigInteger),  # when a label was last seen to need it
+)

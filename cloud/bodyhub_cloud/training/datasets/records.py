@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bodyhub_cloud.analysis.wear.mounting import Stance
 from bodyhub_shared.errors import BodyhubError
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
@@ -45,6 +46,8 @@ class Track:
     source_label: NDArray[np.uint8]  # the publisher's own numbers; 0 where unlabelled
     rate_hz: float  # nominal: the samples may have gaps
     left: bool = False  # worn on the left leg; the body frame is not mirrored
+    is_set_right: bool = False  # turned as its wear period says, which knew more than these samples
+    stance: Stance | None = None  # that period's
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -65,7 +68,7 @@ class Dataset:
     name: str
     credit: Credit
     recordings: tuple[Recording, ...]  # by person, then in the publisher's order
-    fingerprint: str  # changes with the files, so it can key a cache of features
+    fingerprint: str | None  # changes with the files, and keys a cache. None: never cache
 
     @property
     def people(self) -> Mapping[str, Person]:

@@ -12,6 +12,7 @@ from bodyhub_cloud.analysis.arrays import known_mean, stretches
 from bodyhub_cloud.analysis.log_rows import Ints, Rows, between
 from bodyhub_cloud.analysis.profile.unseen import Horizon
 from bodyhub_cloud.analysis.vocabulary import LEVELS, Activity, Intensity
+from bodyhub_cloud.clinic.labelling.labels import Label
 from bodyhub_cloud.core import formats, spans
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.core.local_days import day_bounds_us, local_time_us
@@ -28,6 +29,20 @@ class Timeline(NamedTuple):
     legend: list[tuple[str, str]]
     has_data: bool
     lost: list[tuple[spans.Span, str, str]]  # gaps with a known cause: what they are, and why
+    labels: Plot | None = None
+
+    def with_labels(self, labels: Sequence[Label], zone: str) -> "Timeline":
+        """What clinicians saw, in a band beside what the model said."""
+        start_us, end_us = self.activity.x_range
+        if not (shown := [one for one in labels if one.start_us < end_us and one.end_us > start_us]):
+            return self
+        band = Plot("The labels, which are listed below", self.activity.x_range)
+        band.set_y_ticks({0: "", 0.5: "Labels", 1: ""})
+        for label in shown:
+            band.bar(*label.span, 1, styles.style(label.activity))
+            band.tip(*label.span, _tip(vocabulary.words(label.activity), *label.span, zone))
+        seen = styles.legend(sorted({label.activity for label in shown}))
+        return self._replace(labels=band, legend=list(dict.fromkeys(self.legend + seen)))
 
 
 def draw(

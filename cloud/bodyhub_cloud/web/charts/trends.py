@@ -4,6 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
+
+import numpy as np
 
 from bodyhub_cloud.analysis import vocabulary
 from bodyhub_cloud.analysis.log_rows import ACTIVITY_COLUMNS
@@ -14,11 +17,12 @@ from bodyhub_cloud.clinic.care.goals import Goal, Kind
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core import formats
 from bodyhub_cloud.core.formats import duration, number
-from bodyhub_cloud.web.charts import styles
+from bodyhub_cloud.web.charts import model_changes, styles
 from bodyhub_cloud.web.charts.periods import Period
 from bodyhub_cloud.web.charts.plot import Plot
 
 _BAR_SHARE = 0.72
+_TEXT_ROOM = 18  # percent of the axis, on a phone
 _TIME_COLUMNS = {
     **{vocabulary.words(each): ACTIVITY_COLUMNS[each] for each in styles.ACTIVITIES},
     styles.NO_DATA[1]: "no_data_s",
@@ -34,6 +38,10 @@ class Trends:
     patient: Patient
     periods: Sequence[Period]
     goals: Sequence[Goal] = ()
+
+    @cached_property
+    def changes(self) -> list[model_changes.ModelChange]:
+        return model_changes.find(np.concatenate([each.rows for each in self.periods]))
 
     def steps(self) -> Plot:
         targets = self._targets(Kind.DAILY_STEPS, days=1)
@@ -73,7 +81,7 @@ class Trends:
         return plot
 
     def wear(self) -> Plot:
-        plot = self._axis("Hours worn a day")
+        plot = self._axis("Hours worn a day", modelled=False)
         plot.set_y_ticks({hours: f"{hours} h" for hours in (0, 6, 12, 18, 24)})
         for each in self.periods:
             self._stack(plot, each, {"main": each["wear_s"] / 3600}, solid=each.valid)
@@ -111,7 +119,7 @@ class Trends:
         every = [each[name] for each in self.periods for name, _, _ in _HEART_RATES]
         if all(map(math.isnan, every)):
             return None
-        plot = self._axis("Resting and peak heart rate")
+        plot = self._axis("Resting and peak heart rate", modelled=False)
         plot.fit(every, from_zero=False, least=40)
         middles = [sum(_span(each)) / 2 for each in self.periods]
         for name, style, _ in _HEART_RATES:
@@ -130,7 +138,7 @@ class Trends:
         ]
         if not shown:
             return None
-        plot = self._axis("Weight in kilograms")
+        plot = self._axis("Weight in kilograms", modelled=False)
         masses = [each.mass_kg for each in shown]
         plot.fit(masses, from_zero=False)
         plot.line([each.day.toordinal() + 0.5 for each in shown], masses, dots=True)
@@ -183,20 +191,25 @@ class Trends:
             plot.bar(*span, bottom + value, style, bottom)
             bottom += value
 
-    def _axis(self, subject: str) -> Plot:
+    def _axis(self, subject: str, *, modelled: bool = True) -> Plot:
         first, last = self.periods[0].first, self.periods[-1].last
         description = f"{subject}, {formats.dates(first, last)}"
         plot = Plot(description, (first.toordinal(), last.toordinal() + 1))
         _date_ticks(plot, first, last)
         if self.patient.surgery_date:
             plot.event(self.patient.surgery_date.toordinal() + 0.5, "Surgery")
+        for change in self.changes if modelled else ():
+            at = change.day.toordinal()
+            crowded = any(abs(plot.x(at) - each.at) < _TEXT_ROOM for each in plot.events if each.text)
+            plot.event(at, "" if crowded else "Model", "model")
         return plot
 
     def _tips(self, plot: Plot, lines: Callable[[Period], list[str]]) -> None:
         for each in self.periods:
             figures = lines(each) if each.figures else []
             known = [line for line in figures if formats.UNKNOWN not in line]
-            text = "\n".join(filter(None, [each.title, *known, each.caution]))
+            changed = [one.text for one in self.changes if each.first <= one.day <= each.last]
+            text = "\n".join(filter(None, [each.title, *known, each.caution, *changed]))
             view = "day?date" if each.first == each.last else "trends?span=week&last"
             plot.tip(*_span(each), text, f"/patients/{self.patient.id}/{view}={each.last}")
 

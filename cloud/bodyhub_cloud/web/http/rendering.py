@@ -98,6 +98,7 @@ templates.filters.update(
     duration=formats.duration,
     size=formats.size,
     ago=formats.ago,
+    local_second=formats.local_second,
     day=formats.day,
     dates=formats.dates,
     since_surgery=formats.since_surgery,

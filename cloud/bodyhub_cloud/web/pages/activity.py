@@ -15,13 +15,13 @@ from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.local_days import date_of_key
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.log.reading import date_span, local_span
-from bodyhub_cloud.web.charts import actogram
+from bodyhub_cloud.web.charts import actogram, model_changes
 from bodyhub_cloud.web.charts.periods import by_day, by_week
 from bodyhub_cloud.web.charts.trends import Trends
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
 from bodyhub_cloud.web.http.inputs import OptionalDate
-from bodyhub_cloud.web.pages import live_day
+from bodyhub_cloud.web.pages import labelling, live_day
 from bodyhub_cloud.web.pages.patient_frame import Case, load_case, read_days, render_case
 from bodyhub_cloud.web.views import bouts
 
@@ -111,6 +111,8 @@ def view_day(
     stored = ctx.stores.log.read(Series.DAYS, patient_id, *date_span(day, day))
     minutes, period = live_day.read(ctx, case, day, stored)
     own = between(minutes, *local_span(day, day, zone))
+    labelled = labelling.of_day(ctx, case, day)
+    timeline = live_day.draw(ctx, case, day, minutes, part.hours)
     return render_case(
         ctx,
         case,
@@ -122,7 +124,8 @@ def view_day(
         part=part,
         parts=list(Part),
         steps=Steps.around(day, 1, case.today),
-        timeline=live_day.draw(ctx, case, day, minutes, part.hours),
+        timeline=timeline.with_labels([each.label for each in labelled["readings"]], zone),
+        **labelled,
         bouts=bouts.list_bouts(minutes, day, day, zone),
         still_to_come_s=max(local_span(day, day, zone)[1] - now_us(), 0) / 1e6,
     )
@@ -229,7 +232,9 @@ def _summaries(case: Case, days: Rows, last: date, length: int) -> dict[str, Any
     )
     comparable = min(now.valid_days, before.valid_days) >= trends.VALID_DAYS_PER_WEEK
     comparable &= not (now.at_least or before.at_least)  # lower bounds show no direction
+    compared = between(days, *date_span(before.first if comparable else now.first, last))
     return {
+        "model_note": model_changes.note(compared),
         "summary": now,
         "before": before if comparable else None,
         "length": length,

@@ -11,7 +11,9 @@ from bodyhub_cloud.clinic import undone
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.care import adherence, goals, notes
+from bodyhub_cloud.clinic.labelling import consents, labels
 from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.web.charts.trends import steps_spark
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
@@ -128,7 +130,10 @@ def view_record(ctx: Ctx, patient_id: str) -> Response:
     with ctx.read() as db:
         limits = thresholds.get(db, patient_id)
         closed = [alert for alert in register.of_patient(db, patient_id) if alert.closed_us]
+        consent, zone = consents.latest(db, patient_id), case.patient.time_zone
+        days = sorted({local_date(one.start_us, zone) for one in labels.find(db, patient_id)})
     values = {"limits": limits, "closed_alerts": closed, **_choices(ctx)}
+    values |= {"consent": consent, "labelled_days": days}
     return render_case(ctx, case, "patient/record.html", **values)
 
 

@@ -55,5 +55,5 @@ const seconds = Math.min(...regions().map((region) => Number(region.dataset.live
 if (Number.isFinite(seconds)) {
   const later = () => setTimeout(() => update().finally(later), seconds * 1000);
   later();
-  document.addEventListener("visibilitychange", update);
+  for (const name of ["visibilitychange", "refresh"]) document.addEventListener(name, update);
 }

@@ -1,0 +1,170 @@
+// A supervised visit. Taps are timed by the server's clock, and stay on the device until it has them.
+
+const SHORTEST_MS = 5000;
+const UNASKED_MS = 10 * 60_000; // a longer one may be a forgotten stop
+const visit = document.getElementById("visit");
+const element = (id) => document.getElementById(id);
+const buttons = [...document.querySelectorAll("[data-activity]")];
+const nameOf = (activity) => buttons.find((each) => each.dataset.activity === activity).textContent;
+
+// Time. The device's date may be wrong or be set, and its steady timer may pause while it sleeps.
+// While the two keep step, one offset from the server holds: that is an era. A moment in an era
+// whose offset has not been measured yet has a guess, which the era's first measurement replaces.
+
+const lead = () => Date.now() - performance.now();
+const clock = { era: Math.random(), lead: lead(), offset: visit?.dataset.nowMs - Date.now(), sure: false };
+
+function moment() {
+  const jump = lead() - clock.lead;
+  if (Math.abs(jump) > 1000) {
+    const offset = clock.offset - Math.min(jump, 0); // only a jump ahead can be sleep
+    Object.assign(clock, { era: Math.random(), lead: lead(), offset, sure: false });
+  }
+  return { device: Date.now(), offset: clock.offset, guessedIn: clock.sure ? null : clock.era };
+}
+
+const timeOf = ({ device, offset }) => Math.round((device + offset) / 1000) * 1000;
+const lengthOf = (label) => label.keptMs ?? timeOf(label.end ?? moment()) - timeOf(label.start);
+
+async function setClock() {
+  const asked = performance.now();
+  const response = await call("/api/v1/time", { headers: { "X-Background": "1" } });
+  if (!response.ok) throw response;
+  const time = Date.parse((await response.json()).time);
+  const tookMs = performance.now() - asked;
+  moment();
+  if (clock.sure && tookMs > 1000) return;
+  Object.assign(clock, { offset: time + tookMs / 2 - Date.now(), sure: true });
+  change((labels) => {
+    for (const each of labels.flatMap(({ start, end }) => [start, end])) {
+      if (each?.guessedIn === clock.era) Object.assign(each, { offset: clock.offset, guessedIn: null });
+    }
+  });
+}
+
+// The labels that the server does not have yet. The one without an end is under way.
+
+const key = `labels ${visit?.dataset.api}`;
+const stored = () => JSON.parse(localStorage.getItem(key)) ?? [];
+let trouble = null;
+
+function change(edit) {
+  const labels = stored();
+  edit(labels);
+  const kept = labels.filter((label) => !label.gone);
+  if (kept.length) localStorage.setItem(key, JSON.stringify(kept));
+  else localStorage.removeItem(key);
+  show();
+}
+
+const amend = (id, values) =>
+  change((labels) => Object.assign(labels.find((label) => label.id === id) ?? {}, values));
+
+function tap(activity) {
+  const now = moment();
+  change((labels) => {
+    const running = labels.find((label) => !label.end);
+    if (running && running.activity === activity) return;
+    if (running) running.end = now;
+    if (activity) labels.push({ id: Math.random(), activity, start: now });
+  });
+  navigator.wakeLock?.request().catch(() => {});
+  send();
+}
+
+const call = (address, options) => fetch(address, { ...options, signal: AbortSignal.timeout(15_000) });
+
+async function post(label) {
+  const [start, lengthMs] = [timeOf(label.start), lengthOf(label)];
+  if (lengthMs < SHORTEST_MS && !label.keptMs) return { gone: true };
+  if (lengthMs > UNASKED_MS && !label.keptMs) return { query: "Was Stop forgotten?" };
+  const response = await call(`${visit.dataset.api}/labels`, {
+    method: "POST",
+    headers: {
+      "Content-Type": "application/json",
+      "X-CSRF-Token": document.querySelector("meta[name=csrf-token]").content,
+    },
+    body: JSON.stringify({ activity: label.activity, start: new Date(start), end: new Date(start + lengthMs) }),
+  });
+  if (response.ok) {
+    document.dispatchEvent(new Event("refresh"));
+    return { gone: true };
+  }
+  if (![404, 409, 422].includes(response.status)) throw response;
+  const { cause, remedy } = await response.json();
+  return { query: `${cause}. ${remedy}` };
+}
+
+let sending = false;
+async function send() {
+  if (sending) return;
+  sending = true;
+  try {
+    await setClock();
+    for (let label; (label = stored().find((each) => each.end && !each.query)); ) {
+      amend(label.id, await post(label));
+    }
+    trouble = null;
+  } catch (failure) {
+    const loggedOut = [401, 403].includes(failure.status);
+    trouble = loggedOut ? "Your session has ended: reload this page and log in." : "The server cannot be reached. Go on tapping.";
+  } finally {
+    sending = false;
+    show();
+  }
+}
+
+// The page.
+
+function queryForm(label) {
+  const form = element("query").content.firstElementChild.cloneNode(true);
+  const [minutes, , discard] = form.elements;
+  const start = new Date(timeOf(label.start)).toLocaleString("en-GB", { timeZone: visit.dataset.zone });
+  const lengthMs = lengthOf({ ...label, keptMs: null });
+  minutes.max = Math.ceil(lengthMs / 6000) / 10;
+  form.id = label.id;
+  form.querySelector("p").textContent = `Not saved: ${nameOf(label.activity)} from ${start}, ${minutes.max} min. ${label.query}`;
+  discard.addEventListener("click", () => amend(label.id, { gone: true }));
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    amend(label.id, { query: null, keptMs: Math.min(minutes.value * 60_000, lengthMs) });
+    send();
+  });
+  return form;
+}
+
+function write(id, text) {
+  if (element(id).textContent !== text) element(id).textContent = text; // or it is read out again
+}
+
+function show() {
+  const labels = stored();
+  const running = labels.find((label) => !label.end);
+  const seconds = running && Math.max(lengthOf(running), 0) / 1000;
+  write("doing", running ? nameOf(running.activity) : "Nothing is being labelled");
+  write("elapsed", running ? `${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}` : "");
+  element("stop").hidden = element("discard").hidden = !running;
+  for (const each of buttons) each.ariaPressed = each.dataset.activity === running?.activity;
+
+  const unsent = labels.filter((label) => label.end && !label.query).length;
+  element("unsent").hidden = !trouble;
+  write("unsent", `${trouble} Labels not yet sent: ${unsent}. They stay on this device, and are sent from this page.`);
+
+  const queried = labels.filter((label) => label.query);
+  for (const form of [...element("queries").children]) {
+    if (!queried.some((label) => String(label.id) === form.id)) form.remove();
+  }
+  element("queries").append(...queried.filter((label) => !element(label.id)).map(queryForm));
+}
+
+if (visit) {
+  for (const each of buttons) each.addEventListener("click", () => tap(each.dataset.activity));
+  element("stop").addEventListener("click", () => tap(null));
+  element("discard").addEventListener("click", () => amend(stored().find((label) => !label.end)?.id, { gone: true }));
+  addEventListener("online", send);
+  addEventListener("beforeunload", (event) => trouble && stored().length && event.preventDefault());
+  setInterval(show, 500);
+  setInterval(send, 10_000);
+  show();
+  send();
+}
