@@ -68,11 +68,10 @@ def report_coarse(folder):
     truth, found, quality = map(np.concatenate, zip(*parts, strict=True))
     down = np.isin(truth, ("sitting", "lying"))
     merged = (truth == found) | down & np.isin(found, ("sitting", "lying"))
-    on_foot = merged | (truth == "walking") & np.char.startswith(found, "stairs")
+    frozen = (quality[down] == Quality.FROZEN).mean()
     print(
-        f"sens, {len(parts)} files, {len(truth)} epochs: {(quality[down] == Quality.FROZEN).mean():.1%}"
-        f" of sitting and lying frozen; {(truth == found).mean():.1%} right, {merged.mean():.1%} "
-        f"with sitting and lying as one, {on_foot.mean():.1%} with stairs as walking too"
+        f"sens, {len(parts)} files, {len(truth)} epochs: {frozen:.1%} of sitting and lying frozen; "
+        f"{(truth == found).mean():.1%} right, {merged.mean():.1%} with sitting and lying as one"
     )
     for name in np.unique(truth):
         said, counts = np.unique(found[truth == name], return_counts=True)

@@ -112,9 +112,7 @@ def varied(wearer, random):
         bounce_g, sway_g = _bounce_and_sway(acc_g, 1.3 * pace)
         shuffle, waddle = random.uniform(-0.5, 1, (2, count, 1, 1)).clip(0)
         acc_g = acc_g - 0.6 * shuffle * bounce_g + 2 * waddle * sway_g
-    size = pace ** random.uniform(0.5, 1.7, (count, 1, 1)) * random.lognormal(
-        0, 0.12, (count, 1, 1)
-    )
+    size = pace ** random.uniform(0.5, 1.7, (count, 1, 1)) * random.lognormal(0, 0.12, (count, 1, 1))
     turn = Rotation.random(count, rng=random).as_matrix()
     stretch = turn * random.lognormal(0, 0.18, (count, 1, 3)) @ turn.swapaxes(1, 2)
     acc_g = mean_g * random.normal(1, 0.02, (count, 3, 1)) + size * (stretch @ (acc_g - mean_g))
@@ -138,9 +136,7 @@ def shaken(count, random):
     centre_hz = np.exp(random.uniform(np.log(0.5), np.log(12), (count, 1, 1)))
     width_hz = centre_hz * random.uniform(0.15, 1.5, (count, 1, 1))
     spectrum = np.fft.rfft(random.normal(size=(count, 3, EPOCH_SAMPLES)))
-    acc_g = np.fft.irfft(
-        spectrum / (1 + ((frequency_hz - centre_hz) / width_hz) ** 2), EPOCH_SAMPLES
-    )
+    acc_g = np.fft.irfft(spectrum / (1 + ((frequency_hz - centre_hz) / width_hz) ** 2), EPOCH_SAMPLES)
     acc_g *= random.uniform(0.03, 0.3, (count, 3, 1)) / acc_g.std(axis=2, keepdims=True)
     acc_g[:, 0] += 1
     return acc_g

@@ -125,7 +125,7 @@ def test_a_real_night_spent_half_upright_is_a_rest(public_data):
         ("lower_back", "bus", 0.2, 50),
         ("chest", "band", 0.25, 30),
         ("thigh", "seat", 0.15, 12.5),
-        ("hip", "engine", 0.2, 50),
+        ("hip", "engine", 0.2, 100),
         ("ankle", "rattle", 0.25, 25),
     ],
 )

@@ -4,7 +4,6 @@ import numpy as np
 from playwright.sync_api import expect
 
 import bodyhub
-from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.recordings import write_plain

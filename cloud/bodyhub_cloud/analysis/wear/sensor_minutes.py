@@ -14,8 +14,8 @@ from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.signal.shaking import RHYTHM, SHAKING_G, TRAITS, shaking_traits
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
 from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, gait_evidence
+from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
@@ -72,7 +72,8 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     filled = window_sizes >= _MIN_WINDOW_SAMPLES
     divisor = np.maximum(window_sizes, 1)
     mean_g = _by_window(sums_g) / divisor
-    sd_g = np.sqrt(np.maximum(_by_window(squares_g2) / divisor - mean_g**2, 0).max(axis=0))
+    variance_g2 = np.maximum(_by_window(squares_g2) / divisor - mean_g**2, 0)
+    sd_g, variance_g2 = np.sqrt(variance_g2.max(axis=0)), variance_g2.sum(axis=0)
     counts = np.rint(mean_g * filled * WINDOW_COUNTS_PER_G).clip(-32767, 32767)
     rows["window_mean"] = counts.transpose(1, 2, 0)
     near_1_g = np.abs(np.sqrt((mean_g**2).sum(axis=0)) - 1) < 0.5
@@ -88,7 +89,7 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     for grid in _grids(samples, minute[moved]):
         row = minute.searchsorted(grid.epoch * EPOCH_US // MINUTE_US)
         np.add.at(evidence, row, gait_evidence(grid, placement))
-        _add_shaking(rows, row, grid, sd_g)
+        _add_shaking(rows, row, grid, variance_g2)
     rows["gait"] = evidence
     return rows
 
@@ -177,11 +178,11 @@ def _grids(samples: Samples, minute: NDArray[np.int64]) -> Iterator[EpochGrid]:
             yield grid
 
 
-def _add_shaking(rows: Rows, row: Ints, grid: EpochGrid, sd_g: Floats) -> None:
+def _add_shaking(rows: Rows, row: Ints, grid: EpochGrid, variance_g2: Floats) -> None:
     """In place, for the windows that have both their epochs. `row` is each epoch's minute."""
     window = grid.epoch // 2 % WINDOWS
-    lively = sd_g[row, window] >= SHAKING_G / 3**0.5
-    at = np.flatnonzero((np.diff(grid.epoch // 2) == 0) & lively[1:])
+    own_g2 = variance_g2[row, window]
+    at = np.flatnonzero((np.diff(grid.epoch // 2) == 0) & (own_g2[1:] >= SHAKING_G**2))
     if len(at):
         windows_g = np.concatenate([grid.acc_g[at], grid.acc_g[at + 1]], axis=2)
-        rows["shaking"][row[at], window[at]] = shaking_traits(windows_g)
+        rows["shaking"][row[at], window[at]] = shaking_traits(windows_g, own_g2[at])
