@@ -174,7 +174,11 @@ def report_rides(_):
             moderate = (epochs["intensity"] >= Intensity.MODERATE).sum() / 12
             aside = (epochs["quality"] == Quality.VIBRATION).sum() / 12
             total += len(epochs) / 12, aside, np.nansum(epochs["steps"]), moderate
-        print("{}: {:.0f} min, {:.0f} set aside; {:.0f} steps, {:.1f} moderate min".format(spectrum, *total))
+        print(
+            "{}: {:.0f} min, {:.0f} set aside; {:.0f} steps, {:.1f} moderate min".format(
+                spectrum, *total
+            )
+        )
 
 
 def main():

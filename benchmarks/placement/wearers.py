@@ -76,9 +76,14 @@ def _converted(folder, name):
             names = arrays.get("names", [arrays.get("activity", "walk")])
             kinds = [UNLABELLED if n == "unlabelled" else str(n).startswith(_GAITS) for n in names]
             kind = np.array(kinds, np.uint8)[arrays.get("label", np.zeros(len(acc_g), int))]
+            slow = name == "slade" and bool(arrays.get("speed_m_s", 1) < 1)
             starts = arrays.get("starts", [0])[1:]
             for own_g, own in zip(np.split(acc_g, starts), np.split(kind, starts), strict=True):
-                yield stem.split("_")[0], site, (own_g, float(arrays["rate_hz"]), own)
+                yield (
+                    stem.split("_")[0],
+                    site + " slowly" * slow,
+                    (own_g, float(arrays["rate_hz"]), own),
+                )
 
 
 def epochs(wearer, rate_hz=None, *, pace=1.0, filtered=False):
@@ -112,7 +117,9 @@ def varied(wearer, random):
         bounce_g, sway_g = _bounce_and_sway(acc_g, 1.3 * pace)
         shuffle, waddle = random.uniform(-0.5, 1, (2, count, 1, 1)).clip(0)
         acc_g = acc_g - 0.6 * shuffle * bounce_g + 2 * waddle * sway_g
-    size = pace ** random.uniform(0.5, 1.7, (count, 1, 1)) * random.lognormal(0, 0.12, (count, 1, 1))
+    size = pace ** random.uniform(0.5, 1.7, (count, 1, 1)) * random.lognormal(
+        0, 0.12, (count, 1, 1)
+    )
     turn = Rotation.random(count, rng=random).as_matrix()
     stretch = turn * random.lognormal(0, 0.18, (count, 1, 3)) @ turn.swapaxes(1, 2)
     acc_g = mean_g * random.normal(1, 0.02, (count, 3, 1)) + size * (stretch @ (acc_g - mean_g))
@@ -128,15 +135,3 @@ def _bounce_and_sway(acc_g, step_hz):
     spectrum = np.fft.rfft(acc_g - mean_g - bounce_g)
     spectrum *= np.fft.rfftfreq(EPOCH_SAMPLES, 1 / GRID_RATE_HZ) < step_hz
     return bounce_g, np.fft.irfft(spectrum, EPOCH_SAMPLES)
-
-
-def shaken(count, random):
-    """Simulated epochs of a sensor in a vehicle or a parcel: noise in a band, of any strength."""
-    frequency_hz = np.fft.rfftfreq(EPOCH_SAMPLES, 1 / GRID_RATE_HZ)
-    centre_hz = np.exp(random.uniform(np.log(0.5), np.log(12), (count, 1, 1)))
-    width_hz = centre_hz * random.uniform(0.15, 1.5, (count, 1, 1))
-    spectrum = np.fft.rfft(random.normal(size=(count, 3, EPOCH_SAMPLES)))
-    acc_g = np.fft.irfft(spectrum / (1 + ((frequency_hz - centre_hz) / width_hz) ** 2), EPOCH_SAMPLES)
-    acc_g *= random.uniform(0.03, 0.3, (count, 3, 1)) / acc_g.std(axis=2, keepdims=True)
-    acc_g[:, 0] += 1
-    return acc_g

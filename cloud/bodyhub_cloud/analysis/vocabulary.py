@@ -69,10 +69,11 @@ class Site(Coded):
 class Region(Coded):
     """The parts of the body that a sensor's signal tells apart."""
 
-    TRUNK = 0  # hip, lower back or chest
-    THIGH = 1
-    ANKLE = 2
-    WRIST = 3
+    NONE = 0
+    TRUNK = 1  # hip, lower back or chest
+    THIGH = 2
+    ANKLE = 3
+    WRIST = 4
 
     @classmethod
     def of(cls, placement: Placement) -> "Region":

@@ -6,12 +6,13 @@ with the sensor, and is as good at one angle as at another.
 
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from bodyhub_cloud.analysis.arrays import Array
-from bodyhub_cloud.analysis.log_rows import Floats, Mask
+from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask
 from bodyhub_cloud.analysis.recognition.classifiers import Network, Tensor
 from bodyhub_cloud.analysis.recognition.features import movement_features
 from bodyhub_cloud.analysis.recognition.smoothing import softmax
@@ -39,6 +40,14 @@ _ANGLES_RAD = np.arange(SECTORS) * 2 * np.pi / SECTORS
 _DIRECTIONS = np.tile(np.column_stack([np.cos(_ANGLES_RAD), np.sin(_ANGLES_RAD)]), (2, 1))
 
 
+class Movement(NamedTuple):
+    """A block of the epochs of a grid that move steadily."""
+
+    rows: Ints
+    features: Array
+    axes: Array
+
+
 class GaitNetwork(msgspec.Struct, frozen=True):
     centre: Tensor  # the network takes (features - centre) / scale
     scale: Tensor
@@ -54,17 +63,23 @@ def shipped_network() -> GaitNetwork:
     return msgspec.msgpack.decode(NETWORK_FILE.read_bytes(), type=GaitNetwork)
 
 
-def gait_evidence(grid: EpochGrid, placement: Placement) -> Array:
+def describe_movement(grid: EpochGrid) -> list[Movement]:
+    moving = np.flatnonzero(moves_steadily(grid.acc_g))
+    blocks = (moving[at : at + _BLOCK_EPOCHS] for at in range(0, len(moving), _BLOCK_EPOCHS))
+    return [Movement(rows, *movement_features(grid.acc_g[rows], GRID_RATE_HZ)) for rows in blocks]
+
+
+def gait_evidence(
+    grid: EpochGrid, placement: Placement, described: list[Movement] | None = None
+) -> Array:
     """What each epoch alone says of the mounting, shaped (n, EVIDENCE_WIDTH). Rows add up."""
     evidence = np.zeros((len(grid), EVIDENCE_WIDTH), np.float32)
     shuffling = moves_steadily(grid.acc_g, _SHUFFLE_G)
     x_g = grid.acc_g[:, 0].mean(axis=1)
     evidence[:, X_UP] = shuffling & (x_g > _VERTICAL_G)
     evidence[:, X_DOWN] = shuffling & (x_g < -_VERTICAL_G)
-    moving = np.flatnonzero(moves_steadily(grid.acc_g))
-    for first in range(0, len(moving), _BLOCK_EPOCHS):
-        rows = moving[first : first + _BLOCK_EPOCHS]
-        evidence[rows, :X_UP] = _read_gait(grid.acc_g[rows], placement)
+    for rows, features, axes in describe_movement(grid) if described is None else described:
+        evidence[rows, :X_UP] = _read_gait(_with_limb(features, placement), axes)
     return evidence
 
 
@@ -86,15 +101,18 @@ def moves_steadily(acc_g: Array, least_g: float = _MOVING_G) -> Mask:
 def network_inputs(acc_g: Array, placement: Placement) -> tuple[Array, Array]:
     """Each epoch's features, and its axes: up, then the two between which the sectors lie."""
     features, axes = movement_features(acc_g, GRID_RATE_HZ)
+    return _with_limb(features, placement), axes
+
+
+def _with_limb(features: Array, placement: Placement) -> Array:
     limb = np.array([placement is Placement.THIGH, placement is Placement.ANKLE], np.float32)
-    return np.hstack([features, np.tile(limb, (len(features), 1))]), axes
+    return np.hstack([features, np.tile(limb, (len(features), 1))])
 
 
-def _read_gait(acc_g: Array, placement: Placement) -> Floats:
-    features, axes = network_inputs(acc_g, placement)
+def _read_gait(features: Array, axes: Array) -> Floats:
     chances = shipped_network().chances(features)[:, 1:]
     level = chances[:, :SECTORS].sum(axis=1) > 0.5
     weight = np.where(level, 1, _OTHER_GAIT_WEIGHT) * (chances.sum(axis=1) > _SURE)
     heading = np.einsum("nh,nhc->nc", chances @ _DIRECTIONS, axes[:, 1:])
-    columns = np.column_stack([np.ones(len(acc_g)), axes[:, 0], heading, level]) * weight[:, None]
+    columns = np.column_stack([np.ones(len(axes)), axes[:, 0], heading, level]) * weight[:, None]
     return np.asarray(np.rint(columns * 128) / 128)  # a minute of these adds up exactly

@@ -141,11 +141,7 @@ def _put_back(core: _Stillness, side: Sequence[_Stillness], minutes: Rows) -> li
         if striding_windows(parting).sum() > KNOCK_WINDOWS:
             break
         limit_g = PUT_BACK_G if core.flat and apart else KNOCKED_G
-        if (
-            core.apart_g(other) < limit_g
-            or last.apart_g(other) < TILT_G
-            or core.turned_over(other)
-        ):
+        if core.apart_g(other) < limit_g or last.apart_g(other) < TILT_G or core.turned_over(other):
             found.append(other)
     return found[1:]
 

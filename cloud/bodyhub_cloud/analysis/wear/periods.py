@@ -8,10 +8,11 @@ from itertools import pairwise
 from bodyhub_cloud.analysis.log_rows import Floats, Rows, between
 from bodyhub_cloud.analysis.recognition import CONTEXT_US
 from bodyhub_cloud.analysis.signal.sphere import Correction, Vector
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Region
 from bodyhub_cloud.analysis.wear import correcting
 from bodyhub_cloud.analysis.wear.conditions import Condition, find_conditions
 from bodyhub_cloud.analysis.wear.mounting import Fit, Mounting, Rotation, Stance, matrix_of
+from bodyhub_cloud.analysis.wear.regions import find_misplacements
 from bodyhub_cloud.analysis.wear.remounting import find_fits
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.spans import Span, overlap
@@ -39,6 +40,7 @@ class WearPeriod:
     holding: bool = False  # it repeats one value while still, so that is no fault
     shaken: bool = False  # its movement is a vehicle's or a machine's
     no_body: bool = False  # not worn, though it is moved about
+    looks_like: Region = Region.NONE  # where it seems to be, if that is not its placement
 
     @property
     def corrected(self) -> bool:
@@ -76,12 +78,15 @@ def _unit_periods(
     corrections = correcting.find_corrections(minutes, day_us)
     minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
     wearing, fits = [(day_us, Condition())], [(day_us, Fit())]
+    regions = [(day_us, Region.NONE)]
     if len(minutes):
         wearing, off, riding = find_conditions(minutes, placement)
         minutes = minutes.copy()
         minutes["gait"][riding] = 0
         fits = find_fits(minutes, off, placement)
-    changes_us = {time_us for time_us, _ in (*wearing, *fits, *corrections)}
+        votes = minutes["regions"] * ~riding[:, None]
+        regions = find_misplacements(minutes["time_us"], votes, off, Region.of(placement))
+    changes_us = {time_us for time_us, _ in (*wearing, *fits, *corrections, *regions)}
     inner = sorted(time_us for time_us in changes_us if span[0] < time_us < span[1])
     for start_us, end_us in pairwise((span[0], *inner, span[1])):
         condition = wearing[_in_force(wearing, start_us)][1]
@@ -91,6 +96,7 @@ def _unit_periods(
             *(start_us, end_us, condition.worn, fit.mounting, *correction),
             *(fit.stance, fit.rotation, fit.provisional),
             *(condition.holding, condition.shaken, condition.no_body),
+            regions[_in_force(regions, start_us)][1],
         )
 
 

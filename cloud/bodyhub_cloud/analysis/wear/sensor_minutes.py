@@ -13,9 +13,14 @@ from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
 from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.signal.shaking import RHYTHM, SHAKING_G, TRAITS, shaking_traits
-from bodyhub_cloud.analysis.vocabulary import EPOCH_US
+from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Region
+from bodyhub_cloud.analysis.wear.gait_evidence import (
+    EVIDENCE_WIDTH,
+    describe_movement,
+    gait_evidence,
+)
 from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
-from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, gait_evidence
+from bodyhub_cloud.analysis.wear.regions import vote
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
@@ -37,6 +42,7 @@ SENSOR_MINUTE = np.dtype(
         ("hold_marks", "u1"),
         ("shaking", "i1", (WINDOWS, len(TRAITS))),
         ("gait", "f2", (EVIDENCE_WIDTH,)),  # evidence of the mounting
+        ("regions", "u1", (len(Region),)),  # the epochs of steady movement that vote for each
     ]
 )
 
@@ -87,7 +93,10 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     evidence = np.zeros((len(rows), EVIDENCE_WIDTH))
     for grid in _grids(samples, minute[moved]):
         row = minute.searchsorted(grid.epoch * EPOCH_US // MINUTE_US)
-        np.add.at(evidence, row, gait_evidence(grid, placement))
+        described = describe_movement(grid)
+        np.add.at(evidence, row, gait_evidence(grid, placement, described))
+        for block in described:
+            np.add.at(rows["regions"], (row[block.rows], vote(block.features)), 1)
         _add_shaking(rows, row, grid, sd_g)
     rows["gait"] = evidence
     return rows
