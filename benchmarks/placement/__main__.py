@@ -26,6 +26,7 @@ VARIANTS = 8  # of each sensor's recordings, the first as it is
 EPOCHS_PER_VARIANT = {OTHER: 25, WALKING: 40}
 SHARES = dict(zip(Region, (22, 20, 16, 10, 10), strict=True))
 SIMULATED_EPOCHS = 3000
+DEMO_WEIGHT = 0.1  # of a laboratory
 WALKING_EPOCHS = 10 * 60 // EPOCH_S
 DECLARABLE = (Region.TRUNK, Region.THIGH, Region.ANKLE)
 POCKETS = ("pdiot_pocket", "oxford")
@@ -42,7 +43,8 @@ def gather_lessons(everyone, random):
     """Features, with the region to be said of them and their laboratory."""
     shaken = [to_grid(synthetic.shaking(random, EPOCH_S)).acc_g for _ in range(SIMULATED_EPOCHS)]
     lessons = [(np.concatenate(shaken), Region.NONE, "simulated")]
-    for wearer in (each for each in everyone if each.dataset not in wearers.ONLY_SCORED):
+    teachers = [each for each in everyone if each.dataset not in wearers.ONLY_SCORED]
+    for wearer in (*teachers, *wearers.demo_wearers()):
         for variant in range(VARIANTS):
             acc_g, kinds = wearers.varied(wearer, random) if variant else wearers.epochs(wearer)
             moving = moves_steadily(acc_g)
@@ -62,6 +64,7 @@ def fit(lessons, without=""):
     for region, share in SHARES.items():
         _, own, sizes = np.unique(laboratory[target == region], False, True, True)
         weight[target == region] = share / len(sizes) / sizes[own]
+    weight[laboratory == wearers.DEMO] *= DEMO_WEIGHT
     centre, scale = features.mean(axis=0), features.std(axis=0) + np.float32(1e-3)
     fitted = Perceptron((48, 24), members=3, steps=3000)
     fitted.fit((features - centre) / scale, target, weight)

@@ -1,6 +1,7 @@
 """Every public recording as one sensor on one person, and as others might have recorded it."""
 
 from collections import defaultdict
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy.spatial.transform import Rotation
 
 from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity, Region
+from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.training.datasets import PUBLIC_SETS, load_public
 from bodyhub_cloud.training.validation import DEVELOPMENT_PEOPLE
+from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
 from tests.support.more_sets import SITES, people
 
@@ -21,6 +24,7 @@ _LABORATORIES = {"har70plus": "harth", "pdiot_pocket": "pdiot_chest", "mex": "se
 _LABORATORIES["patients"] = "voisard"
 _GAITS = ("walk", "stairs", "shuffle_walking")
 _REGIONS = {"thigh": Region.THIGH, "ankle": Region.ANKLE, "wrist": Region.WRIST}
+DEMO = "demo"
 OTHER, WALKING, UNLABELLED = range(3)
 
 
@@ -51,6 +55,13 @@ def load(folder):
             chosen = set(sorted({person for person, _ in trials})[::3])
         found += [Wearer(name, *key, key[0] in chosen, own) for key, own in trials.items()]
     return found
+
+
+def demo_wearers():
+    """The demo's simulated walkers, whom the shipped network must not take for misplaced."""
+    for placement, pace in product((Placement.HIP, Placement.THIGH), (0.5, 0.7, 1.0, 1.3)):
+        acc_g = simulate([Stretch(0, 40 * EPOCH_US, Activity.WALKING, pace)], placement).acc_g
+        yield Wearer(DEMO, str(pace), placement, True, [(acc_g, 50, np.full(len(acc_g), WALKING))])
 
 
 def _public(folder, name):

@@ -3,15 +3,22 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+from sqlalchemy import ColumnElement, Connection, delete, exists, insert, select, update
 
 from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us, to_datetime
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, ensure_sensor
 from bodyhub_cloud.storage.sql.database import take_lock
-from bodyhub_cloud.storage.sql.tables import assignments, patients, sensor_days, sensors
+from bodyhub_cloud.storage.sql.sensor_days import discard
+from bodyhub_cloud.storage.sql.tables import (
+    assignments,
+    patients,
+    raw_batches,
+    sensor_days,
+    sensors,
+)
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.placements import Placement
@@ -153,7 +160,12 @@ def set_placement(db: Connection, assignment_id: int, placement: Placement) -> A
     if placement != old.placement:
         own = assignments.c.id == assignment_id
         db.execute(update(assignments).where(own).values(placement=placement))
-        db.execute(delete(sensor_days).where(sensor_days.c.assignment_id == assignment_id))
+        day, raw = sensor_days.c, raw_batches.c
+        kept = exists().where(
+            raw.sensor_id == old.sensor_id,
+            raw.first_us.between(day.day_us, day.day_us + DAY_US - 1),
+        )
+        discard(db, day.assignment_id == assignment_id, lost=~kept)
         pending.mark(db, old.patient_id, Stage.ANALYSE, old.span, old.sensor_id, anew=True)
     return old._replace(placement=placement)
 

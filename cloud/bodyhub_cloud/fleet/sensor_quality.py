@@ -53,7 +53,7 @@ def _load(db: Connection, use: Use, days_us: range) -> tuple[dict[int, Rows], di
     periods = sensor_days.load_periods(db, keys)
     mountings = {}
     for key in keys:
-        seen = (period.mounting for period in reversed(periods.get(key, ())) if period.worn)
+        seen = (p.mounting for p in reversed(periods.get(key, ())) if p.worn and not p.looks_like)
         mountings[key.day_us] = next(filter(None, seen), Mounting.UNKNOWN)
     return sensor_days.load_minutes(db, use.assignment_id, (days_us.start, days_us.stop)), mountings
 

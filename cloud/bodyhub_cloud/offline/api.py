@@ -110,7 +110,10 @@ def classify(
     warnings = [text for given in read_before for text in given.warnings]
     warnings += [text for _, recording in opened for text in recording.warnings]
     worn = [
-        cautions.Sensor(recording.name, placement, sensor.minutes, sensor.periods)
+        cautions.Sensor(
+            *(recording.name, placement, sensor.minutes, sensor.periods),
+            span=sensor.span,
+        )
         for (placement, recording), sensor in zip(opened, analysed.sensors, strict=True)
     ]
     warnings += map(str, cautions.of_sensors(worn, wearer.time_zone))

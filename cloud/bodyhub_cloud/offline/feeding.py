@@ -20,7 +20,7 @@ from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.wear.periods import LOOK_AHEAD_US, MARGIN_US, WearPeriod, derive_periods
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE, summarise_minutes
-from bodyhub_cloud.core.clock import DAY_US, HOUR_US
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import join_runs
 from bodyhub_shared.samples import Run, Samples
@@ -41,6 +41,11 @@ class SensorHistory:
     placement: Placement
     minutes: Rows  # SENSOR_MINUTE
     periods: tuple[WearPeriod, ...]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        time_us = self.minutes["time_us"]
+        return (int(time_us[0]), int(time_us[-1]) + MINUTE_US) if len(time_us) else (0, 0)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

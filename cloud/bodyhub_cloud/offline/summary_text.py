@@ -42,7 +42,10 @@ def _lines(days: Rows, zone: str) -> Iterator[Sequence[str]]:
     yield ["", *(date_of_key(key).isoformat() for key in days["time_us"])]
     yield ["Valid day", *("yes" if valid else "no" for valid in days["valid"])]
     yield line("Worn, hours", "wear_s", 3600, 1)
-    for label, name in (("No sign of a body, hours", "no_body_s"), ("Vibration, hours", "vibration_s")):
+    for label, name in (
+        ("No sign of a body, hours", "no_body_s"),
+        ("Vibration, hours", "vibration_s"),
+    ):
         if days[name].any():
             yield line(label, name, 3600, 1)
     yield line("Not seen, waking hours", "unseen_s", 3600, 1)

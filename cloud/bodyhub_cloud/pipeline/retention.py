@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 
-from sqlalchemy import Column, ColumnElement, Connection, delete, exists, select, update
+from sqlalchemy import Column, ColumnElement, Connection, delete, exists, select, true, update
 
 from bodyhub_cloud.analysis.wear.periods import LOOK_BACK_US
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
@@ -11,7 +11,7 @@ from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.fleet import server_clock
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.raw import batches
-from bodyhub_cloud.storage.sql import clock_runs, minute_cache, shelf, tables
+from bodyhub_cloud.storage.sql import clock_runs, minute_cache, sensor_days, shelf, tables
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.ntp import system_is_synchronised
@@ -58,6 +58,9 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         if (days := settings.rollup_retention_days) is not None:
             lost_us = tables.sensor_losses.c.end_us
             db.execute(delete(tables.sensor_losses).where(lost_us < today_us - days * DAY_US))
+            day = tables.sensor_days.c
+            old = day.misplaced.is_not(None) & (day.day_us < today_us - days * DAY_US)
+            db.execute(delete(tables.sensor_days).where(old, day.minutes.is_(None)))
         sensor_ids = db.scalars(select(tables.sensors.c.id)).all()
     raw = tables.raw_batches.c
     for sensor_id in sensor_ids:
@@ -108,10 +111,5 @@ def _expire_days(db: Connection, sensor_id: int, before_us: int) -> None:
         raw.first_us >= days.day_us - DAY_US,
         raw.first_us < days.day_us + DAY_US + LOOK_BACK_US,
     )
-    db.execute(
-        delete(tables.sensor_days).where(
-            days.assignment_id.in_(select(assignments.id).filter_by(sensor_id=sensor_id)),
-            days.day_us < before_us - LOOK_BACK_US,
-            ~still_needed,
-        )
-    )
+    own = days.assignment_id.in_(select(assignments.id).filter_by(sensor_id=sensor_id))
+    sensor_days.discard(db, own & (days.day_us < before_us - LOOK_BACK_US) & ~still_needed, true())

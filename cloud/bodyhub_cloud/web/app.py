@@ -25,6 +25,7 @@ from bodyhub_cloud.web.api import (
     patient_alerts,
     patients,
     pipeline,
+    placements,
     profile,
 )
 from bodyhub_cloud.web.http import open_routes
@@ -46,6 +47,7 @@ ROUTERS = (
     profile.router,
     care.router,
     kits.router,
+    placements.router,
     imports.router,
     exports.router,
     patient_alerts.router,

@@ -9,6 +9,8 @@ import numpy as np
 from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
+from bodyhub_cloud.analysis.profile import misplacements
+from bodyhub_cloud.analysis.profile.misplacements import Misplacement
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.signal.sphere import rest_error_g
 from bodyhub_cloud.analysis.vocabulary import EPOCH_S, Quality, Site
@@ -16,7 +18,8 @@ from bodyhub_cloud.analysis.wear.mounting import Mounting, tilt_and_turn_deg
 from bodyhub_cloud.analysis.wear.non_wear import never_moved
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
-from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.clock import FOREVER_US, to_datetime
+from bodyhub_cloud.core.spans import Span
 from bodyhub_shared.placements import Placement
 
 REST_ERROR_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
@@ -42,12 +45,14 @@ class Sensor:
     minutes: Rows  # SENSOR_MINUTE
     periods: Sequence[WearPeriod]
     source: int = 0
+    span: Span = (0, FOREVER_US)  # in which it was the wearer's
 
 
 class Caution(NamedTuple):
     text: str  # goes on from the sensors' names, so it starts in lower case
     doubt: str = ""  # a heading of a few words, if the figures may be wrong because of it
     sensors: tuple[Sensor, ...] = ()
+    misplacement: Misplacement | None = None
 
     @property
     def names(self) -> str:
@@ -59,10 +64,22 @@ class Caution(NamedTuple):
 
 def of_sensors(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
     """Every warning about a wearer's sensors. The command, the pages and the API all show these."""
+    yield from _placement_cautions(sensors, zone)
     for sensor in sensors:
         for found in sensor_cautions(sensor.minutes, sensor.periods, zone):
             caution = Caution(found) if isinstance(found, str) else found
             yield caution._replace(sensors=(sensor,))
+
+
+def _placement_cautions(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
+    singles = [
+        found
+        for number, sensor in enumerate(sensors)
+        for found in misplacements.stretches(number, sensor.placement, sensor.periods, sensor.span)
+    ]
+    for found in misplacements.with_swaps(singles):
+        concerned = tuple(sensors[number] for number in found.sensors)
+        yield Caution(found.text(zone), "Placement in doubt", concerned, found)
 
 
 def sensor_cautions(
@@ -95,13 +112,14 @@ def sensor_cautions(
             "the sensor never moves, and no breathing shows. The recording is too short to tell "
             "non-wear from rest, so none of it is counted as non-wear."
         )
+    placed = [p for p in rows if p.worn and not p.looks_like]  # elsewhere, no mounting is right
     for mounting in Mounting:
-        if turned := [p for p in rows if p.worn and p.turned and p.mounting == mounting]:
+        if turned := [p for p in placed if p.turned and p.mounting == mounting]:
             yield (
                 f"the sensor's mounting was {_mounting_text(turned)} for {extent(turned)}. "
                 f"Its orientation was corrected{'' if mounting is Mounting.ASKEW else _CHECK}."
             )
-    if unsure := [p for p in rows if p.worn and (p.provisional or not p.mounting)]:
+    if unsure := [p for p in placed if p.provisional or not p.mounting]:
         share = sum(len(rows[p]) for p in unsure) / sum(len(rows[p]) for p in rows if p.worn)
         yield Caution(
             f"postures are provisional for {extent(unsure)}, as no walking has shown how the "

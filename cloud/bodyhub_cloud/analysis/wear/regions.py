@@ -1,4 +1,4 @@
-"""Tells from walking which region of the body a sensor is on, and when that is not the declared one.
+"""Tells from walking which region of the body a sensor is on, and when that is not as declared.
 
 Each epoch of gait votes for a region, by features that no turn of the sensor changes.
 `python -m benchmarks.placement` fits the network and scores the whole check.
@@ -26,7 +26,7 @@ _DECLARED_WEIGHT = 3.0  # a vote for the declared region outweighs so many again
 _WRIST_ON_TRUNK_WEIGHT = 0.6  # a trunk that sways moves much as an arm that hangs
 _NO_GAIT_WEIGHT = 0.1  # a stray vote among other movement is no walk
 # The net votes that it takes to believe in a move, at 12 for a minute of walking.
-_FIRST_VOTES, _PUT_ON_VOTES, _WORN_VOTES = 18, 18, 48
+_PUT_ON_VOTES, _WORN_VOTES = 18, 48
 _PAUSE_US = 3 * MINUTE_US  # after so long without data, the sensor may have been off
 
 
@@ -49,35 +49,29 @@ def find_misplacements(
     `votes` has each minute's count for each Region. A finding lasts until walking shows otherwise,
     and the first holds before its time too.
     """
-    against = votes * ~off[:, None] * (np.arange(len(Region)) != Region.NONE) * 1.0
-    for_declared, against[:, declared] = against[:, declared].copy(), 0
-    total = against.sum(axis=1)
+    votes = votes * ~off[:, None]
+    against = votes.astype(np.float64)
+    against[:, [Region.NONE, declared]] = 0
+    total = against.sum(axis=1) - _NO_GAIT_WEIGHT * votes[:, Region.NONE]
     if declared is Region.TRUNK:
         total -= (1 - _WRIST_ON_TRUNK_WEIGHT) * against[:, Region.WRIST]
-    net = (total - _NO_GAIT_WEIGHT * votes[:, Region.NONE]).clip(
-        0
-    ) - _DECLARED_WEIGHT * for_declared
+    net = total.clip(0) - _DECLARED_WEIGHT * votes[:, declared]
     rows = np.flatnonzero(net)
     running = np.append(0, net[rows].cumsum())
-    if (running - np.minimum.accumulate(running)).max() <= min(_FIRST_VOTES, _PUT_ON_VOTES):
+    if (running - np.minimum.accumulate(running)).max() <= _PUT_ON_VOTES:
         return [(int(time_us[0]), Region.NONE)]
 
     put_on = np.append(True, (off[:-1] & ~off[1:]) | (np.diff(time_us) > _PAUSE_US))
     wear_began = np.maximum.accumulate(np.where(put_on, np.arange(len(off)), 0))[rows]
     anew = np.append(True, np.diff(wear_began) > 0)
-    costs = np.where(anew, _PUT_ON_VOTES, _WORN_VOTES)
-    costs[0] = _FIRST_VOTES
-    wrong = _likeliest(net[rows], costs)
+    wrong = _likeliest(net[rows], np.where(anew, _PUT_ON_VOTES, _WORN_VOTES))
     # A move is dated to when the sensor was last put on, or else to the first walk that shows it.
     starts = group_starts(wrong.astype(np.uint8))
     firsts = [0, *np.where(anew, wear_began, rows)[starts[1:]].tolist(), len(off)]
-    return [
-        (int(time_us[at]), region)
-        for is_wrong, (first, end) in zip(wrong[starts], pairwise(firsts), strict=True)
-        for at, region in (
-            _named(against, put_on, first, end) if is_wrong else [(first, Region.NONE)]
-        )
-    ]
+    found: list[tuple[int, Region]] = []
+    for is_wrong, (first, end) in zip(wrong[starts], pairwise(firsts), strict=True):
+        found += _named(against, put_on, first, end) if is_wrong else [(first, Region.NONE)]
+    return [(int(time_us[row]), region) for row, region in found]
 
 
 def _likeliest(net: Floats, costs: Ints) -> Mask:

@@ -8,15 +8,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
-from sqlalchemy import Connection, func, select
+from sqlalchemy import ColumnElement, Connection, delete, func, select, true, update
 
 from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.storage.sql import blobs
 from bodyhub_cloud.storage.sql.database import overwrite
-from bodyhub_cloud.storage.sql.tables import sensor_days
+from bodyhub_cloud.storage.sql.tables import assignments, sensor_days
 
 Periods = tuple[WearPeriod, ...]
 _column = sensor_days.c
@@ -52,7 +53,7 @@ def latest_periods(db: Connection, assignment_ids: Collection[int]) -> dict[int,
 
 
 def latest_days(
-    db: Connection, assignment_ids: Collection[int], span: spans.Span, count: int
+    db: Connection, assignment_ids: Collection[int], span: spans.Span, count: int | None = None
 ) -> list[DayKey]:
     """The latest of the stored days that start in a span."""
     query = select(_column.assignment_id, _column.day_us).where(
@@ -62,6 +63,27 @@ def latest_days(
     )
     latest = query.order_by(_column.day_us.desc(), _column.assignment_id).limit(count)
     return [DayKey(*key) for key in db.execute(latest)]
+
+
+def misplaced(
+    db: Connection, span: spans.Span, patient_id: str | None = None
+) -> set[tuple[str, int]]:
+    """The patients and assignments whose sensor seems to have been elsewhere within a span."""
+    use = assignments.c
+    query = (
+        select(use.patient_id, use.id, use.start_us, use.end_us, _column.periods)
+        .join_from(sensor_days, assignments)
+        .where(_column.misplaced.is_not(None))
+        .where(_column.day_us > span[0] - DAY_US, _column.day_us < span[1])
+        .where(true() if patient_id is None else use.patient_id == patient_id)
+    )
+    return {
+        (patient, use_id)
+        for patient, use_id, start_us, end_us, periods in db.execute(query)
+        for each in _decode(periods)
+        if each.looks_like
+        and max(each.start_us, start_us, span[0]) < min(each.end_us, end_us, span[1])
+    }
 
 
 def load_minutes(db: Connection, assignment_id: int, span: spans.Span) -> dict[int, Rows]:
@@ -76,8 +98,12 @@ def load_minutes(db: Connection, assignment_id: int, span: spans.Span) -> dict[i
 
 
 def save_periods(db: Connection, periods: Mapping[DayKey, Periods]) -> None:
-    rows = [{**key._asdict(), "periods": _encode(own)} for key, own in periods.items()]
-    overwrite(db, sensor_days, rows, "periods")
+    rows = [
+        key._asdict()
+        | {"periods": _encode(own), "misplaced": any(each.looks_like for each in own) or None}
+        for key, own in periods.items()
+    ]
+    overwrite(db, sensor_days, rows, "periods", "misplaced")
 
 
 def save_minutes(db: Connection, minutes: Mapping[DayKey, Rows]) -> None:
@@ -86,6 +112,22 @@ def save_minutes(db: Connection, minutes: Mapping[DayKey, Rows]) -> None:
         for key, own in minutes.items()
     ]
     overwrite(db, sensor_days, rows, "minutes")
+
+
+def discard(db: Connection, which: ColumnElement[bool], lost: ColumnElement[bool]) -> None:
+    """Delete days. Of those whose samples are `lost`, a misplacement stays, as its figures do."""
+    lasting = _column.misplaced.is_not(None) & lost
+    db.execute(delete(sensor_days).where(which, ~lasting))
+    db.execute(update(sensor_days).where(which, _column.minutes.is_not(None)).values(minutes=None))
+
+
+def hand_over(db: Connection, giver_id: int, taker_id: int, from_us: int) -> None:
+    """Pass an assignment's days on from a time. Both keep the day in which that falls."""
+    own = _column.assignment_id == giver_id
+    rows = db.execute(select(sensor_days).where(own, _column.day_us > from_us - DAY_US))
+    copies = [row._asdict() | {"assignment_id": taker_id} for row in rows]
+    overwrite(db, sensor_days, copies, "periods", "minutes", "misplaced")
+    db.execute(delete(sensor_days).where(own, _column.day_us >= from_us))
 
 
 def _encode(periods: Periods) -> str:

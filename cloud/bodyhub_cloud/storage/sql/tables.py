@@ -275,6 +275,14 @@ sensor_days = Table(
     Column("day_us", BigInteger, primary_key=True),
     required("periods", Text),
     Column("minutes", LargeBinary),
+    Column("misplaced", Boolean),  # true if one of the periods says so, and else null
+)
+
+Index(
+    "ix_sensor_days_misplaced",
+    sensor_days.c.day_us,
+    sqlite_where=sensor_days.c.misplaced.is_not(None),
+    postgresql_where=sensor_days.c.misplaced.is_not(None),
 )
 
 minute_cache = Table(

@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.profile.cautions import Caution
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.assignments import Assignment
@@ -17,13 +16,11 @@ from bodyhub_cloud.core.clock import FOREVER_US, MINUTE_US, now_us, to_datetime,
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.formats import timestamp
 from bodyhub_cloud.fleet import kits
-from bodyhub_cloud.storage.log.reading import local_span
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import FirstDate, Input, LastDate, Line, LocalMoment, RowId
+from bodyhub_cloud.web.http.inputs import Input, Line, LocalMoment, RowId
 from bodyhub_cloud.web.http.paging import Page, Paging
-from bodyhub_cloud.web.views import sensor_cautions
 from bodyhub_cloud.web.views.kit_states import (
     HeldKit,
     SpareKit,
@@ -62,8 +59,8 @@ class Correction(Input):
     placement: Placement | None = None
 
     def span(self, old: Assignment | Undone, zone: str) -> spans.Span:
-        start_us = _to_us(self.start, zone, old.start_us)
-        end_us = _to_us(
+        start_us = local_us(self.start, zone, old.start_us)
+        end_us = local_us(
             self.end, zone, FOREVER_US if "end" in self.model_fields_set else old.end_us
         )
         return _unless_same_minute(start_us, old.start_us), _unless_same_minute(end_us, old.end_us)
@@ -110,17 +107,6 @@ class UndoneAssignment(_Period):
         return cls._of(entry, undone=moment(entry.undone_us))
 
 
-class SensorWarning(BaseModel):
-    sources: list[int] = Field(description="The sensors' numbers in the log's `sources`.")
-    text: str
-    doubt: str | None = Field(description="A heading, if the figures may be wrong because of it.")
-
-    @classmethod
-    def of(cls, caution: Caution) -> Self:
-        sources = [sensor.source for sensor in caution.sensors]
-        return cls(sources=sources, text=str(caution), doubt=caution.doubt or None)
-
-
 @router.get("/spare-kits")
 @allow(Scope.WRITE_PATIENTS)
 def list_spare_kits(ctx: Ctx, window: Paging) -> Page[SpareKit]:
@@ -146,18 +132,6 @@ def list_held_kits(ctx: Ctx, patient_id: str, window: Paging) -> Page[HeldKit]:
         return window.page(held_kits(db, patient_id))
 
 
-@router.get("/patients/{patient_id}/sensor-warnings")
-@allow(Scope.READ_PATIENTS)
-def list_sensor_warnings(
-    ctx: Ctx, patient_id: str, window: Paging, start: FirstDate = None, end: LastDate = None
-) -> Page[SensorWarning]:
-    """What `bodyhub classify` would say of kits and imports, over the latest 120 sensor-days."""
-    with ctx.read() as db:
-        patient = patients.get(db, patient_id)
-        found = sensor_cautions.find(db, patient, local_span(start, end, patient.time_zone))
-    return window.page([SensorWarning.of(caution) for caution in found])
-
-
 @router.post("/patients/{patient_id}/kits", status_code=201)
 @allow(Scope.WRITE_PATIENTS, dry_run=True)
 def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
@@ -167,7 +141,7 @@ def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
         raise InvalidError("No sensor has a placement", "Say where at least one is worn.")
     with ctx.write() as db:
         zone = patients.get(db, patient_id).time_zone
-        span = _to_us(body.start, zone, now_us()), _to_us(body.end, zone, FOREVER_US)
+        span = local_us(body.start, zone, now_us()), local_us(body.end, zone, FOREVER_US)
         _check_free(db, patient_id, body.gateway_id, span)
         uses = [
             assignments.assign(db, patient_id, body.gateway_id, name, placement, *span)
@@ -182,7 +156,7 @@ def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
 def return_kit(ctx: Ctx, patient_id: str, gateway_id: str, body: ReturnIn) -> None:
     """End the patient's time with a kit. Late data from before the end still reaches them."""
     with ctx.write() as db:
-        end_us = _to_us(body.end, patients.get(db, patient_id).time_zone, 0) if body.end else None
+        end_us = local_us(body.end, patients.get(db, patient_id).time_zone, 0) if body.end else None
         held = [use for use in held_by(db, patient_id) if use.gateway_id == gateway_id]
         if not held:
             raise NotFoundError("The patient does not have that kit", "List their assignments.")
@@ -274,7 +248,7 @@ def _own(db: Connection, patient_id: str, assignment_id: int) -> Assignment:
     raise NotFoundError("The patient has no such assignment of a kit", "List their assignments.")
 
 
-def _to_us(time: datetime | None, zone: str, default_us: int) -> int:
+def local_us(time: datetime | None, zone: str, default_us: int) -> int:
     if time is None:
         return default_us
     return to_us(time if time.tzinfo else time.replace(tzinfo=ZoneInfo(zone)))

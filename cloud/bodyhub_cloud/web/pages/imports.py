@@ -4,6 +4,7 @@ from fastapi import Response
 
 from bodyhub_cloud.analysis.vocabulary import words
 from bodyhub_cloud.clinic.accounts.roles import Scope
+from bodyhub_cloud.clinic.assignments import find_assignments
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.web.http import uploads
 from bodyhub_cloud.web.http.access import allow, page_router
@@ -21,6 +22,7 @@ router = page_router()
 def view_imports(ctx: Ctx, patient_id: str) -> Response:
     with ctx.read() as db:
         entries, undone = (ledger.find(db, patient_id, undone=u)[:SHOWN] for u in (False, True))
+        uses = find_assignments(db, patient_ids=[patient_id])
     return render_case(
         ctx,
         load_case(ctx, patient_id),
@@ -28,6 +30,7 @@ def view_imports(ctx: Ctx, patient_id: str) -> Response:
         dates=(None, None),
         entries=entries,
         undone=undone,
+        uses=uses,
         placements=[(placement.value, words(placement.value)) for placement in Placement],
         max_bytes=uploads.MAX_UPLOAD_BYTES,
         max_at_once=uploads.MAX_AT_ONCE,

@@ -11,7 +11,8 @@ from bodyhub_cloud.clinic import undone
 from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.care import adherence, goals, notes
-from bodyhub_cloud.core.clock import FOREVER_US
+from bodyhub_cloud.core.clock import FOREVER_US, now_us
+from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.web.charts.trends import steps_spark
 from bodyhub_cloud.web.http.access import allow, page_router
 from bodyhub_cloud.web.http.context import Context, Ctx
@@ -99,6 +100,7 @@ def view_kit(ctx: Ctx, patient_id: str, choose: str = "", past: bool = False) ->
         spare = kit_states.spare_kits(db) if may_write else []
         every_kit = kit_states.every_kit(db) if may_write and past else {}
         taken_back = undone.find(db, patient_id)
+        import_ids = {entry.source: entry.id for entry in ledger.find(db, patient_id)}
         history = kit_states.from_kits(db, patient_id)
     offered = {kit.gateway_id: kit.sensors for kit in spare}
     offered |= {kit.gateway_id: kit.free_sensors for kit in held}
@@ -118,6 +120,8 @@ def view_kit(ctx: Ctx, patient_id: str, choose: str = "", past: bool = False) ->
         every_kit=sorted(every_kit),
         placements=list(Placement),
         forever_us=FOREVER_US,
+        now_us=now_us(),
+        import_ids=import_ids,
     )
 
 

@@ -17,9 +17,9 @@ from bodyhub_cloud.clinic.accounts import teams
 from bodyhub_cloud.clinic.accounts.users import User
 from bodyhub_cloud.clinic.care import adherence, completeness, goals
 from bodyhub_cloud.clinic.patients import Patient
-from bodyhub_cloud.core.clock import now_us
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, now_us
 from bodyhub_cloud.core.local_days import local_date
-from bodyhub_cloud.storage.sql import summaries, tables
+from bodyhub_cloud.storage.sql import sensor_days, summaries, tables
 from bodyhub_cloud.storage.sql.account_tables import team_patients
 from bodyhub_cloud.web.charts.periods import Period, by_day
 from bodyhub_cloud.web.views import whereabouts
@@ -41,10 +41,12 @@ class Entry(NamedTuple):
     alerts: list[Alert]  # the open ones, gravest first
     awaits_kit: bool  # has never had one
     withheld_from: date | None  # a kit awaits confirmation since a restore
+    misplaced: bool  # a sensor seems to have been, in the days that the list shows
 
     @property
     def needs_attention(self) -> bool:
-        return bool(self.withheld_from) or any(a.acknowledged_us is None for a in self.alerts)
+        new = any(alert.acknowledged_us is None for alert in self.alerts)
+        return bool(self.withheld_from) or self.misplaced or new
 
 
 class Overview(NamedTuple):
@@ -77,9 +79,12 @@ def find(
     if team_id is not None:
         query = query.join(team_patients).where(team_patients.c.team_id == team_id)
     open_alerts, withheld = register.open_for_patients(db), confirmation.withheld_from(db)
+    shown = now_us() - (TREND_DAYS + 1) * DAY_US, FOREVER_US
+    misplaced = {patient_id for patient_id, _ in sensor_days.misplaced(db, shown)}
     entries = [
         Entry(
-            id_, name, reference, last_us, open_alerts[id_], not (kit or last_us), withheld.get(id_)
+            *(id_, name, reference, last_us, open_alerts[id_], not (kit or last_us)),
+            *(withheld.get(id_), id_ in misplaced),
         )
         for id_, name, reference, last_us, kit in db.execute(query)
     ]
@@ -127,7 +132,7 @@ def describe(db: Connection, entries: Sequence[Entry], recogniser: Recogniser) -
 def _urgency(entry: Entry) -> tuple[int, ...]:
     if new := [alert for alert in entry.alerts if alert.acknowledged_us is None]:
         return 0, new[0].kind.rank, -len(new)
-    if entry.withheld_from or entry.awaits_kit:
+    if entry.withheld_from or entry.misplaced or entry.awaits_kit:
         return 1, entry.awaits_kit
     return (2, entry.alerts[0].kind.rank) if entry.alerts else (3,)
 

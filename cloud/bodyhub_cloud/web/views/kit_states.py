@@ -34,6 +34,7 @@ class HeldSensor(BaseModel):
     battery_percent: int | None
     worn: bool | None = Field(description="As last known.")
     turned: str | None = Field(description="How it sits, if not as it should. It is corrected for.")
+    looks_like: str | None = Field(description="Where it seems to be, if not at its placement.")
     memory: SensorMemory | None = Field(description="Null for a sensor that only streams.")
     whereabouts: str | None = Field(description="The same in words, if it is away or behind.")
 
@@ -99,6 +100,7 @@ def _held(
 ) -> HeldSensor:
     health = kit.sensor(use.sensor_name) if kit.is_online(time_us) else None
     logged = memory.of_sensor(kit, use.sensor_name, time_us)
+    elsewhere = period.looks_like if period else None
     return HeldSensor(
         name=use.sensor_name,
         placement=use.placement,
@@ -106,7 +108,8 @@ def _held(
         link=health.link if health else None,
         battery_percent=health.battery_percent if health else None,
         worn=period.worn if period else None,
-        turned=period.mounting.label if period and period.turned else None,
+        turned=period.mounting.label if period and period.turned and not elsewhere else None,
+        looks_like=elsewhere.label if elsewhere else None,
         memory=SensorMemory.of(logged) if logged else None,
         whereabouts=whereabouts.of_sensor(logged, zone, time_us) if logged else None,
     )

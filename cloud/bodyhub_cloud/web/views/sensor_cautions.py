@@ -5,12 +5,11 @@ from itertools import chain
 import numpy as np
 from sqlalchemy import Connection
 
-from bodyhub_cloud.analysis.log_rows import between
+from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile import cautions
 from bodyhub_cloud.analysis.profile.cautions import Caution, Sensor
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.clinic import assignments
-from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.clinic.patients import Patient
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US
@@ -19,32 +18,39 @@ from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_cloud.storage.sql.sensor_days import DayKey
 
 EVER = (0, FOREVER_US)
-MAX_SENSOR_DAYS = 120  # the latest so many are read, which bounds the work of a page
+MAX_SENSOR_DAYS = 120  # the minutes of the latest so many are read, which bounds a page's work
 
 
 def find(db: Connection, patient: Patient, span: spans.Span = EVER) -> list[Caution]:
     """Of the kits and imports worn in a span, those that put figures in doubt first."""
-    uses = {use.id: use for use in assignments.find_assignments(db, patient_ids=[patient.id])}
+    every = assignments.find_assignments(db, patient_ids=[patient.id])
+    uses = {use.id: use for use in every if spans.overlap(use.span, span)}
     files = {entry.source: entry.file_name for entry in ledger.find(db, patient.id)}
-    keys = sensor_days.latest_days(db, uses, spans.widen(span, unit_us=DAY_US), MAX_SENSOR_DAYS)
+    days = spans.widen(span, unit_us=DAY_US)
+    recent = sensor_days.latest_days(db, uses, days, MAX_SENSOR_DAYS)
+    # A misplacement is told from its beginning to its end, whichever dates are on show.
+    suspects = {use_id for _, use_id in sensor_days.misplaced(db, span, patient.id)}
+    keys = {*recent, *(sensor_days.latest_days(db, suspects, EVER) if suspects else ())}
     periods, sensors = sensor_days.load_periods(db, keys), []
     for use in uses.values():
-        own = sorted(key for key in keys if key.assignment_id == use.id)
-        if own and (shared := spans.overlap(use.span, span)):
+        if own := sorted(key for key in keys if key.assignment_id == use.id):
+            minutes = _minutes(db, [key for key in recent if key.assignment_id == use.id])
+            for bounds in (span, use.span):
+                minutes = between(minutes, *spans.widen(bounds, unit_us=MINUTE_US))
             name = files.get(use.sensor_id, use.sensor_name)
-            sensors.append(_sensor(db, use, name, {key: periods[key] for key in own}, shared))
-    found = cautions.of_sensors(sensors, patient.time_zone)
+            worn = tuple(chain.from_iterable(periods.get(key, ()) for key in own))
+            sensors.append(Sensor(name, use.placement, minutes, worn, use.sensor_id, span=use.span))
+    found = [
+        caution
+        for caution in cautions.of_sensors(sensors, patient.time_zone)
+        if not caution.misplacement or spans.overlap(caution.misplacement.span, span)
+    ]
     return sorted(found, key=lambda caution: not caution.doubt)
 
 
-def _sensor(
-    db: Connection,
-    use: Assignment,
-    name: str,
-    periods: dict[DayKey, sensor_days.Periods],
-    span: spans.Span,
-) -> Sensor:
-    by_day = sensor_days.load_minutes(db, use.id, (min(periods).day_us, max(periods).day_us + 1))
-    minutes = np.concatenate([np.zeros(0, SENSOR_MINUTE), *(by_day[day] for day in sorted(by_day))])
-    minutes = between(minutes, *spans.widen(span, unit_us=MINUTE_US))
-    return Sensor(name, use.placement, minutes, tuple(chain(*periods.values())), use.sensor_id)
+def _minutes(db: Connection, keys: list[DayKey]) -> Rows:
+    by_day = {}
+    if keys:
+        days = min(keys).day_us, max(keys).day_us + 1
+        by_day = sensor_days.load_minutes(db, keys[0].assignment_id, days)
+    return np.concatenate([np.zeros(0, SENSOR_MINUTE), *(by_day[day] for day in sorted(by_day))])
