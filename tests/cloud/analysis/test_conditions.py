@@ -112,7 +112,7 @@ def test_a_sleeper_is_worn_whichever_axis_is_up(axes):
 
 
 def test_a_real_night_spent_half_upright_is_a_rest(public_data):
-    days = measured.chest_days(public_data, 0.4, 0.85).days
+    days = measured.chest_days(public_data, 0.3, 0.9).days
     assert 5 < days["rest_s"][-1] / 3600 < 10
     assert not days["non_wear_s"].any()
 

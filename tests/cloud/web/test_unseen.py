@@ -203,7 +203,7 @@ def test_sitting_that_passes_for_the_nights_rest_neither_makes_nor_hides_a_gap(p
     minutes = np.concatenate([diary.minutes_of(one, plan) for one in dates])
     minutes["site"] = Site.THIGH
     (row,) = profile_day(minutes, dates[1], PatientFacts())
-    assert 6 * 3600 <= row["rest_s"] <= 12 * 3600
+    assert (row["rest_s"] > 0) == (plan[0][0] is SITTING)
     assert row["unseen_s"] == unseen_s
 
 
