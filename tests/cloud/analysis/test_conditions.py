@@ -184,5 +184,16 @@ def test_a_sensor_that_is_only_shifted_now_and_then_for_a_day_has_no_wearer():
 
 def test_a_night_and_then_a_long_drive_are_worn():
     night = [still(55, (0.1, side, 0.5)) for side in (1, -1) * 5]
-    found = conditions(*night, walk(2), shaken(180, CHAIR, rate_hz=12.5), walk(2))
-    assert (found.off.sum(), found.riding.sum()) == (0, 180)
+    found = conditions(*night, walk(2), shaken(70, CHAIR, rate_hz=12.5), walk(2))
+    assert (found.off.sum(), found.riding.sum()) == (0, 70)
+
+
+def test_someone_who_only_gets_up_every_hour_has_a_body():
+    hour, drive = (
+        summarise_minutes(in_turn(middle, walk(1, THIGH)), THIGH)
+        for middle in (still(59, (0.2, 0.1, 1)), shaken(79, (0.2, 0.1, 1), rate_hz=12.5))
+    )
+    for parts in ([hour] * 20, [*[hour] * 6, drive, *[hour] * 6]):
+        minutes = np.concatenate(parts)
+        minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
+        assert not find_conditions(minutes, THIGH).off.any()

@@ -12,7 +12,6 @@ from bodyhub_cloud.analysis.wear.sensor_minutes import (
     STRIDING_RHYTHM,
     WINDOW_COUNTS_PER_G,
     WINDOW_US,
-    WINDOWS,
     orientations,
     striding_windows,
     window_starts_us,
@@ -29,9 +28,11 @@ SHORTEST_RIDE_WINDOWS = 12
 LONGEST_STOP_US = 2 * MINUTE_US
 BEND_G = 0.5  # a greater change from window to window is one of posture
 
-LIVELY_MINUTES = (6, 15)  # so many of so many with a body's kind of movement show a wearer,
-WALK_WINDOWS = 9  # as do 90 s of strides within three minutes,
-BREATHING_MINUTES = 31  # and breathing over so long
+# The signs of a wearer. A walk is so many windows of strides within so many minutes.
+LIVELY_MINUTES = (6, 15)  # so many of so many, with a body's kind of movement
+ANY_WALK = ((2, 1),)
+WALKS = ((9, 3), (12, 241))  # more than a courier's: 90 s at once, or getting up every hour
+BREATHING_MINUTES = 31
 LIFELESS_US = 16 * HOUR_US  # longer than anyone sleeps
 JOURNEY_US, TUMBLED_JOURNEY_US = 10 * HOUR_US, 2 * HOUR_US
 JOURNEY_RIDE_MINUTES = 60
@@ -91,14 +92,14 @@ def find_no_body(minutes: Rows, riding: Mask, off: Mask) -> Mask:
     """
     stirred = (minutes["moved"] > 0) & ~riding & ~off
     no_body = np.zeros(len(minutes), np.bool_)
-    for first, end in _lifeless(minutes, stirred):
+    for first, end in _lifeless(minutes, stirred, ANY_WALK):
         # Beside a night stand, a shorter stretch may be a sleeper's.
         no_body[first:end] = np.count_nonzero(~off[first:end]) * MINUTE_US >= LIFELESS_US
     if riding.sum() >= JOURNEY_RIDE_MINUTES:
         # Between a journey's rides, faint or brief shaking is no sign of anyone.
         bodily = _bodiliness(np.abs(minutes["shaking"].astype(float))).max(axis=1) > EDGE_ALLOWANCE
         bodily |= np.ptp(minutes["window_mean"] / WINDOW_COUNTS_PER_G, axis=1).max(axis=1) > BEND_G
-        for first, end in _lifeless(minutes, stirred & bodily):
+        for first, end in _lifeless(minutes, stirred & bodily, WALKS):
             rides = minutes[first:end][riding[first:end]]
             if len(rides) >= JOURNEY_RIDE_MINUTES:
                 needed_us = TUMBLED_JOURNEY_US if _tumbled(rides) else JOURNEY_US
@@ -106,11 +107,14 @@ def find_no_body(minutes: Rows, riding: Mask, off: Mask) -> Mask:
     return no_body
 
 
-def _lifeless(minutes: Rows, stirred: Mask) -> list[tuple[int, int]]:
+def _lifeless(
+    minutes: Rows, stirred: Mask, walks: Sequence[tuple[int, int]]
+) -> list[tuple[int, int]]:
     """The stretches with no spell of movement, no walk and no breathing."""
     strides = striding_windows(minutes) * stirred
     alive = stirred & (_sums(stirred, LIVELY_MINUTES[1]) >= LIVELY_MINUTES[0])
-    alive |= (strides > WINDOWS // 3) & (_sums(strides, 3) >= WALK_WINDOWS)
+    for windows, within in walks:
+        alive |= (strides > 1) & (_sums(strides, within) >= windows)
     breaths = _sums(minutes["breathing"], BREATHING_MINUTES)
     return stretches(~alive & (breaths < BREATHING_SHARE * BREATHING_MINUTES))
 
