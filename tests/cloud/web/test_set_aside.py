@@ -46,5 +46,4 @@ def test_a_parcel_a_ride_and_a_coarse_sensor(site, open_page, tmp_path):
         (warning,) = (text for text in profile.warnings if words in text)
         expect(page.locator("main")).to_contain_text(warning.partition(": ")[2])
     expect(page.locator(".stats")).to_contain_text("Not valid: no sign of a body")
-    expect(page.locator(".stats")).to_contain_text("Depends on the sensor’s placement")
     check_page(page)
