@@ -1,6 +1,6 @@
 """Rest, non-wear and vibration on the public recordings, for docs/evidence/wear.md.
 
-python -m benchmarks.wear_accuracy DATASETS_FOLDER [coarse tables nights gait rides slow]
+python -m benchmarks.wear_accuracy DATASETS_FOLDER [coarse tables nights gait rides]
 """
 
 import argparse
@@ -186,18 +186,6 @@ def report_rides(_):
                 spectrum, *total
             )
         )
-
-
-def report_slow(folder):
-    """Older people's walking, played 1.5 times more slowly and more gently."""
-    minutes = defaultdict(lambda: np.zeros(2))
-    for recording in load_public("har70plus", folder).recordings:
-        for track in recording.tracks if recording.person.id not in DEVELOPMENT_PEOPLE else ():
-            walk = slowed(track.samples.acc_g[track.activity == Activity.WALKING], 50)
-            level = profiled(HEAVY, **{track.placement: walk}).epochs["intensity"]
-            minutes[track.placement] += (level >= Intensity.MODERATE).sum() / 12, len(level) / 12
-    for placement, (moderate, whole) in minutes.items():
-        print(f"slow walking, {placement}: {moderate:.0f} of {whole:.0f} min moderate")
 
 
 def main():
