@@ -1,6 +1,6 @@
 """Rest, non-wear and vibration on the public recordings, for docs/evidence/wear.md.
 
-python -m benchmarks.wear_accuracy DATASETS_FOLDER [coarse tables nights gait rides slow]
+python -m benchmarks.wear_accuracy DATASETS_FOLDER [coarse tables nights gait rides]
 """
 
 import argparse
@@ -68,11 +68,10 @@ def report_coarse(folder):
     truth, found, quality = map(np.concatenate, zip(*parts, strict=True))
     down = np.isin(truth, ("sitting", "lying"))
     merged = (truth == found) | down & np.isin(found, ("sitting", "lying"))
-    on_foot = merged | (truth == "walking") & np.char.startswith(found, "stairs")
+    frozen = (quality[down] == Quality.FROZEN).mean()
     print(
-        f"sens, {len(parts)} files, {len(truth)} epochs: {(quality[down] == Quality.FROZEN).mean():.1%}"
-        f" of sitting and lying frozen; {(truth == found).mean():.1%} right, {merged.mean():.1%} "
-        f"with sitting and lying as one, {on_foot.mean():.1%} with stairs as walking too"
+        f"sens, {len(parts)} files, {len(truth)} epochs: {frozen:.1%} of sitting and lying frozen; "
+        f"{(truth == found).mean():.1%} right, {merged.mean():.1%} with sitting and lying as one"
     )
     for name in np.unique(truth):
         said, counts = np.unique(found[truth == name], return_counts=True)
@@ -187,18 +186,6 @@ def report_rides(_):
                 spectrum, *total
             )
         )
-
-
-def report_slow(folder):
-    """Older people's walking, played 1.5 times more slowly and more gently."""
-    minutes = defaultdict(lambda: np.zeros(2))
-    for recording in load_public("har70plus", folder).recordings:
-        for track in recording.tracks if recording.person.id not in DEVELOPMENT_PEOPLE else ():
-            walk = slowed(track.samples.acc_g[track.activity == Activity.WALKING], 50)
-            level = profiled(HEAVY, **{track.placement: walk}).epochs["intensity"]
-            minutes[track.placement] += (level >= Intensity.MODERATE).sum() / 12, len(level) / 12
-    for placement, (moderate, whole) in minutes.items():
-        print(f"slow walking, {placement}: {moderate:.0f} of {whole:.0f} min moderate")
 
 
 def main():

@@ -1,6 +1,7 @@
 """Every public recording as one sensor on one person, and as others might have recorded it."""
 
 from collections import defaultdict
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy.spatial.transform import Rotation
 
 from bodyhub_cloud.analysis.signal.resample import EPOCH_SAMPLES, GRID_RATE_HZ, to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity, Region
+from bodyhub_cloud.demo.wearer import Stretch, simulate
 from bodyhub_cloud.training.datasets import PUBLIC_SETS, load_public
 from bodyhub_cloud.training.validation import DEVELOPMENT_PEOPLE
+from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
 from tests.support.more_sets import SITES, people
 
@@ -21,6 +24,7 @@ _LABORATORIES = {"har70plus": "harth", "pdiot_pocket": "pdiot_chest", "mex": "se
 _LABORATORIES["patients"] = "voisard"
 _GAITS = ("walk", "stairs", "shuffle_walking")
 _REGIONS = {"thigh": Region.THIGH, "ankle": Region.ANKLE, "wrist": Region.WRIST}
+DEMO = "demo"
 OTHER, WALKING, UNLABELLED = range(3)
 
 
@@ -53,6 +57,13 @@ def load(folder):
     return found
 
 
+def demo_wearers():
+    """The demo's simulated walkers, whom the shipped network must not take for misplaced."""
+    for placement, pace in product((Placement.HIP, Placement.THIGH), (0.5, 0.7, 1.0, 1.3)):
+        acc_g = simulate([Stretch(0, 40 * EPOCH_US, Activity.WALKING, pace)], placement).acc_g
+        yield Wearer(DEMO, str(pace), placement, True, [(acc_g, 50, np.full(len(acc_g), WALKING))])
+
+
 def _public(folder, name):
     gaits = (Activity.WALKING, Activity.STAIRS_UP, Activity.STAIRS_DOWN)
     for recording in load_public(name, folder).recordings:
@@ -76,9 +87,14 @@ def _converted(folder, name):
             names = arrays.get("names", [arrays.get("activity", "walk")])
             kinds = [UNLABELLED if n == "unlabelled" else str(n).startswith(_GAITS) for n in names]
             kind = np.array(kinds, np.uint8)[arrays.get("label", np.zeros(len(acc_g), int))]
+            slow = name == "slade" and bool(arrays.get("speed_m_s", 1) < 1)
             starts = arrays.get("starts", [0])[1:]
             for own_g, own in zip(np.split(acc_g, starts), np.split(kind, starts), strict=True):
-                yield stem.split("_")[0], site, (own_g, float(arrays["rate_hz"]), own)
+                yield (
+                    stem.split("_")[0],
+                    site + " slowly" * slow,
+                    (own_g, float(arrays["rate_hz"]), own),
+                )
 
 
 def epochs(wearer, rate_hz=None, *, pace=1.0, filtered=False):
@@ -130,17 +146,3 @@ def _bounce_and_sway(acc_g, step_hz):
     spectrum = np.fft.rfft(acc_g - mean_g - bounce_g)
     spectrum *= np.fft.rfftfreq(EPOCH_SAMPLES, 1 / GRID_RATE_HZ) < step_hz
     return bounce_g, np.fft.irfft(spectrum, EPOCH_SAMPLES)
-
-
-def shaken(count, random):
-    """Simulated epochs of a sensor in a vehicle or a parcel: noise in a band, of any strength."""
-    frequency_hz = np.fft.rfftfreq(EPOCH_SAMPLES, 1 / GRID_RATE_HZ)
-    centre_hz = np.exp(random.uniform(np.log(0.5), np.log(12), (count, 1, 1)))
-    width_hz = centre_hz * random.uniform(0.15, 1.5, (count, 1, 1))
-    spectrum = np.fft.rfft(random.normal(size=(count, 3, EPOCH_SAMPLES)))
-    acc_g = np.fft.irfft(
-        spectrum / (1 + ((frequency_hz - centre_hz) / width_hz) ** 2), EPOCH_SAMPLES
-    )
-    acc_g *= random.uniform(0.03, 0.3, (count, 3, 1)) / acc_g.std(axis=2, keepdims=True)
-    acc_g[:, 0] += 1
-    return acc_g

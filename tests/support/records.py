@@ -6,10 +6,12 @@ from bodyhub_cloud.alerts import register
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.clinic.accounts import tokens
 from bodyhub_cloud.clinic.care import goals, notes
-from bodyhub_cloud.core.clock import DAY_US, now_us
+from bodyhub_cloud.clinic.labelling import consents, labels
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.fleet import gateways
 from bodyhub_shared.placements import Placement
 from tests.support import diary, fleet
@@ -40,11 +42,15 @@ def furnish(site, name=AWKWARD_NAME, gateway_id="kit-1", **details):
     diary.write(site.stores, patient, {1: diary.ordinary_day(), 2: diary.NOT_WORN})
     with site.stores.database.write() as db:
         gateways.add(db, gateway_id, "", "no password")
-        since_us = now_us() - 5 * DAY_US
+        since_us, seen_us = now_us() - 5 * DAY_US, now_us() - MINUTE_US
         use = assignments.assign(db, patient.id, gateway_id, "hip", Placement.HIP, since_us)
         start = diary.today(patient) - timedelta(20)
         goal = goals.prescribe(db, patient.id, goals.Kind.DAILY_STEPS, 5000, start, "clinician")
         note = notes.add(db, patient.id, name, "clinician")
+        consents.give(db, patient.id, name, "clinician")
+        label = labels.write(
+            db, patient.id, Activity.WALKING, (seen_us, seen_us + MINUTE_US), "clinician"
+        )
         finding = Finding(Kind.NOT_WORN, Subject(patient_id=patient.id), "Not worn for two days.")
         (alert,) = register.open_all(db, [finding], now_us())
         token, _ = tokens.create(db, "administrator", "a token")
@@ -55,6 +61,7 @@ def furnish(site, name=AWKWARD_NAME, gateway_id="kit-1", **details):
         "assignment_id": use.id,
         "goal_id": goal.id,
         "note_id": note.id,
+        "label_id": label.id,
         "alert_id": alert.id,
         "import_id": 1,
         "undone_id": 1,

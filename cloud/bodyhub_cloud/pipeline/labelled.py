@@ -36,6 +36,7 @@ class State(StrEnum):
     EXPIRED = "expired"
     ANALYSING = "analysing"
     UNUSABLE = "unusable"
+    MISPLACED = "misplaced"
     TOO_STILL = "too_still"
     TOO_LIVELY = "too_lively"
 
@@ -51,6 +52,7 @@ _TEXTS = {
     State.EXPIRED: "Its samples have expired, or never came. Import the file, if there is one.",
     State.ANALYSING: "Its samples are still being analysed.",
     State.UNUSABLE: "The sensor was not worn, or its signal was faulty.",
+    State.MISPLACED: "A sensor seems to have been worn elsewhere. Check its placement.",
     State.TOO_STILL: "The sensors were still for much of it. Check the times and the patient.",
     State.TOO_LIVELY: "The sensors moved briskly for much of it. Check the times and the patient.",
 }
@@ -72,7 +74,8 @@ def read(db: Connection, labels: Sequence[Label], raw_retention_days: int) -> li
     busy = [span for stage in stages for span in pending.spans_of(db, patient_id, stage)]
     readings = []
     for label in labels:
-        found = [signal for _, signal in signals(db, uses, label.span)]
+        sensors = list(signals(db, uses, label.span))
+        found = [signal for _, signal in sensors]
         usable: dict[Placement, set[int]] = defaultdict(set)
         for signal in found:
             epoch = signal.grid.epoch
@@ -85,6 +88,8 @@ def read(db: Connection, labels: Sequence[Label], raw_retention_days: int) -> li
             state = State.EXPIRED if is_old else State.AWAITED
         elif spans.within(busy, label.span):  # its wear periods may be about to change
             state = State.ANALYSING
+        elif any(_is_misplaced(sensor, label.span) for sensor, _ in sensors):
+            state = State.MISPLACED
         else:
             state = _judge(label, found) if seconds else State.UNUSABLE
         readings.append(Reading(label, state, seconds))
@@ -99,6 +104,11 @@ def signals(
     for sensor in load_sensors(db, uses, span):
         if signal := prepare_signal(sensor, *span):
             yield sensor, signal
+
+
+def _is_misplaced(sensor: SensorData, span: spans.Span) -> bool:
+    elsewhere = ((one.start_us, one.end_us) for one in sensor.periods if one.looks_like)
+    return bool(spans.within(elsewhere, span))
 
 
 def _mostly_in(epoch: Ints, span: spans.Span) -> Mask:

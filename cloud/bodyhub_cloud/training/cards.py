@@ -1,11 +1,13 @@
 """Writes a model's card, and sets it out for reading."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from bodyhub_cloud.analysis.recognition.card import Card, Score, Source
 from bodyhub_cloud.analysis.recognition.model import SENSORS, Model
+from bodyhub_cloud.analysis.recognition.model_file import save_model
 from bodyhub_cloud.analysis.vocabulary import STILL_ACTIVITIES, Activity
 from bodyhub_cloud.training.examples import Examples
 from bodyhub_cloud.training.fitting import Method
@@ -87,6 +89,12 @@ def _caveats(model: Model, examples: Examples) -> Iterator[str]:
     for activity in model.activities:
         if activity not in (*recorded, Activity.UNKNOWN):
             yield f"it learnt {words(activity)} from a simulation, unchecked on people"
+
+
+def save_with_card(model: Model, folder: Path) -> Path:
+    path = save_model(model, folder)
+    path.with_suffix(".md").write_text(card_markdown(model), "utf-8")
+    return path
 
 
 def card_markdown(model: Model) -> str:

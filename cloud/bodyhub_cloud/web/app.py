@@ -26,6 +26,7 @@ from bodyhub_cloud.web.api import (
     patient_alerts,
     patients,
     pipeline,
+    placements,
     profile,
 )
 from bodyhub_cloud.web.http import open_routes
@@ -48,6 +49,7 @@ ROUTERS = (
     care.router,
     labels.router,
     kits.router,
+    placements.router,
     imports.router,
     exports.router,
     patient_alerts.router,

@@ -17,7 +17,7 @@ ADMINISTRATOR, CLINICIAN, OPERATOR = ({role.value} for role in Role)
 STAFF = ADMINISTRATOR | CLINICIAN | OPERATOR
 POLICY = {  # the first that matches counts
     r"GET /(healthz|readyz|openapi\.json|static/.*|api)|\w+ /login": STAFF | {None},
-    r"GET /(methods|account|api/v1/(methods|models|teams))?|POST /logout": STAFF,
+    r"GET /(methods|account|api/v1/(methods|models|teams|time))?|POST /logout": STAFF,
     r"\w+ /api/v1/(me|tokens)(/.*)?": STAFF,
     r"DELETE /api/v1/patients/\{patient_id\}": ADMINISTRATOR,
     r"\w+ (/api/v1)?/(accounts|audit|users|teams)(/.*)?": ADMINISTRATOR,
@@ -105,7 +105,10 @@ def test_a_part_of_one_patients_record_cannot_be_reached_through_another(site, i
     bodies = {"PUT": {"start": "2026-01-01T00:00", "end": None}, "POST": {}}
     for method, path, _ in routes(site.app):
         if re.search(r"\{patient_id\}.*_id\}", path):
-            response = client.request(method, path.format(**mine), json=bodies.get(method))
+            body = bodies.get(method)
+            if body and "{label_id}" in path:
+                body = body | {"activity": "walking", "end": "2026-01-01T00:01"}
+            response = client.request(method, path.format(**mine), json=body)
             assert response.status_code == 404, (method, path)
 
 

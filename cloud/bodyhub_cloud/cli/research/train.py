@@ -4,9 +4,8 @@ import argparse
 from pathlib import Path
 
 from bodyhub_cloud.analysis.recognition.inputs import FEATURE_SETS
-from bodyhub_cloud.analysis.recognition.model_file import save_model
 from bodyhub_cloud.cli.research import training_options as options
-from bodyhub_cloud.training.cards import card_markdown
+from bodyhub_cloud.training.cards import save_with_card
 from bodyhub_cloud.training.export import EXPORTABLE
 from bodyhub_cloud.training.runs import train
 
@@ -34,8 +33,7 @@ def run(args: argparse.Namespace) -> int:
     outcomes = {}
     for name in names:
         model, outcome = train(name, datasets, method, split)
-        path = save_model(model, args.out)
-        path.with_suffix(".md").write_text(card_markdown(model), "utf-8")
+        path = save_with_card(model, args.out)
         print(f"Saved {model.id} as {path}", flush=True)
         if outcome:
             outcomes[name] = outcome

@@ -15,14 +15,7 @@ from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.assignments import find_assignments
 from bodyhub_cloud.clinic.labelling import consents
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import (
-    FOREVER_US,
-    HOUR_US,
-    MINUTE_US,
-    SKEW_US,
-    now_us,
-    to_datetime,
-)
+from bodyhub_cloud.core.clock import FOREVER_US, HOUR_US, MINUTE_US, SKEW_US, now_us, to_datetime
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.storage.sql.care_tables import kept_spans, labels
 from bodyhub_cloud.storage.sql.database import overwrite, take_lock

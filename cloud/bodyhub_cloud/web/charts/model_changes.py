@@ -1,4 +1,4 @@
-"""Where the activity model behind stored days changes, so that no trend is taken for the patient's."""
+"""Where the activity model behind stored days changes, which a trend must not hide."""
 
 from datetime import date
 from itertools import pairwise

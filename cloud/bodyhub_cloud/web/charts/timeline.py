@@ -34,7 +34,9 @@ class Timeline(NamedTuple):
     def with_labels(self, labels: Sequence[Label], zone: str) -> "Timeline":
         """What clinicians saw, in a band beside what the model said."""
         start_us, end_us = self.activity.x_range
-        if not (shown := [one for one in labels if one.start_us < end_us and one.end_us > start_us]):
+        if not (
+            shown := [one for one in labels if one.start_us < end_us and one.end_us > start_us]
+        ):
             return self
         band = Plot("The labels, which are listed below", self.activity.x_range)
         band.set_y_ticks({0: "", 0.5: "Labels", 1: ""})

@@ -200,7 +200,9 @@ class Trends:
             plot.event(self.patient.surgery_date.toordinal() + 0.5, "Surgery")
         for change in self.changes if modelled else ():
             at = change.day.toordinal()
-            crowded = any(abs(plot.x(at) - each.at) < _TEXT_ROOM for each in plot.events if each.text)
+            crowded = any(
+                abs(plot.x(at) - each.at) < _TEXT_ROOM for each in plot.events if each.text
+            )
             plot.event(at, "" if crowded else "Model", "model")
         return plot
 
