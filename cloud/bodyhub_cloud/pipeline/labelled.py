@@ -51,7 +51,7 @@ _TEXTS = {
     State.AWAITED: "No samples have arrived for this time. They count when they do.",
     State.EXPIRED: "Its samples have expired, or never came. Import the file, if there is one.",
     State.ANALYSING: "Its samples are still being analysed.",
-    State.UNUSABLE: "The sensor was not worn, or its signal was faulty.",
+    State.UNUSABLE: "The sensor was not worn, or its signal was faulty or full of gaps.",
     State.MISPLACED: "A sensor seems to have been worn elsewhere. Check its placement.",
     State.TOO_STILL: "The sensors were still for much of it. Check the times and the patient.",
     State.TOO_LIVELY: "The sensors moved briskly for much of it. Check the times and the patient.",

@@ -2,6 +2,7 @@
 
 const SHORTEST_MS = 5000;
 const UNASKED_MS = 10 * 60_000; // a longer one may be a forgotten stop
+const SLOWEST_MS = 3000; // of an answer that can still set the clock
 const visit = document.getElementById("visit");
 const element = (id) => document.getElementById(id);
 const buttons = [...document.querySelectorAll("[data-activity]")];
@@ -27,14 +28,16 @@ const timeOf = ({ device, offset }) => Math.round((device + offset) / 1000) * 10
 const lengthOf = (label) => label.keptMs ?? timeOf(label.end ?? moment()) - timeOf(label.start);
 
 async function setClock() {
-  const asked = performance.now();
+  const began = performance.now();
   const response = await call("/api/v1/time", { headers: { "X-Background": "1" } });
   if (!response.ok) throw response;
   const time = Date.parse((await response.json()).time);
-  const tookMs = performance.now() - asked;
+  const tookMs = performance.now() - began;
   moment();
-  if (clock.sure && tookMs > 1000) return;
-  Object.assign(clock, { offset: time + tookMs / 2 - Date.now(), sure: true });
+  if (tookMs > SLOWEST_MS) return;
+  const offset = time + tookMs / 2 - Date.now();
+  // Following every wobble could make a label start before the last one ended.
+  if (!clock.sure || Math.abs(offset - clock.offset) > 1000) Object.assign(clock, { offset, sure: true });
   change((labels) => {
     for (const each of labels.flatMap(({ start, end }) => [start, end])) {
       if (each?.guessedIn === clock.era) Object.assign(each, { offset: clock.offset, guessedIn: null });
@@ -96,9 +99,11 @@ async function post(label) {
 }
 
 let sending = false;
+let asked = false;
 async function send() {
+  asked = true;
   if (sending) return;
-  sending = true;
+  [sending, asked] = [true, false];
   try {
     await setClock();
     for (let label; (label = stored().find((each) => each.end && !each.query)); ) {
@@ -111,6 +116,7 @@ async function send() {
   } finally {
     sending = false;
     show();
+    if (asked) send();
   }
 }
 
@@ -146,7 +152,7 @@ function show() {
   element("stop").hidden = element("discard").hidden = !running;
   for (const each of buttons) each.ariaPressed = each.dataset.activity === running?.activity;
 
-  const unsent = labels.filter((label) => label.end && !label.query).length;
+  const unsent = labels.filter((label) => label.end && !label.query && lengthOf(label) >= SHORTEST_MS).length;
   element("unsent").hidden = !trouble;
   write("unsent", `${trouble} Labels not yet sent: ${unsent}. They stay on this device, and are sent from this page.`);
 
