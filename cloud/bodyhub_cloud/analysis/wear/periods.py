@@ -5,17 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-import numpy as np
-
-from bodyhub_cloud.analysis.arrays import group_starts
-from bodyhub_cloud.analysis.log_rows import Mask, Rows, between
+from bodyhub_cloud.analysis.log_rows import Floats, Rows, between
 from bodyhub_cloud.analysis.recognition import CONTEXT_US
 from bodyhub_cloud.analysis.signal.sphere import Correction, Vector
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
 from bodyhub_cloud.analysis.wear import correcting
-from bodyhub_cloud.analysis.wear.mounting import Mounting, Stance
-from bodyhub_cloud.analysis.wear.non_wear import find_non_wear
-from bodyhub_cloud.analysis.wear.remounting import Fit, find_fits
+from bodyhub_cloud.analysis.wear.conditions import Condition, find_conditions
+from bodyhub_cloud.analysis.wear.mounting import Fit, Mounting, Rotation, Stance, matrix_of
+from bodyhub_cloud.analysis.wear.remounting import find_fits
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, HOUR_US, MINUTE_US
 from bodyhub_cloud.core.spans import Span, overlap
 from bodyhub_shared.placements import Placement
@@ -37,6 +34,11 @@ class WearPeriod:
     offset_g: Vector = (0.0, 0.0, 0.0)
     gain: Vector = (1.0, 1.0, 1.0)
     stance: Stance | None = None
+    rotation: Rotation | None = None  # None where `mounting` says it all
+    provisional: bool = False  # no walking since the sensor was put on has confirmed the mounting
+    holding: bool = False  # it repeats one value while still, so that is no fault
+    shaken: bool = False  # its movement is a vehicle's or a machine's
+    no_body: bool = False  # not worn, though it is moved about
 
     @property
     def corrected(self) -> bool:
@@ -45,6 +47,10 @@ class WearPeriod:
     @property
     def turned(self) -> bool:
         return self.mounting not in (Mounting.UNKNOWN, Mounting.UPRIGHT)
+
+    @property
+    def to_body_frame(self) -> Floats:
+        return matrix_of(self.mounting, self.rotation)
 
 
 def derive_periods(
@@ -69,17 +75,23 @@ def _unit_periods(
 ) -> Iterator[WearPeriod]:
     corrections = correcting.find_corrections(minutes, day_us)
     minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
-    wearing, fits = [(day_us, True)], [(day_us, Fit(Mounting.UNKNOWN, None))]
+    wearing, fits = [(day_us, Condition())], [(day_us, Fit())]
     if len(minutes):
-        off = find_non_wear(minutes, placement)
-        wearing, fits = _wear_changes(minutes, off), find_fits(minutes, off, placement)
+        wearing, off, riding = find_conditions(minutes, placement)
+        minutes = minutes.copy()
+        minutes["gait"][riding] = 0
+        fits = find_fits(minutes, off, placement)
     changes_us = {time_us for time_us, _ in (*wearing, *fits, *corrections)}
     inner = sorted(time_us for time_us in changes_us if span[0] < time_us < span[1])
     for start_us, end_us in pairwise((span[0], *inner, span[1])):
-        worn = wearing[_in_force(wearing, start_us)][1]
-        mounting, stance = fits[_in_force(fits, start_us)][1]
+        condition = wearing[_in_force(wearing, start_us)][1]
+        fit = fits[_in_force(fits, start_us)][1]
         correction = corrections[_in_force(corrections, start_us)][1]
-        yield WearPeriod(start_us, end_us, worn, mounting, *correction, stance)
+        yield WearPeriod(
+            *(start_us, end_us, condition.worn, fit.mounting, *correction),
+            *(fit.stance, fit.rotation, fit.provisional),
+            *(condition.holding, condition.shaken, condition.no_body),
+        )
 
 
 def carry_forward(previous: Sequence[WearPeriod], day_us: int) -> tuple[WearPeriod, ...]:
@@ -105,15 +117,9 @@ def _effect(periods: Sequence[WearPeriod], time_us: int) -> tuple[object, ...]:
     """All that the analysis takes from the period in force."""
     found = (period for period in periods if period.start_us <= time_us < period.end_us)
     period = next(found, WearPeriod(0, 0))
-    fit = (period.mounting if period.turned else None, period.stance) if period.worn else None
-    return fit, period.offset_g, period.gain
+    fit = (period.to_body_frame.tolist(), period.stance) if period.worn else None
+    return fit, period.offset_g, period.gain, period.holding, period.shaken, period.no_body
 
 
 def _in_force(changes: Sequence[tuple[int, object]], time_us: int) -> int:
     return max(bisect_right(changes, time_us, key=lambda change: change[0]) - 1, 0)
-
-
-def _wear_changes(minutes: Rows, off: Mask) -> list[tuple[int, bool]]:
-    """Each state and the time from which it holds. A gap belongs to the state before it."""
-    starts = group_starts(off.astype(np.uint8))
-    return list(zip(minutes["time_us"][starts].tolist(), (~off[starts]).tolist(), strict=True))
