@@ -23,6 +23,7 @@ from bodyhub_cloud.analysis.signal.counts import vector_counts
 from bodyhub_cloud.analysis.signal.metrics import epochs_within
 from bodyhub_cloud.analysis.signal.resample import EpochGrid
 from bodyhub_cloud.analysis.vocabulary import (
+    BEST_FOR_STEPS,
     EPOCH_US,
     LEGS,
     STEP_ACTIVITIES,
@@ -33,13 +34,6 @@ from bodyhub_cloud.analysis.vocabulary import (
 from bodyhub_cloud.core.spans import Span
 from bodyhub_shared.placements import Placement
 
-_BEST_FOR_STEPS = (
-    Placement.THIGH,
-    Placement.ANKLE,
-    Placement.LOWER_BACK,
-    Placement.HIP,
-    Placement.CHEST,
-)
 _HAS_STEPS = np.isin(list(Activity), STEP_ACTIVITIES)
 _CALM_G = np.float32(0.004)  # on each axis, as of someone who sits still
 _EMPTY_EPOCH = blank(EPOCH, 1)
@@ -209,7 +203,7 @@ def _label(table: Rows, recognition: Recognition) -> None:
 def _gaits(table: Rows, grids: dict[Placement, EpochGrid]) -> list[_Gait]:
     waiting = np.flatnonzero(_HAS_STEPS[table["activity"]])
     gaits = []
-    for placement in _BEST_FOR_STEPS:
+    for placement in BEST_FOR_STEPS:
         if len(waiting) and placement in grids:
             grid, epoch = grids[placement], table["time_us"][waiting] // EPOCH_US
             source = np.minimum(grid.epoch.searchsorted(epoch), len(grid) - 1)

@@ -104,6 +104,13 @@ STEP_ACTIVITIES = (
 )
 LEVELS = (Intensity.SEDENTARY, Intensity.LIGHT, Intensity.MODERATE, Intensity.VIGOROUS)
 LEGS = (Placement.THIGH, Placement.ANKLE)
+BEST_FOR_STEPS = (
+    Placement.THIGH,
+    Placement.ANKLE,
+    Placement.LOWER_BACK,
+    Placement.HIP,
+    Placement.CHEST,
+)
 
 _WORDS = {"non_wear": "Not worn", "unknown": "Unrecognised", "cross_trainer": "Cross-trainer"}
 

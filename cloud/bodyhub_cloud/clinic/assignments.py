@@ -5,17 +5,24 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
+from bodyhub_cloud.analysis.alignment.shifts import UNMOVED, Alignment
 from bodyhub_cloud.clinic import confirmation
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import FOREVER_US, now_us, to_datetime
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, ensure_sensor
+from bodyhub_cloud.storage.sql.alignments import decode
 from bodyhub_cloud.storage.sql.database import take_lock
+from bodyhub_cloud.storage.sql.tables import alignments as moves
 from bodyhub_cloud.storage.sql.tables import assignments, patients, sensor_days, sensors
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.storage.work.pending import Stage
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.topics import ID_RULE, is_id
+
+_SAME_SOURCE = (moves.c.patient_id == assignments.c.patient_id) & (
+    moves.c.sensor_id == assignments.c.sensor_id
+)
 
 
 class Assignment(NamedTuple):
@@ -28,10 +35,17 @@ class Assignment(NamedTuple):
     unconfirmed_us: int | None  # since a restore; see confirmation.py
     gateway_id: str
     sensor_name: str
+    alignment: Alignment = UNMOVED  # only a file is ever moved
 
     @property
     def span(self) -> spans.Span:
         return self.start_us, self.end_us
+
+    @property
+    def logged(self) -> spans.Span:
+        """Where its epochs lie, which differs from `span` if its clock was found to be off."""
+        parts = (self.alignment.trusted and self.alignment.to_log([self.span])) or [self.span]
+        return parts[0][0], parts[-1][1]
 
     @property
     def is_file(self) -> bool:
@@ -104,8 +118,9 @@ def assign(
     row = {"sensor_id": sensor_id, "patient_id": patient_id, "placement": placement}
     statement = insert(assignments).values(**row, start_us=start_us, end_us=end_us)
     assignment_id = db.execute(statement.returning(assignments.c.id)).scalar_one()
-    pending.mark(db, patient_id, Stage.ANALYSE, (start_us, end_us), sensor_id)
-    return get_assignment(db, assignment_id)
+    new = get_assignment(db, assignment_id)
+    pending.mark(db, patient_id, Stage.ANALYSE, new.logged, sensor_id)
+    return new
 
 
 def set_period(db: Connection, assignment_id: int, start_us: int, end_us: int) -> Assignment:
@@ -154,7 +169,7 @@ def set_placement(db: Connection, assignment_id: int, placement: Placement) -> A
         own = assignments.c.id == assignment_id
         db.execute(update(assignments).where(own).values(placement=placement))
         db.execute(delete(sensor_days).where(sensor_days.c.assignment_id == assignment_id))
-        pending.mark(db, old.patient_id, Stage.ANALYSE, old.span, old.sensor_id, anew=True)
+        pending.mark(db, old.patient_id, Stage.ANALYSE, old.logged, old.sensor_id, anew=True)
     return old._replace(placement=placement)
 
 
@@ -165,7 +180,7 @@ def remove_assignment(db: Connection, assignment_id: int) -> None:
     confirmation.confirm(db, [assignment_id])
     db.execute(delete(sensor_days).where(sensor_days.c.assignment_id == assignment_id))
     db.execute(delete(assignments).where(assignments.c.id == assignment_id))
-    pending.mark(db, old.patient_id, Stage.CLEAR, old.span, old.sensor_id)
+    pending.mark(db, old.patient_id, Stage.CLEAR, old.logged, old.sensor_id)
 
 
 def _claim(db: Connection, sensor_id: int, span: spans.Span, *, but: int | None = None) -> None:
@@ -184,11 +199,13 @@ def _claim(db: Connection, sensor_id: int, span: spans.Span, *, but: int | None 
 
 def _select(db: Connection, *conditions: ColumnElement[bool]) -> list[Assignment]:
     query = (
-        select(assignments, sensors.c.gateway_id, sensors.c.name)
-        .join(sensors)
+        select(assignments, sensors.c.gateway_id, sensors.c.name, moves.c.alignment)
+        .join_from(assignments, sensors)
+        .outerjoin(moves, _SAME_SOURCE)
         .where(*conditions)
         .order_by(assignments.c.start_us, assignments.c.id)
     )
     return [
-        Assignment(row[0], row[1], row[2], Placement(row[3]), *row[4:]) for row in db.execute(query)
+        Assignment(row[0], row[1], row[2], Placement(row[3]), *row[4:-1], decode(row[-1]))
+        for row in db.execute(query)
     ]

@@ -110,7 +110,9 @@ def classify(
     warnings = [text for given in read_before for text in given.warnings]
     warnings += [text for _, recording in opened for text in recording.warnings]
     worn = [
-        cautions.Sensor(recording.name, placement, sensor.minutes, sensor.periods)
+        cautions.Sensor(
+            recording.name, placement, sensor.minutes, sensor.periods, alignment=sensor.alignment
+        )
         for (placement, recording), sensor in zip(opened, analysed.sensors, strict=True)
     ]
     warnings += map(str, cautions.of_sensors(worn, wearer.time_zone))
@@ -160,7 +162,7 @@ def _analyse(
         progress(sum(shares) / len(shares))
 
     sources = [
-        Source(placement, recording.runs(partial(report, index)))
+        Source(placement, recording.runs(partial(report, index)), recording.runs)
         for index, (placement, recording) in enumerate(opened)
     ]
     return profile_recordings(sources, wearer, recogniser)
@@ -175,7 +177,8 @@ def _usage_warnings(
         yield "Without --weight-kg, energy and the BMI are unknown."
     for one, other in pairwise(analysed.sensors):
         shared = np.intersect1d(one.minutes["time_us"], other.minutes["time_us"])
-        if one.placement != other.placement and not len(shared):
+        moved = one.alignment.trusted or other.alignment.trusted
+        if one.placement != other.placement and not len(shared) and not moved:
             yield (
                 f"The {one.placement} and {other.placement} recordings share no time, so each is "
                 "analysed alone. If they were worn together, check their clocks."

@@ -1,16 +1,19 @@
 """Analyses whole recordings as the workers would, with no services and in little memory.
 
 Each file is read once. A UTC day is analysed as soon as the reading is far enough ahead for its
-wear periods to be final, and its samples are then let go.
+wear periods to be final, and its samples are then let go. Only if the sensors' clocks then prove to
+differ are the files read, and analysed, a second time.
 """
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, groupby
 
 import numpy as np
 
+from bodyhub_cloud.analysis.alignment.aligning import Witness, align, distrust
+from bodyhub_cloud.analysis.alignment.shifts import UNMOVED, Alignment, move
 from bodyhub_cloud.analysis.epochs import Job, analyse
 from bodyhub_cloud.analysis.log_rows import EPOCH, Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -20,7 +23,8 @@ from bodyhub_cloud.analysis.profile.rollup import roll_minutes
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.wear.periods import LOOK_AHEAD_US, MARGIN_US, WearPeriod, derive_periods
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE, summarise_minutes
-from bodyhub_cloud.core.clock import DAY_US, HOUR_US
+from bodyhub_cloud.core import spans
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import join_runs
 from bodyhub_shared.samples import Run, Samples
@@ -34,6 +38,7 @@ class Source:
 
     placement: Placement
     runs: Iterable[Run]
+    read_again: Callable[[], Iterable[Run]] | None = None  # if `runs` can be gone through only once
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,6 +46,7 @@ class SensorHistory:
     placement: Placement
     minutes: Rows  # SENSOR_MINUTE
     periods: tuple[WearPeriod, ...]
+    alignment: Alignment = UNMOVED
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -61,10 +67,69 @@ def profile_recordings(
         start_us = min(waiting)
         sensors = [sensor for feed in feeds if (sensor := feed.take(start_us))]
         pieces += analyse([Job(start_us, start_us + PIECE_US, sensors, patient)], recogniser)
+    histories = _aligned([feed.history() for feed in feeds])
+    if any(history.alignment.trusted for history in histories):
+        pieces[1:] = _analyse_moved(sources, histories, patient, recogniser)
     epochs = np.concatenate(pieces)
     minutes = roll_minutes(epochs, patient)
     days = profile_days(minutes, dates_with_data(minutes, patient.time_zone), patient)
-    return Analysed(epochs, minutes, days, tuple(feed.history() for feed in feeds))
+    return Analysed(epochs, minutes, days, tuple(histories))
+
+
+def _aligned(histories: list[SensorHistory]) -> list[SensorHistory]:
+    trusted: list[Witness] = []
+    ranks = [
+        (distrust(one.placement, first_us), index)
+        for index, one in enumerate(histories)
+        for first_us in one.minutes["time_us"][:1].tolist()
+    ]
+    for _, index in sorted(ranks):
+        own = Witness(histories[index].placement, histories[index].minutes)
+        histories[index] = replace(histories[index], alignment=align(own, trusted))
+        trusted.append(own._replace(alignment=histories[index].alignment))
+    return histories
+
+
+def _analyse_moved(
+    sources: Sequence[Source],
+    histories: Sequence[SensorHistory],
+    patient: PatientFacts,
+    recogniser: Recogniser,
+) -> Iterator[Rows]:
+    readers = [_Rereader(*pair) for pair in zip(sources, histories, strict=True)]
+    logged = spans.merge(
+        spans.widen(span, unit_us=PIECE_US)
+        for one in histories
+        for span in one.alignment.to_log(spans.around(one.minutes["time_us"].tolist(), MINUTE_US))
+    )
+    for piece in (piece for span in logged for piece in spans.split(span, PIECE_US)):
+        sensors = [reader.take(spans.widen(piece, MARGIN_US)) for reader in readers]
+        yield from analyse([Job(*piece, sensors, patient)], recogniser)
+
+
+class _Rereader:
+    """Gives a recording whose wear periods are known, for one span of the log after another."""
+
+    def __init__(self, source: Source, history: SensorHistory) -> None:
+        if not source.read_again and isinstance(source.runs, Iterator):
+            raise TypeError("The clocks differ, so each source must be readable a second time")
+        self._unread = iter(source.read_again() if source.read_again else source.runs)
+        self._history = history
+        self._held: list[Run] = []
+
+    def take(self, logged: spans.Span) -> SensorData:
+        history, runs = self._history, []
+        if shifts := history.alignment.landing_in(logged):
+            start_us, end_us = shifts[0].start_us, shifts[-1].end_us
+            self._held = [run for run in self._held if run.last_us >= start_us]
+            while not self._held or self._held[-1].first_us < end_us:
+                if (run := next(self._unread, None)) is None:
+                    break
+                self._held.append(replace(run, gyro_counts=None))
+            runs = [run for run in self._held if run.first_us < end_us]
+        range_g = runs[0].range_g if runs else None
+        own = SensorData(history.placement, join_runs(runs), history.periods, range_g)
+        return move(own, history.alignment, logged)
 
 
 class _Feed:

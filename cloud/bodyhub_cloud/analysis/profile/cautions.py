@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bodyhub_cloud.analysis.alignment import wording
+from bodyhub_cloud.analysis.alignment.aligning import Witness, align, distrust
+from bodyhub_cloud.analysis.alignment.shifts import UNMOVED, Alignment
 from bodyhub_cloud.analysis.energy.calibrations import calibration_of
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.patient import PatientFacts
@@ -16,7 +19,7 @@ from bodyhub_cloud.analysis.wear.mounting import Mounting, tilt_and_turn_deg
 from bodyhub_cloud.analysis.wear.non_wear import never_moved
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import still_points_g
-from bodyhub_cloud.core.clock import to_datetime
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, to_datetime
 from bodyhub_shared.placements import Placement
 
 REST_ERROR_G = 0.03  # an error at rest that is worth a warning, if it could not be corrected
@@ -42,6 +45,8 @@ class Sensor:
     minutes: Rows  # SENSOR_MINUTE
     periods: Sequence[WearPeriod]
     source: int = 0
+    alignment: Alignment = UNMOVED
+    is_kit: bool = False
 
 
 class Caution(NamedTuple):
@@ -63,6 +68,23 @@ def of_sensors(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
         for found in sensor_cautions(sensor.minutes, sensor.periods, zone):
             caution = Caution(found) if isinstance(found, str) else found
             yield caution._replace(sensors=(sensor,))
+    yield from _clock_cautions([sensor for sensor in sensors if len(sensor.minutes)])
+
+
+def _clock_cautions(sensors: Sequence[Sensor]) -> Iterator[Caution]:
+    """Files were compared when they were analysed. A kit's sensors are here, on their last day."""
+    for sensor in sensors:
+        if aheads_s := wording.offsets_s(sensor.alignment, sensor.minutes):
+            unsure = max(map(abs, aheads_s)) >= 60 and not sensor.alignment.trusts_kit
+            text = wording.moved(sensor.alignment, aheads_s)
+            yield Caution(text, "Clocks differ" if unsure else "", (sensor,))
+    kits = sorted((one for one in sensors if one.is_kit), key=lambda s: distrust(s.placement, 0))
+    for rank, sensor in enumerate(kits[1:], 1):
+        last_day = between(sensor.minutes, sensor.minutes["time_us"][-1] - DAY_US, FOREVER_US)
+        others = [Witness(other.placement, other.minutes) for other in kits[:rank]]
+        found = align(Witness(sensor.placement, last_day), others)
+        if aheads_s := wording.offsets_s(found, last_day):
+            yield Caution(wording.unmoved(found, aheads_s), "Clocks differ", (sensor,))
 
 
 def sensor_cautions(

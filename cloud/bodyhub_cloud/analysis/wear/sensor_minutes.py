@@ -14,8 +14,8 @@ from bodyhub_cloud.analysis.signal.metrics import without_zeros
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
 from bodyhub_cloud.analysis.signal.shaking import RHYTHM, SHAKING_G, TRAITS, shaking_traits
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US
-from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
 from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, gait_evidence
+from bodyhub_cloud.analysis.wear.holding import HELD, hold_marks
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US, Samples
@@ -37,6 +37,7 @@ SENSOR_MINUTE = np.dtype(
         ("hold_marks", "u1"),
         ("shaking", "i1", (WINDOWS, len(TRAITS))),
         ("gait", "f2", (EVIDENCE_WIDTH,)),  # evidence of the mounting
+        ("motion", "u1", (60,)),  # each second's, to compare clocks by; 0 if absent or not `moved`
     ]
 )
 
@@ -83,6 +84,7 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     sway_g = np.where(sizes > 0, sums_g / np.maximum(sizes, 1) - level_g, 0)
     moved = _moved(sway_g, sd_g, filled)
     rows["moved"] = moved
+    rows["motion"][moved] = _motion(sizes[moved], sums_g[:, moved], squares_g2[:, moved])
     rows["breathing"][~moved] = _breathing(sway_g[:, ~moved])
     evidence = np.zeros((len(rows), EVIDENCE_WIDTH))
     for grid in _grids(samples, minute[moved]):
@@ -155,6 +157,14 @@ def _moved(sway_g: Floats, sd_g: Floats, filled: Mask) -> Mask:
     noise_g = np.where(filled, sd_g, np.inf).min(axis=1)
     limit_g = np.clip(1.4 * noise_g, STILL_SD_G, NOISY_SD_G)
     return np.asarray((range_g > STILL_RANGE_G) | ((sd_g * filled).max(axis=1) > limit_g))
+
+
+def _motion(sizes: Floats, sums_g: Floats, squares_g2: Floats) -> Floats:
+    """A level from 1 up, which rises by 8 when the movement doubles, on any axis."""
+    sizes, sums_g, squares_g2 = (v[..., ::2] + v[..., 1::2] for v in (sizes, sums_g, squares_g2))
+    divisor = np.maximum(sizes, 1)
+    sd_g = np.sqrt(np.maximum(squares_g2 / divisor - (sums_g / divisor) ** 2, 0).sum(axis=0))
+    return np.where(sizes > 4, 1 + np.rint(8 * np.log2(1 + sd_g / NOISY_SD_G)), 0)
 
 
 def _breathing(sway_g: Floats) -> Mask:

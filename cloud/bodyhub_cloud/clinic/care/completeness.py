@@ -79,7 +79,7 @@ def load(
             coming += _in_spool(fleet[use.gateway_id], use, last_data_us or 0, time_us)
         if withheld_from:
             coming.append((day_bounds_us(withheld_from, zone)[0], FOREVER_US))
-        monitored = spans.merge(use.span for use in own)
+        monitored = spans.merge(use.logged for use in own)
         coming = spans.merge(part for span in monitored for part in spans.within(coming, span))
         docked, gone = _unrecorded(own, reported, coming)
         horizon = Horizon(time_us, zone, monitored, coming, withheld_from, docked, gone)

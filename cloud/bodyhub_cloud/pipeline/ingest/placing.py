@@ -16,13 +16,13 @@ from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.core.formats import timestamp
 from bodyhub_cloud.fleet import sensors
+from bodyhub_cloud.pipeline.stages import clearing
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots, quarantine
 from bodyhub_cloud.storage.raw.boots import TOLERANCE_US, Boot, Bounds
 from bodyhub_cloud.storage.sql import shelf
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import placings, raw_batches, retractions
-from bodyhub_cloud.storage.work import pending
 from bodyhub_shared.errors import WireError
 from bodyhub_shared.wire import MAX_SPAN_US, content_digest, decode_batch, retime
 
@@ -192,9 +192,7 @@ def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Bo
     _forget(db, gateway_id, boot.key.spool_id, boot.placing_keys)
     for assignment in assignments.find_assignments(db, sensor_ids=boot.sensor_ids):
         if worn := spans.overlap(assignment.span, boot.span):
-            where = {"sensor_id": assignment.sensor_id, "start_us": worn[0], "end_us": worn[1]}
-            db.execute(insert(retractions).values(patient_id=assignment.patient_id, **where))
-            pending.mark(db, assignment.patient_id, pending.Stage.CLEAR, worn, assignment.sensor_id)
+            clearing.retract(db, assignment, worn)
     for sensor_id in boot.sensor_ids:
         shelf.erase(db, sensor_id, spans.widen(boot.span, unit_us=MINUTE_US))
     own = {one.key for one in boot.batches}

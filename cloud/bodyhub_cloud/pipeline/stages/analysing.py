@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 from sqlalchemy import Connection, select
 
+from bodyhub_cloud.analysis.alignment.shifts import move
 from bodyhub_cloud.analysis.epochs import Job, analyse
 from bodyhub_cloud.analysis.patient import PatientFacts
 from bodyhub_cloud.analysis.preparation import SensorData
@@ -40,6 +41,10 @@ class _Target:
     span: spans.Span
     sensors: list[tuple[Assignment, SensorData]] = field(default_factory=list)
     is_plain: bool = False  # its epochs can simply be overwritten
+
+    @property
+    def reach(self) -> spans.Span:
+        return spans.widen(self.span, MARGIN_US)
 
     def jobs(self, facts: PatientFacts) -> list[Job]:
         """All sensors together; then, if they are of several kits or files, each of those alone.
@@ -141,7 +146,7 @@ def _find_plain(db: Connection, targets: Sequence[_Target]) -> None:
 
 def _stretches(db: Connection, uses: Sequence[Assignment], span: spans.Span) -> list[spans.Span]:
     """The parts of a span for which there are samples, or rows on the shelf."""
-    shared = [(use.sensor_id, spans.overlap(use.span, span)) for use in uses]
+    shared = [(use.sensor_id, spans.overlap(use.logged, span)) for use in uses]
     shelved = [hour for sensor_id, own in shared if own for hour in shelf.hours(db, sensor_id, own)]
     return loading.stretches(db, uses, span) + shelved
 
@@ -162,7 +167,7 @@ def _load(
         (target, use, shared)
         for target in targets
         for use in by_precedence(uses[target.patient_id])
-        if (shared := spans.overlap(spans.widen(target.span, MARGIN_US), use.span))
+        if (shared := spans.overlap(use.alignment.to_own(target.reach), use.span))
     ]
     loaded = loading.load(db, [(use, span) for _, use, span in wanted])
     days = [_days(item[1], found.samples) for item, found in zip(wanted, loaded, strict=True)]
@@ -174,7 +179,7 @@ def _load(
             data = SensorData(
                 use.placement, found.samples, own, found.range_g, found.heart_rates, use.sensor_id
             )
-            target.sensors.append((use, data))
+            target.sensors.append((use, move(data, use.alignment, target.reach)))
         if found.damaged:
             damaged.append((use, span, found.damaged))
     return new_periods, damaged

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sqlalchemy import Connection, Row, select
 
 from bodyhub_cloud.analysis import sources
+from bodyhub_cloud.analysis.alignment.shifts import UNMOVED
 from bodyhub_cloud.analysis.log_rows import Mask, Rows
 from bodyhub_cloud.analysis.recognition.model import SENSORS
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Site
@@ -35,21 +36,26 @@ class Claims:
     def load(cls, db: Connection, patient_id: str, span: spans.Span) -> Self:
         span = spans.widen(span, MINUTE_US)
         found = assignments.find_assignments(db, patient_ids=[patient_id])
-        uses = assignments.by_precedence(use for use in found if spans.overlap(use.span, span))
+        uses = assignments.by_precedence(use for use in found if spans.overlap(use.logged, span))
         column = unnamed_sources.c
         query = select(unnamed_sources).where(
             column.patient_id == patient_id, column.start_us < span[1], column.end_us > span[0]
         )
         unnamed = db.execute(query.order_by(column.is_file, column.start_us)).all()
         sensor_ids = {use.sensor_id for use in uses} | {row.sensor_id for row in unnamed}
-        return cls(uses, {one: batches.covered(db, one, span) for one in sensor_ids}, unnamed)
+        moves = dict.fromkeys(sensor_ids, UNMOVED) | {use.sensor_id: use.alignment for use in uses}
+        sampled = {
+            one: spans.merge(moved.to_log(batches.covered(db, one, moved.to_own(span))))
+            for one, moved in moves.items()
+        }
+        return cls(uses, sampled, unnamed)
 
     def own(self, rows: Rows, length_us: int = EPOCH_US, *, wholly: bool = False) -> Mask:
         """Whether the patient had each of a row's sources at its time, or throughout it."""
         own = np.ones(len(rows), np.bool_)
         for named, chosen in sources.groups(rows):
             for source in named:
-                worn = spans.merge(use.span for use in self.uses if use.sensor_id == source)
+                worn = spans.merge(use.logged for use in self.uses if use.sensor_id == source)
                 own[chosen] &= _within(rows["time_us"][chosen], length_us, worn, wholly=wholly)
         return own
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from sqlalchemy import delete, select
+from sqlalchemy import Connection, delete, insert, select
 
 from bodyhub_cloud.analysis import sources
 from bodyhub_cloud.analysis.arrays import stretches
@@ -15,7 +15,7 @@ from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.pipeline.stages import keeping, loading
 from bodyhub_cloud.pipeline.stages.claims import Claims
 from bodyhub_cloud.storage.log import ActivityLog, Series
-from bodyhub_cloud.storage.sql import minute_cache, summaries
+from bodyhub_cloud.storage.sql import minute_cache, shelf, summaries
 from bodyhub_cloud.storage.sql.tables import retractions
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
@@ -48,6 +48,14 @@ def clear(stores: Stores, work: Work) -> list[Work]:
         uses = assignments.find_assignments(db, patient_ids=[patient_id])
         others = loading.stretches(db, uses, work.span)
     return [Work(patient_id, Stage.ANALYSE, *part, now_us()) for part in others]
+
+
+def retract(db: Connection, use: assignments.Assignment, span: spans.Span) -> None:
+    """Have a source's epochs taken out of a span of the log, as its samples have left that time."""
+    where = {"sensor_id": use.sensor_id, "start_us": span[0], "end_us": span[1]}
+    db.execute(insert(retractions).values(patient_id=use.patient_id, **where))
+    shelf.erase(db, use.sensor_id, spans.widen(span, unit_us=MINUTE_US))
+    pending.mark(db, use.patient_id, Stage.CLEAR, span, use.sensor_id)
 
 
 def _carry_out_retractions(stores: Stores, patient_id: str) -> None:
@@ -89,11 +97,13 @@ def _clear_day(
     mixed = ~claims.own(epochs, wholly=True) & ~claims.irreplaceable(epochs)
     foreign, minute_us = ~claims.own(epochs), epochs["time_us"] // MINUTE_US * MINUTE_US
     if retracted:
-        mixed |= _resting_on(epochs, EPOCH_US, *retracted)
+        mixed |= (moved := _resting_on(epochs, EPOCH_US, *retracted))
+        foreign &= ~moved
     foreign_minutes = ~claims.own(minutes, MINUTE_US)
     stale_minutes = foreign_minutes | np.isin(minutes["time_us"], minute_us[foreign | mixed])
     if retracted:
-        stale_minutes |= _resting_on(minutes, MINUTE_US, *retracted)
+        stale_minutes |= (moved := _resting_on(minutes, MINUTE_US, *retracted))
+        foreign_minutes &= ~moved
     touched_us = np.union1d(minute_us[foreign | mixed], minutes["time_us"][stale_minutes])
     if not len(touched_us):
         return
@@ -109,7 +119,7 @@ def _clear_day(
             Work(heir.patient_id, Stage.ANALYSE, *shared, now_us())
             for heir in heirs
             for part in touched
-            if (shared := spans.overlap(heir.span, part))
+            if (shared := spans.overlap(heir.logged, part))
         ]
         for stage in (Stage.ANALYSE, Stage.ROLL_UP):
             follow_ups += [Work(patient_id, stage, *part, now_us()) for part in touched]

@@ -32,12 +32,14 @@ def load(db: Connection, wanted: Sequence[tuple[Assignment, spans.Span]]) -> lis
 def stretches(
     db: Connection, assignments: Iterable[Assignment], span: spans.Span
 ) -> list[spans.Span]:
-    """The parts of a span for which raw data of these assignments is kept."""
+    """The parts of a span of the log for which raw data of these assignments is kept."""
     return [
         stretch
         for assignment in assignments
-        if (shared := spans.overlap(assignment.span, span))
-        for stretch in batches.stretches(db, assignment.sensor_id, shared)
+        if (shared := spans.overlap(assignment.span, assignment.alignment.to_own(span)))
+        for stretch in assignment.alignment.to_log(
+            batches.stretches(db, assignment.sensor_id, shared)
+        )
     ]
 
 

@@ -20,7 +20,7 @@ from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.fleet import units
-from bodyhub_cloud.pipeline.stages import loading
+from bodyhub_cloud.pipeline.stages import aligning, loading
 from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.sensor_days import DayKey, Periods
@@ -44,7 +44,8 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
         histories = units.histories(db, {one.sensor_id for one in assignments.values()})
         for assignment in assignments.values():
             swaps_us = units.swaps_us(histories[assignment.sensor_id])
-            _review(db, assignment, swaps_us, changed[assignment.patient_id], found)
+            own = [assignment.alignment.to_own(span) for span in changed[assignment.patient_id]]
+            _review(db, assignment, swaps_us, own, found)
         stored = sensor_days.load_periods(db, found.periods)
     differing = {key: new for key, new in found.periods.items() if new != stored.get(key)}
     # One transaction: periods must never change without their span becoming pending.
@@ -55,9 +56,11 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
             Work(assignments[key.assignment_id].patient_id, Stage.ANALYSE, *stretch, now_us())
             for key, new in differing.items()
             for outdated in changed_spans(stored.get(key, ()), new, key.day_us)
-            for stretch in loading.stretches(db, [assignments[key.assignment_id]], outdated)
+            for logged in assignments[key.assignment_id].alignment.to_log([outdated])
+            for stretch in loading.stretches(db, [assignments[key.assignment_id]], logged)
         ]
         pending.add(db, [part for work in stale for part in pending.by_age(work)])
+    aligning.align_imports(database, list(assignments.values()), changed)
 
 
 def _review(

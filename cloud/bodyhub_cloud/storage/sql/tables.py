@@ -277,6 +277,15 @@ sensor_days = Table(
     Column("minutes", LargeBinary),
 )
 
+alignments = Table(
+    "alignments",
+    metadata,
+    patient_column(primary_key=True),
+    Column("sensor_id", Integer, primary_key=True),
+    required("alignment", Text),
+    required("compared", Text),
+)
+
 minute_cache = Table(
     "minute_cache",
     metadata,

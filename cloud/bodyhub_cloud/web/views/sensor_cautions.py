@@ -5,6 +5,7 @@ from itertools import chain
 import numpy as np
 from sqlalchemy import Connection
 
+from bodyhub_cloud.analysis.alignment.aligning import REACH_US
 from bodyhub_cloud.analysis.log_rows import between
 from bodyhub_cloud.analysis.profile import cautions
 from bodyhub_cloud.analysis.profile.cautions import Caution, Sensor
@@ -26,11 +27,12 @@ def find(db: Connection, patient: Patient, span: spans.Span = EVER) -> list[Caut
     """Of the kits and imports worn in a span, those that put figures in doubt first."""
     uses = {use.id: use for use in assignments.find_assignments(db, patient_ids=[patient.id])}
     files = {entry.source: entry.file_name for entry in ledger.find(db, patient.id)}
-    keys = sensor_days.latest_days(db, uses, spans.widen(span, unit_us=DAY_US), MAX_SENSOR_DAYS)
+    moved_us = REACH_US * any(use.alignment.trusted for use in uses.values())
+    keys = sensor_days.latest_days(db, uses, spans.widen(span, moved_us, DAY_US), MAX_SENSOR_DAYS)
     periods, sensors = sensor_days.load_periods(db, keys), []
     for use in uses.values():
         own = sorted(key for key in keys if key.assignment_id == use.id)
-        if own and (shared := spans.overlap(use.span, span)):
+        if own and (shared := spans.overlap(use.span, use.alignment.to_own(span))):
             name = files.get(use.sensor_id, use.sensor_name)
             sensors.append(_sensor(db, use, name, {key: periods[key] for key in own}, shared))
     found = cautions.of_sensors(sensors, patient.time_zone)
@@ -47,4 +49,6 @@ def _sensor(
     by_day = sensor_days.load_minutes(db, use.id, (min(periods).day_us, max(periods).day_us + 1))
     minutes = np.concatenate([np.zeros(0, SENSOR_MINUTE), *(by_day[day] for day in sorted(by_day))])
     minutes = between(minutes, *spans.widen(span, unit_us=MINUTE_US))
-    return Sensor(name, use.placement, minutes, tuple(chain(*periods.values())), use.sensor_id)
+    worn = tuple(chain(*periods.values()))
+    clock = use.alignment, not use.is_file
+    return Sensor(name, use.placement, minutes, worn, use.sensor_id, *clock)

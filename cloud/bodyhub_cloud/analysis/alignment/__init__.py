@@ -1,0 +1,1 @@
+"""Brings the sensors that one person wore together onto one clock."""

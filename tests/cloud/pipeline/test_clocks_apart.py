@@ -1,0 +1,103 @@
+"""An import whose clock is off lies in the log where `classify` puts it, whatever is done next."""
+
+import numpy as np
+import pytest
+from sqlalchemy import select
+
+from bodyhub_cloud.clinic import assignments, erasure
+from bodyhub_cloud.core.clock import MINUTE_US
+from bodyhub_cloud.pipeline.imports import ledger
+from bodyhub_cloud.storage.log import Series
+from bodyhub_cloud.storage.sql import tables
+from bodyhub_cloud.storage.work import pending
+from bodyhub_shared.placements import Placement
+from bodyhub_shared.runs import cut_runs
+from tests.support.corrections import (
+    assert_log_is,
+    change,
+    count,
+    days_ago,
+    expire_samples,
+    import_runs,
+    steps,
+    use_of,
+    whole_log,
+)
+from tests.support.pipeline import assert_log_is_that_of_files, enrol, ingest, messages, settle
+from tests.support.pottering import ahead, pottering
+
+
+def worn(placement, by_s=0, days=3):
+    """Across a midnight, so that a move changes days too."""
+    return cut_runs(ahead(pottering(days_ago(days, 0) - 3 * MINUTE_US, placement, 6), by_s))
+
+
+@pytest.fixture
+def add(stores, tmp_path):
+    def add(patient_id, placement, runs):
+        path = tmp_path / f"{placement}.csv"
+        return import_runs(stores, patient_id, path, runs, Placement(placement))
+
+    return add
+
+
+def stored_samples(stores):
+    with stores.database.read() as db:
+        return sorted(db.execute(select(tables.raw_batches.c["first_us", "payload"])).all())
+
+
+def test_the_log_is_that_of_right_clocks_and_an_undo_of_either_import_undoes_it(stores, add):
+    patient_id, thigh, back = enrol(stores, placements=()), worn("thigh"), worn("lower_back")
+    off = worn("lower_back", -19_800)
+    moved = add(patient_id, "lower_back", off)
+    before, alone = stored_samples(stores), whole_log(stores, patient_id)
+    trusted = add(patient_id, "thigh", thigh)
+    assert_log_is_that_of_files(stores, patient_id, thigh=thigh, lower_back=back)
+    assert set(before) < set(stored_samples(stores))
+    both = whole_log(stores, patient_id)
+
+    change(stores, ledger.undo, patient_id, trusted.id)
+    assert_log_is(stores, patient_id, alone)
+    change(stores, ledger.bring_back, patient_id, trusted.id)
+    assert_log_is(stores, patient_id, both)
+    change(stores, ledger.undo, patient_id, moved.id)
+    assert_log_is_that_of_files(stores, patient_id, thigh=thigh)
+    change(stores, ledger.bring_back, patient_id, moved.id)
+    assert_log_is(stores, patient_id, both)
+    change(stores, erasure.erase_patient, patient_id)
+    assert count(stores, tables.alignments) == count(stores, tables.shelved_rows) == 0
+
+
+def test_a_kit_is_trusted_over_any_file_even_if_its_data_comes_later(stores, add):
+    patient_id, hip = enrol(stores), worn("hip")
+    add(patient_id, "thigh", worn("thigh", 3600))
+    alone = whole_log(stores, patient_id)
+    ingest(stores, messages(hip))
+    settle(stores)
+    assert_log_is_that_of_files(stores, patient_id, hip=hip, thigh=worn("thigh"))
+    change(stores, assignments.remove_assignment, use_of(stores, "kit").id)
+    assert_log_is(stores, patient_id, alone)
+
+
+def test_three_imports_and_an_uneven_offset_give_what_classify_gives(stores, add):
+    patient_id = enrol(stores, placements=())
+    runs = {"chest": worn("chest", 77.3), "hip": worn("hip", -3611), "thigh": worn("thigh")}
+    for placement, own in runs.items():
+        add(patient_id, placement, own)
+    assert_log_is_that_of_files(stores, patient_id, **runs)
+    assert len(stores.log.read(Series.MINUTES, patient_id)) <= 7
+
+
+@pytest.mark.parametrize("expiring", ["thigh", "hip"])
+def test_a_move_stands_once_the_samples_of_either_sensor_have_expired(stores, add, expiring):
+    patient_id = enrol(stores, placements=())
+    offsets_s = {"thigh": 0, "hip": 7200}
+    entries = {s: add(patient_id, s, worn(s, by_s, days=60)) for s, by_s in offsets_s.items()}
+    before, times_us = steps(stores, patient_id), stores.log.read(Series.EPOCHS, patient_id)
+    expire_samples(stores, entries[expiring].source)
+    change(stores, pending.mark, patient_id, pending.Stage.ANALYSE)
+    assert steps(stores, patient_id) == before
+    change(stores, ledger.undo, patient_id, entries["hip"].id)
+    change(stores, ledger.bring_back, patient_id, entries["hip"].id)
+    after = stores.log.read(Series.EPOCHS, patient_id)
+    np.testing.assert_array_equal(after["time_us"], times_us["time_us"])
