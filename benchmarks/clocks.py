@@ -85,18 +85,25 @@ def witness(sensor, by_s=0, span=(0, 2**62)):
     return Witness(placement, summarise_minutes(moved, placement))
 
 
-def outcome(own, trusted, true_s):
+def aheads_s(own, trusted):
     # As a kit, so that a pair at one placement is compared however far apart they lie.
     found = align(own, [trusted._replace(is_kit=True)])
-    errors_s = [abs(shift.ahead_us / SECOND_US - true_s) for shift in found.shifts]
-    return "missed" if not found.trusted else "found" if max(errors_s) <= 1 else "wrong"
+    return [shift.ahead_us / SECOND_US for shift in found.shifts]
+
+
+def outcome(own, trusted, true_s):
+    if not any(found_s := aheads_s(own, trusted)):
+        return "missed"
+    error_s = max(abs(one - true_s) for one in found_s)
+    return "found" if error_s <= 1 else "within 5 s" if error_s <= 5 else "wrong"
 
 
 def score(wearers):
     tally = defaultdict(Counter)
 
     def alarm(kind, own, trusted):
-        tally[kind]["quiet" if outcome(own, trusted, 0) == "missed" else "alarm"] += 1
+        worst_s = max(map(abs, aheads_s(own, trusted)))
+        tally[kind][f"alarm of {worst_s:.0f} s" if worst_s else "quiet"] += 1
 
     for sensors in wearers:
         for first, second in combinations(sensors, 2):
@@ -161,7 +168,7 @@ def week(wearers):
         within = f"{np.mean(error_s <= 2):.2%} within 2 s, {np.isinf(error_s).mean():.3%} left out"
         results[name] = f"{within}, {cpu_s:.2f} CPU s"
     other = end_to_end(wearers[1::2], pauses_us)[0], end_to_end(wearers[::2], pauses_us)[1]
-    return results | {"other people": outcome(witness(other[1]), witness(other[0]), 0)}
+    return results | {"other people": aheads_s(witness(other[1]), witness(other[0]))}
 
 
 if __name__ == "__main__":

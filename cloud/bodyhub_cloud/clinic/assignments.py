@@ -206,6 +206,8 @@ def _select(db: Connection, *conditions: ColumnElement[bool]) -> list[Assignment
         .order_by(assignments.c.start_us, assignments.c.id)
     )
     return [
-        Assignment(row[0], row[1], row[2], Placement(row[3]), *row[4:-1], decode(row[-1]))
+        Assignment(row[0], row[1], row[2], Placement(row[3]), *row[4:-1])._replace(
+            alignment=decode(row[-1])
+        )
         for row in db.execute(query)
     ]

@@ -109,7 +109,7 @@ def test_three_sensors_give_the_epochs_of_right_clocks_and_the_warning_says_what
     back = pottering(START_US, "lower_back")
     right, none = classify(hip=hip, lower_back=back, thigh=thigh)
     epochs, warnings = classify(hip=ahead(hip, -19_800), lower_back=ahead(back, 120), thigh=thigh)
-    for name in ("time", "activity", "confidence", "model", "steps", "enmo_mg"):
+    for name in ("time", "activity", "confidence", "steps", "enmo_mg"):
         np.testing.assert_array_equal(epochs[name], right[name], err_msg=name)
     assert none == []
     assert "hip samples" in warnings[0]

@@ -134,7 +134,8 @@ class _Pair:
             for lag_s in (one.lag_s, other.lag_s)
         )
         count, sampled = end - first - skip_s, np.cumsum(recorded[first:end])
-        gain, skipped = earlier[:count] - later[skip_s:], sampled[skip_s:] - sampled[:count]
+        gain = earlier[:count] - later[skip_s:]
+        skipped: Ints = sampled[skip_s:] - sampled[:count]
         good = np.flatnonzero(gain >= gain.max() - _NEAR_ENOUGH)
         best = good[skipped[good] == skipped[good].min()]
         return first + 1 + int(best[len(best) // 2])
@@ -145,7 +146,7 @@ class _Pair:
         for first, end in self.blocks:
             own, whole = self._own[first:end], (0, len(self._trusted))
             other = self._seen(first - lag_s, end - lag_s, whole)
-            seen += 2 * int(np.count_nonzero(own * other)) > np.count_nonzero(own)
+            seen += bool(2 * np.count_nonzero(own * other) > np.count_nonzero(own))
         return len(fits) < _LEAST_SHARE * seen
 
     def _best_track(self, blocks: range, window: tuple[int, int]) -> dict[int, Fit]:
