@@ -128,8 +128,8 @@ def score(wearers):
 
 
 def steps(wearers):
-    """The most by which a person's steps differ from those with right clocks, in per cent."""
-    recogniser, worst = Recogniser.load(), defaultdict(float)
+    """With right clocks; then by how many they differ, for everyone together and at most."""
+    recogniser, results = Recogniser.load(), {}
 
     def count(sensors, offset_s):
         sources = []
@@ -139,12 +139,11 @@ def steps(wearers):
             sources.append(Source(placement, runs))
         return np.nansum(profile_recordings(sources, PatientFacts(), recogniser).epochs["steps"])
 
-    for sensors in wearers:
-        right = count(sensors, 0)
-        for offset_s in (47.5, -600, 19_800.3):
-            change = round(100 * abs(float(count(sensors, offset_s) / right) - 1), 2)
-            worst[offset_s] = max(worst[offset_s], change)
-    return dict(worst)
+    right = np.array([count(sensors, 0) for sensors in wearers])
+    for offset_s in (47.5, -600, 19_800.3):
+        extra = np.array([count(sensors, offset_s) for sensors in wearers]) - right
+        results[offset_s] = f"{extra.sum():+.0f}, at most {np.abs(extra).max():.0f}"
+    return {"right": f"{right.sum():.0f}"} | results
 
 
 def week(wearers):

@@ -111,7 +111,9 @@ def classify(
     warnings += [text for _, recording in opened for text in recording.warnings]
     worn = [
         cautions.Sensor(
-            recording.name, placement, sensor.minutes, sensor.periods, alignment=sensor.alignment
+            *(recording.name, placement, sensor.minutes, sensor.periods),
+            span=sensor.span,
+            alignment=sensor.alignment,
         )
         for (placement, recording), sensor in zip(opened, analysed.sensors, strict=True)
     ]

@@ -48,6 +48,11 @@ class SensorHistory:
     periods: tuple[WearPeriod, ...]
     alignment: Alignment = UNMOVED
 
+    @property
+    def span(self) -> tuple[int, int]:
+        time_us = self.minutes["time_us"]
+        return (int(time_us[0]), int(time_us[-1]) + MINUTE_US) if len(time_us) else (0, 0)
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Analysed:
