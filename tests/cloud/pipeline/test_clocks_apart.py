@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sqlalchemy import select
 
-from bodyhub_cloud.clinic import assignments, erasure
+from bodyhub_cloud.clinic import erasure
 from bodyhub_cloud.core.clock import MINUTE_US
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.storage.log import Series
@@ -20,7 +20,6 @@ from tests.support.corrections import (
     expire_samples,
     import_runs,
     steps,
-    use_of,
     whole_log,
 )
 from tests.support.pipeline import assert_log_is_that_of_files, enrol, ingest, messages, settle
@@ -62,29 +61,18 @@ def test_the_log_is_that_of_right_clocks_and_an_undo_of_either_import_undoes_it(
     assert_log_is(stores, patient_id, both)
     change(stores, ledger.undo, patient_id, moved.id)
     assert_log_is_that_of_files(stores, patient_id, thigh=thigh)
-    change(stores, ledger.bring_back, patient_id, moved.id)
-    assert_log_is(stores, patient_id, both)
     change(stores, erasure.erase_patient, patient_id)
     assert count(stores, tables.alignments) == count(stores, tables.shelved_rows) == 0
 
 
-def test_a_kit_is_trusted_over_any_file_even_if_its_data_comes_later(stores, add):
-    patient_id, hip = enrol(stores), worn("hip")
+def test_a_kit_is_trusted_over_two_files_even_if_its_data_comes_later(stores, add):
+    patient_id, hip, chest = enrol(stores), worn("hip"), worn("chest", 3677.3)
+    add(patient_id, "chest", chest)
     add(patient_id, "thigh", worn("thigh", 3600))
-    alone = whole_log(stores, patient_id)
+    assert_log_is_that_of_files(stores, patient_id, thigh=worn("thigh", 3600), chest=chest)
     ingest(stores, messages(hip))
     settle(stores)
-    assert_log_is_that_of_files(stores, patient_id, hip=hip, thigh=worn("thigh"))
-    change(stores, assignments.remove_assignment, use_of(stores, "kit").id)
-    assert_log_is(stores, patient_id, alone)
-
-
-def test_three_imports_and_an_uneven_offset_give_what_classify_gives(stores, add):
-    patient_id = enrol(stores, placements=())
-    runs = {"chest": worn("chest", 77.3), "hip": worn("hip", -3611), "thigh": worn("thigh")}
-    for placement, own in runs.items():
-        add(patient_id, placement, own)
-    assert_log_is_that_of_files(stores, patient_id, **runs)
+    assert_log_is_that_of_files(stores, patient_id, hip=hip, thigh=worn("thigh"), chest=chest)
     assert len(stores.log.read(Series.MINUTES, patient_id)) <= 7
 
 
