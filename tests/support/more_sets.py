@@ -21,3 +21,9 @@ def people(data, name, chosen=None):
                     for site in arrays.keys() & SITES:
                         arrays[site] = arrays[site].astype(np.float32) / 1000
                     yield member.stem, arrays
+
+
+def walking(arrays, site, minutes):
+    """The first minutes that a person's labels call walking."""
+    own = arrays[site][arrays["names"][arrays["label"]] == "walking"]
+    return own[: round(minutes * 60 * float(arrays["rate_hz"]))]

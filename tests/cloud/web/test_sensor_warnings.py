@@ -34,7 +34,7 @@ def test_a_warning_of_the_command_is_on_the_pages_of_its_dates_and_in_the_api(si
     client, address = site.client("clinician"), f"/api/v1/patients/{patient.id}/sensor-warnings"
     assert "<b>" not in client.get(f"/patients/{patient.id}/kit").text
     expected = {"sources": [entry.source], "text": f"<b>.csv: {text}", "doubt": None}
-    assert expected in client.get(address).json()["items"]
+    assert expected | {"placement": None} in client.get(address).json()["items"]
     assert client.get(address, params={"end": str(before)}).json()["items"] == []
 
 

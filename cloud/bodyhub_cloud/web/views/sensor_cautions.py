@@ -35,11 +35,11 @@ def find(db: Connection, patient: Patient, span: spans.Span = EVER) -> list[Caut
     for use in uses.values():
         if own := sorted(key for key in keys if key.assignment_id == use.id):
             minutes = _minutes(db, [key for key in recent if key.assignment_id == use.id])
-            for bounds in (span, use.span):
-                minutes = between(minutes, *spans.widen(bounds, unit_us=MINUTE_US))
+            held = spans.widen(use.span, unit_us=MINUTE_US)
+            minutes = between(between(minutes, *held), *span)
             name = files.get(use.sensor_id, use.sensor_name)
             worn = tuple(chain.from_iterable(periods.get(key, ()) for key in own))
-            sensors.append(Sensor(name, use.placement, minutes, worn, use.sensor_id, span=use.span))
+            sensors.append(Sensor(name, use.placement, minutes, worn, use.sensor_id, span=held))
     found = [
         caution
         for caution in cautions.of_sensors(sensors, patient.time_zone)
