@@ -4,7 +4,6 @@ import numpy as np
 from playwright.sync_api import expect
 
 import bodyhub
-from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import to_datetime
 from bodyhub_cloud.recordings import write_plain
@@ -30,7 +29,7 @@ def test_a_parcel_a_ride_and_a_coarse_sensor(site, open_page, tmp_path):
     patient = site.enrol()
     change(site.stores, assignments.assign, patient.id, "kit", "hip", Placement.HIP, 0)
     sent = pipeline.messages(runs)
-    for part in np.array_split(np.arange(len(sent)), 5):
+    for part in np.array_split(np.arange(len(sent)), 3):
         pipeline.ingest(site.stores, [sent[index] for index in part])
         pipeline.settle(site.stores)
     pipeline.assert_log_is_that_of_files(site.stores, patient.id, hip=runs)
@@ -49,5 +48,3 @@ def test_a_parcel_a_ride_and_a_coarse_sensor(site, open_page, tmp_path):
     expect(page.locator(".stats")).to_contain_text("Not valid: no sign of a body")
     expect(page.locator(".stats")).to_contain_text("Depends on the sensor’s placement")
     check_page(page)
-    page.screenshot(path="/tmp/s/rest/phone.png", full_page=True)
-    page.set_viewport_size({"width": 1280, "height": 900}); page.screenshot(path="/tmp/s/rest/wide.png", full_page=True)

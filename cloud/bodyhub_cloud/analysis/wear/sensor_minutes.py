@@ -78,7 +78,8 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     filled = window_sizes >= _MIN_WINDOW_SAMPLES
     divisor = np.maximum(window_sizes, 1)
     mean_g = _by_window(sums_g) / divisor
-    sd_g = np.sqrt(np.maximum(_by_window(squares_g2) / divisor - mean_g**2, 0).max(axis=0))
+    variance_g2 = np.maximum(_by_window(squares_g2) / divisor - mean_g**2, 0)
+    sd_g, variance_g2 = np.sqrt(variance_g2.max(axis=0)), variance_g2.sum(axis=0)
     counts = np.rint(mean_g * filled * WINDOW_COUNTS_PER_G).clip(-32767, 32767)
     rows["window_mean"] = counts.transpose(1, 2, 0)
     near_1_g = np.abs(np.sqrt((mean_g**2).sum(axis=0)) - 1) < 0.5
@@ -97,7 +98,7 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
         np.add.at(evidence, row, gait_evidence(grid, placement, described))
         for block in described:
             np.add.at(rows["regions"], (row[block.rows], vote(block.features)), 1)
-        _add_shaking(rows, row, grid, sd_g)
+        _add_shaking(rows, row, grid, variance_g2)
     rows["gait"] = evidence
     return rows
 
@@ -186,11 +187,11 @@ def _grids(samples: Samples, minute: NDArray[np.int64]) -> Iterator[EpochGrid]:
             yield grid
 
 
-def _add_shaking(rows: Rows, row: Ints, grid: EpochGrid, sd_g: Floats) -> None:
+def _add_shaking(rows: Rows, row: Ints, grid: EpochGrid, variance_g2: Floats) -> None:
     """In place, for the windows that have both their epochs. `row` is each epoch's minute."""
     window = grid.epoch // 2 % WINDOWS
-    lively = sd_g[row, window] >= SHAKING_G / 3**0.5
-    at = np.flatnonzero((np.diff(grid.epoch // 2) == 0) & lively[1:])
+    own_g2 = variance_g2[row, window]
+    at = np.flatnonzero((np.diff(grid.epoch // 2) == 0) & (own_g2[1:] >= SHAKING_G**2))
     if len(at):
         windows_g = np.concatenate([grid.acc_g[at], grid.acc_g[at + 1]], axis=2)
-        rows["shaking"][row[at], window[at]] = shaking_traits(windows_g)
+        rows["shaking"][row[at], window[at]] = shaking_traits(windows_g, own_g2[at])
