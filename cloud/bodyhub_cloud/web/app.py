@@ -25,8 +25,8 @@ from bodyhub_cloud.web.api import (
     patient_alerts,
     patients,
     pipeline,
-    placements,
     profile,
+    sensor_warnings,
 )
 from bodyhub_cloud.web.http import open_routes
 from bodyhub_cloud.web.http.access import rule_of
@@ -47,7 +47,7 @@ ROUTERS = (
     profile.router,
     care.router,
     kits.router,
-    placements.router,
+    sensor_warnings.router,
     imports.router,
     exports.router,
     patient_alerts.router,

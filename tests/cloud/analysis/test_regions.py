@@ -71,9 +71,9 @@ def test_two_findings_are_a_swap_only_while_each_looks_like_the_other():
 
     hip = one(0, "hip", THIGH, 10, 50)
     assert told(hip, one(1, "thigh", TRUNK, 9, 49)) == [((0, 1), 9, 50)]
-    assert told(hip, one(1, "thigh", TRUNK, 10, 20)) == [((0, 1), 10, 20), ((0,), 20, 50)]
+    assert told(hip, one(1, "thigh", TRUNK, 10, 20)) == [((0,), 20, 50), ((0, 1), 10, 20)]
     assert told(hip, one(1, "thigh", WRIST, 10, 50)) == [((0,), 10, 50), ((1,), 10, 50)]
-    assert told(hip, one(1, "thigh", TRUNK, 50, 60)) == [((0,), 10, 50), ((1,), 50, 60)]
+    assert told(hip, one(1, "thigh", TRUNK, 50, 60)) == [((1,), 50, 60), ((0,), 10, 50)]
 
 
 def test_the_votes_are_the_same_for_any_turn_declaration_and_cut():

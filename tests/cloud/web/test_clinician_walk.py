@@ -9,6 +9,7 @@ from bodyhub_cloud.alerts import register, thresholds
 from bodyhub_cloud.alerts.kinds import Kind
 from bodyhub_cloud.alerts.register import Finding, Subject
 from bodyhub_cloud.analysis.patient import Weight
+from bodyhub_cloud.analysis.profile.cautions import Caution
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.clinic import confirmation, patients
 from bodyhub_cloud.clinic.accounts import users
@@ -16,6 +17,7 @@ from bodyhub_cloud.clinic.care import goals
 from bodyhub_cloud.core.clock import DAY_US, now_us
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.storage.sql.tables import pending_spans
+from bodyhub_cloud.web.views import sensor_cautions
 from tests.support import diary, fleet
 from tests.support.browser import assert_accessible, check_page, fill, press, save
 from tests.support.records import AWKWARD_NAME, furnish
@@ -134,7 +136,11 @@ def test_a_clinician_goes_from_enrolment_to_the_printed_report(site, open_page):
     expect(page.locator("body#printed")).to_be_attached()
 
 
-def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_out(site, open_page):
+def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_out(
+    site, open_page, monkeypatch
+):
+    doubts = [Caution("a long reason " * 20, f"Figures of kind {kind} in doubt") for kind in "abc"]
+    monkeypatch.setattr(sensor_cautions, "find", lambda *_: doubts)
     ids = furnish(site, "Maximiliana " * 16, reference="R" * 40, sex="female", birth_year=1970)
     with site.stores.database.write() as db:
         patient = patients.get(db, ids["patient_id"])
@@ -162,6 +168,7 @@ def test_the_fullest_report_fits_one_sheet_and_a_live_page_empties_when_logged_o
         wordiest.card.caveats[0], ignore_case=True
     )
     expect(page.locator(".report")).to_contain_text("earlier calibration")
+    expect(page.locator(".report")).to_contain_text(doubts[-1].doubt)
     assert "a day not seen, and" in page.locator(".report td").last.inner_text()
     assert (sheets(page, "A4"), sheets(page, "Letter")) == (1, 1)
 

@@ -8,9 +8,10 @@ import pytest
 from playwright.sync_api import expect
 
 import bodyhub
-from bodyhub_cloud.analysis.vocabulary import Activity
+from bodyhub_cloud.analysis.vocabulary import Activity, Region
+from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.clinic import assignments, placements
-from bodyhub_cloud.core.clock import FOREVER_US, MINUTE_US, to_datetime
+from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, to_datetime
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import sensor_days
@@ -121,26 +122,40 @@ def test_sensors_swapped_for_a_day_are_shown_everywhere_and_corrected_in_one_act
         np.testing.assert_array_equal(mended[column], true[column])
 
 
-def test_the_opposite_correction_restores_assignments_log_and_finding(any_stores):
-    patient_id = enrol(any_stores, placements=("hip", "thigh"))
-    send(any_stores, (3, 2), swapped=[2])
-    before, log = uses_of(any_stores, patient_id), whole_log(any_stores, patient_id)
+def test_the_opposite_correction_restores_assignments_log_and_finding(stores):
+    patient_id = enrol(stores, placements=("hip", "thigh"))
+    send(stores, (3, 2), swapped=[2])
+    before, log = uses_of(stores, patient_id), whole_log(stores, patient_id)
 
     def suspects():
-        with any_stores.database.read() as db:
+        with stores.database.read() as db:
             return len(sensor_days.misplaced(db, (0, FOREVER_US), patient_id))
 
     def declare(*where):
         span = days_ago(3) + 2 * MINUTE_US, days_ago(1)  # from within a walk
         for use, placement in zip(before, where, strict=True):
-            change(any_stores, placements.correct, patient_id, use.sensor_id, span, placement)
+            change(stores, placements.correct, patient_id, use.sensor_id, span, placement)
 
     assert suspects() == 2
     declare(THIGH, HIP)
-    assert len(uses_of(any_stores, patient_id)) == 6
+    assert len(uses_of(stores, patient_id)) == 6
     declare(HIP, THIGH)
-    assert (uses_of(any_stores, patient_id), suspects()) == (before, 2)
-    assert_log_is(any_stores, patient_id, log)
+    assert (uses_of(stores, patient_id), suspects()) == (before, 2)
+    assert_log_is(stores, patient_id, log)
+
+
+def test_findings_follow_the_parts_of_an_assignment_on_either_database(any_stores):
+    patient_id = enrol(any_stores)
+    (use,) = uses_of(any_stores, patient_id)
+    day_us = days_ago(50, hour=0)
+    period = WearPeriod(day_us, day_us + DAY_US, looks_like=Region.THIGH)
+    with any_stores.database.write() as db:
+        sensor_days.save_periods(db, {sensor_days.DayKey(use.id, day_us): (period,)})
+        span = days_ago(50), days_ago(40)
+        parts = placements.correct(db, patient_id, use.sensor_id, span, THIGH)
+        assert sensor_days.misplaced(db, (0, FOREVER_US)) == {(patient_id, p.id) for p in parts[:2]}
+        assert placements.correct(db, patient_id, use.sensor_id, span, HIP) == [use]
+        assert sensor_days.misplaced(db, (0, FOREVER_US)) == {(patient_id, use.id)}
 
 
 def test_an_import_is_warned_of_as_its_file_is_then_corrected_and_taken_back(site, page, tmp_path):

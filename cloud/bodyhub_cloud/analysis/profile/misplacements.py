@@ -76,7 +76,7 @@ def stretches(
 
 
 def with_swaps(singles: Sequence[Misplacement]) -> list[Misplacement]:
-    """In time order, with a swap in the place of each two findings that make one."""
+    """The latest first, with a swap in the place of each two findings that make one."""
     swaps: list[Misplacement] = []
     taken: dict[Misplacement, list[spans.Span]] = {each: [] for each in singles}
     for one, other in permutations(singles, 2):
@@ -101,4 +101,4 @@ def with_swaps(singles: Sequence[Misplacement]) -> list[Misplacement]:
         for each, holes in taken.items()
         for span in spans.subtract([each.span], holes)
     ]
-    return sorted(swaps + left)
+    return sorted(swaps + left, key=lambda each: -each.span[0])

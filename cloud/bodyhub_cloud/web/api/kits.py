@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
+from bodyhub_cloud.clinic import assignments, confirmation, patients, placements, undone
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.clinic.undone import Undone
@@ -19,7 +19,7 @@ from bodyhub_cloud.fleet import kits
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import Input, Line, LocalMoment, RowId
+from bodyhub_cloud.web.http.inputs import Input, Line, LocalMoment, RowId, RowNumber
 from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.views.kit_states import (
     HeldKit,
@@ -59,11 +59,22 @@ class Correction(Input):
     placement: Placement | None = None
 
     def span(self, old: Assignment | Undone, zone: str) -> spans.Span:
-        start_us = local_us(self.start, zone, old.start_us)
-        end_us = local_us(
+        start_us = _to_us(self.start, zone, old.start_us)
+        end_us = _to_us(
             self.end, zone, FOREVER_US if "end" in self.model_fields_set else old.end_us
         )
         return _unless_same_minute(start_us, old.start_us), _unless_same_minute(end_us, old.end_us)
+
+
+class PlacedSource(Input):
+    source: RowNumber = Field(description="A kit's sensor or an import, by its number in the log.")
+    placement: Placement | None = Field(description="Null undoes that time of a kit's sensor.")
+
+
+class PlacementsIn(Input):
+    sensors: Annotated[list[PlacedSource], Field(min_length=1, max_length=16)]
+    start: LocalMoment | None = Field(None, description="From the first, unless given.")
+    end: LocalMoment | None = Field(None, description="From then on, unless given.")
 
 
 class _Period(BaseModel):
@@ -141,7 +152,7 @@ def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
         raise InvalidError("No sensor has a placement", "Say where at least one is worn.")
     with ctx.write() as db:
         zone = patients.get(db, patient_id).time_zone
-        span = local_us(body.start, zone, now_us()), local_us(body.end, zone, FOREVER_US)
+        span = _to_us(body.start, zone, now_us()), _to_us(body.end, zone, FOREVER_US)
         _check_free(db, patient_id, body.gateway_id, span)
         uses = [
             assignments.assign(db, patient_id, body.gateway_id, name, placement, *span)
@@ -156,7 +167,7 @@ def assign_kit(ctx: Ctx, patient_id: str, body: KitIn) -> Page[AssignmentOut]:
 def return_kit(ctx: Ctx, patient_id: str, gateway_id: str, body: ReturnIn) -> None:
     """End the patient's time with a kit. Late data from before the end still reaches them."""
     with ctx.write() as db:
-        end_us = local_us(body.end, patients.get(db, patient_id).time_zone, 0) if body.end else None
+        end_us = _to_us(body.end, patients.get(db, patient_id).time_zone, 0) if body.end else None
         held = [use for use in held_by(db, patient_id) if use.gateway_id == gateway_id]
         if not held:
             raise NotFoundError("The patient does not have that kit", "List their assignments.")
@@ -192,6 +203,27 @@ def correct_assignment(
         assignments.set_period(db, old.id, *span)
         new = assignments.set_placement(db, old.id, body.placement or old.placement)
         return AssignmentOut.of(new)
+
+
+@router.post("/patients/{patient_id}/placements")
+@allow(Scope.WRITE_PATIENTS, dry_run=True)
+def correct_placements(ctx: Ctx, patient_id: str, body: PlacementsIn) -> Page[AssignmentOut]:
+    """Say where sensors or imports were worn for a time, such as two that were swapped.
+
+    It applies where samples are kept. The opposite correction takes it back.
+    """
+    if len({sensor.source for sensor in body.sensors}) < len(body.sensors):
+        raise InvalidError("A source is given twice", "Give one placement for each.")
+    with ctx.write() as db:
+        zone = patients.get(db, patient_id).time_zone
+        span = _to_us(body.start, zone, 0), _to_us(body.end, zone, FOREVER_US)
+        uses = [
+            use
+            for sensor in body.sensors
+            for use in placements.correct(db, patient_id, sensor.source, span, sensor.placement)
+        ]
+        ctx.audit_target(db, subject=" ".join(str(use.id) for use in uses))
+    return Page(items=[AssignmentOut.of(use) for use in uses], next=None)
 
 
 @router.delete("/patients/{patient_id}/assignments/{assignment_id}", status_code=204)
@@ -248,7 +280,7 @@ def _own(db: Connection, patient_id: str, assignment_id: int) -> Assignment:
     raise NotFoundError("The patient has no such assignment of a kit", "List their assignments.")
 
 
-def local_us(time: datetime | None, zone: str, default_us: int) -> int:
+def _to_us(time: datetime | None, zone: str, default_us: int) -> int:
     if time is None:
         return default_us
     return to_us(time if time.tzinfo else time.replace(tzinfo=ZoneInfo(zone)))

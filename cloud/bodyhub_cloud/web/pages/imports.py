@@ -27,7 +27,7 @@ def view_imports(ctx: Ctx, patient_id: str) -> Response:
         ctx,
         load_case(ctx, patient_id),
         "patient/imports.html",
-        dates=(None, None),
+        dates=(None, None) if entries else None,
         entries=entries,
         undone=undone,
         uses=uses,

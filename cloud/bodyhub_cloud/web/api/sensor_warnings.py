@@ -1,21 +1,19 @@
-"""What the signals say of a patient's sensors, and correcting where those were worn."""
+"""What the signals say of a patient's sensors."""
 
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
 from bodyhub_cloud.analysis.profile.cautions import Caution
 from bodyhub_cloud.analysis.profile.misplacements import Misplacement
-from bodyhub_cloud.clinic import patients, placements
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.accounts.roles import Scope
 from bodyhub_cloud.core.clock import FOREVER_US, to_datetime
-from bodyhub_cloud.core.errors import InvalidError
 from bodyhub_cloud.storage.log.reading import local_span
-from bodyhub_cloud.web.api.kits import AssignmentOut, local_us
 from bodyhub_cloud.web.http.access import allow, api_router
 from bodyhub_cloud.web.http.context import Ctx
-from bodyhub_cloud.web.http.inputs import FirstDate, Input, LastDate, LocalMoment, RowNumber
+from bodyhub_cloud.web.http.inputs import FirstDate, LastDate
 from bodyhub_cloud.web.http.paging import Page, Paging
 from bodyhub_cloud.web.views import sensor_cautions
 from bodyhub_shared.placements import Placement
@@ -60,17 +58,6 @@ class SensorWarning(BaseModel):
         )
 
 
-class PlacedSource(Input):
-    source: RowNumber = Field(description="A kit's sensor or an import, by its number in the log.")
-    placement: Placement | None = Field(description="Null undoes that time of a kit's sensor.")
-
-
-class PlacementsIn(Input):
-    sensors: Annotated[list[PlacedSource], Field(min_length=1, max_length=16)]
-    start: LocalMoment | None = Field(None, description="From the first, unless given.")
-    end: LocalMoment | None = Field(None, description="From then on, unless given.")
-
-
 @router.get("/patients/{patient_id}/sensor-warnings")
 @allow(Scope.READ_PATIENTS)
 def list_sensor_warnings(
@@ -84,24 +71,3 @@ def list_sensor_warnings(
         patient = patients.get(db, patient_id)
         found = sensor_cautions.find(db, patient, local_span(start, end, patient.time_zone))
     return window.page([SensorWarning.of(caution) for caution in found])
-
-
-@router.post("/patients/{patient_id}/placements")
-@allow(Scope.WRITE_PATIENTS, dry_run=True)
-def correct_placements(ctx: Ctx, patient_id: str, body: PlacementsIn) -> Page[AssignmentOut]:
-    """Say where sensors or imports were worn for a time, such as two that were swapped.
-
-    It applies where samples are kept. The opposite correction takes it back.
-    """
-    if len({sensor.source for sensor in body.sensors}) < len(body.sensors):
-        raise InvalidError("A source is given twice", "Give one placement for each.")
-    with ctx.write() as db:
-        zone = patients.get(db, patient_id).time_zone
-        span = local_us(body.start, zone, 0), local_us(body.end, zone, FOREVER_US)
-        uses = [
-            use
-            for sensor in body.sensors
-            for use in placements.correct(db, patient_id, sensor.source, span, sensor.placement)
-        ]
-        ctx.audit_target(db, subject=" ".join(str(use.id) for use in uses))
-    return Page(items=[AssignmentOut.of(use) for use in uses], next=None)
