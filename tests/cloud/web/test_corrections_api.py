@@ -159,7 +159,13 @@ def test_a_dry_run_is_never_taken_for_the_change(site, client):
         if "/Impact" in str(operation["responses"].get("202"))
     }
     assert offered == {
-        *("assign_kit", "return_kit", "correct_assignment", "remove_assignment"),
+        *(
+            "assign_kit",
+            "return_kit",
+            "correct_assignment",
+            "correct_placements",
+            "remove_assignment",
+        ),
         *("bring_back_assignment", "undo_import", "approve_import", "bring_back_import"),
         *("change_patient", "record_weight", "remove_weight", "erase_patient"),
     }
