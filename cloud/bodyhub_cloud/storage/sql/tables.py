@@ -285,6 +285,15 @@ Index(
     postgresql_where=sensor_days.c.misplaced.is_not(None),
 )
 
+alignments = Table(
+    "alignments",
+    metadata,
+    patient_column(primary_key=True),
+    Column("sensor_id", Integer, primary_key=True),
+    required("alignment", Text),
+    required("compared", Text),
+)
+
 minute_cache = Table(
     "minute_cache",
     metadata,
