@@ -26,8 +26,8 @@ from bodyhub_cloud.web.api import (
     patient_alerts,
     patients,
     pipeline,
-    placements,
     profile,
+    sensor_warnings,
 )
 from bodyhub_cloud.web.http import open_routes
 from bodyhub_cloud.web.http.access import rule_of
@@ -49,7 +49,7 @@ ROUTERS = (
     care.router,
     labels.router,
     kits.router,
-    placements.router,
+    sensor_warnings.router,
     imports.router,
     exports.router,
     patient_alerts.router,

@@ -5,6 +5,7 @@ from itertools import chain
 import numpy as np
 from sqlalchemy import Connection
 
+from bodyhub_cloud.analysis.alignment.aligning import REACH_US
 from bodyhub_cloud.analysis.log_rows import Rows, between
 from bodyhub_cloud.analysis.profile import cautions
 from bodyhub_cloud.analysis.profile.cautions import Caution, Sensor
@@ -24,9 +25,9 @@ MAX_SENSOR_DAYS = 120  # the minutes of the latest so many are read, which bound
 def find(db: Connection, patient: Patient, span: spans.Span = EVER) -> list[Caution]:
     """Of the kits and imports worn in a span, those that put figures in doubt first."""
     every = assignments.find_assignments(db, patient_ids=[patient.id])
-    uses = {use.id: use for use in every if spans.overlap(use.span, span)}
+    uses = {use.id: use for use in every if spans.overlap(use.logged, span)}
     files = {entry.source: entry.file_name for entry in ledger.find(db, patient.id)}
-    days = spans.widen(span, unit_us=DAY_US)
+    days = spans.widen(span, REACH_US * any(use.alignment.trusted for use in every), DAY_US)
     recent = sensor_days.latest_days(db, uses, days, MAX_SENSOR_DAYS)
     # A misplacement is told from its beginning to its end, whichever dates are on show.
     suspects = {use_id for _, use_id in sensor_days.misplaced(db, span, patient.id)}
@@ -35,11 +36,12 @@ def find(db: Connection, patient: Patient, span: spans.Span = EVER) -> list[Caut
     for use in uses.values():
         if own := sorted(key for key in keys if key.assignment_id == use.id):
             minutes = _minutes(db, [key for key in recent if key.assignment_id == use.id])
-            for bounds in (span, use.span):
-                minutes = between(minutes, *spans.widen(bounds, unit_us=MINUTE_US))
+            held = spans.widen(use.span, unit_us=MINUTE_US)
+            minutes = between(between(minutes, *held), *use.alignment.to_own(span))
             name = files.get(use.sensor_id, use.sensor_name)
             worn = tuple(chain.from_iterable(periods.get(key, ()) for key in own))
-            sensors.append(Sensor(name, use.placement, minutes, worn, use.sensor_id, span=use.span))
+            known = name, use.placement, minutes, worn, use.sensor_id, held
+            sensors.append(Sensor(*known, use.alignment, is_kit=not use.is_file))
     found = [
         caution
         for caution in cautions.of_sensors(sensors, patient.time_zone)
