@@ -14,6 +14,7 @@ from sqlalchemy import Connection
 from bodyhub_cloud.analysis.log_rows import Ints, Mask
 from bodyhub_cloud.analysis.preparation import SensorData, Signal, prepare_signal
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, STILL_ACTIVITIES, Activity
+from bodyhub_cloud.clinic import patients
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.clinic.labelling.labels import Label
 from bodyhub_cloud.core import spans
@@ -31,6 +32,7 @@ _DOUBTFUL_SHARE = 1 / 3
 
 class State(StrEnum):
     USABLE = "usable"
+    SIMULATED = "simulated"
     NO_SENSOR = "no_sensor"
     AWAITED = "awaited"
     EXPIRED = "expired"
@@ -47,6 +49,7 @@ class State(StrEnum):
 
 _TEXTS = {
     State.USABLE: "Its samples are kept for training.",
+    State.SIMULATED: "The patient is simulated.",
     State.NO_SENSOR: "No sensor is assigned for this time. Assign the kit, or import the file.",
     State.AWAITED: "No samples have arrived for this time. They count when they do.",
     State.EXPIRED: "Its samples have expired, or never came. Import the file, if there is one.",
@@ -69,6 +72,8 @@ def read(db: Connection, labels: Sequence[Label], raw_retention_days: int) -> li
     if not labels:
         return []
     patient_id = labels[0].patient_id
+    if patients.get(db, patient_id).simulated:
+        return [Reading(label, State.SIMULATED, {}) for label in labels]
     uses = find_assignments(db, patient_ids=[patient_id])
     stages = (pending.Stage.ANALYSE, pending.Stage.REVIEW)
     busy = [span for stage in stages for span in pending.spans_of(db, patient_id, stage)]
@@ -81,7 +86,7 @@ def read(db: Connection, labels: Sequence[Label], raw_retention_days: int) -> li
             epoch = signal.grid.epoch
             usable[signal.placement].update(epoch[_mostly_in(epoch, label.span)].tolist())
         seconds = {at: _seconds(own, label.span) for at, own in usable.items() if own}
-        if not any(spans.overlap(use.span, label.span) for use in uses):
+        if not any(spans.overlap(use.logged, label.span) for use in uses):
             state = State.NO_SENSOR
         elif not any(_mostly_in(signal.metrics.epoch, label.span).any() for signal in found):
             is_old = label.end_us < now_us() - raw_retention_days * DAY_US

@@ -11,6 +11,7 @@ from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.clinic.accounts import audit
 from bodyhub_cloud.clinic.labelling import consents
+from bodyhub_cloud.core.local_days import local_date
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.training import runs
 from bodyhub_cloud.training.datasets import load_public
@@ -97,7 +98,7 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
     truth = (epochs["time_us"] >= jumps[0]) & (epochs["time_us"] < jumps[1])
     assert ((epochs["activity"] == Activity.JUMPING) != truth).sum() <= 2 < truth.sum()
     assert np.all(epochs["kcal"][truth] > 0)
-    day = client.get(f"/patients/{stranger}/day?date={date.fromtimestamp(jumps[0] / 1e6)}")
+    day = client.get(f"/patients/{stranger}/day?date={local_date(jumps[0], 'UTC')}")
     assert "Jumping" in day.text
 
     capsys.readouterr()

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -10,15 +11,17 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks.mounting import rotated
-from bodyhub_cloud.analysis.vocabulary import Activity
-from bodyhub_cloud.clinic import assignments, erasure, undone
+from bodyhub_cloud.analysis.vocabulary import Activity, Region
+from bodyhub_cloud.analysis.wear.periods import WearPeriod
+from bodyhub_cloud.clinic import assignments, erasure, patients, undone
 from bodyhub_cloud.clinic.accounts import audit, teams
 from bodyhub_cloud.clinic.labelling import consents, labels
 from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, now_us
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.ops.backup import back_up, restore
 from bodyhub_cloud.pipeline.imports import ledger
-from bodyhub_cloud.storage.sql import care_tables, tables
+from bodyhub_cloud.storage.sql import care_tables, sensor_days, tables
+from bodyhub_cloud.storage.sql.sensor_days import DayKey
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.storage.work import pending
 from bodyhub_cloud.training.datasets.clinic import load_clinic
@@ -38,6 +41,7 @@ from tests.support.corrections import (
     use_of,
 )
 from tests.support.pipeline import enrol, ingest, messages, settle, simulated_runs
+from tests.support.pottering import ahead, pottering
 from tests.support.visits import consenting, label
 from tests.support.web import read_all
 
@@ -177,6 +181,46 @@ def test_a_label_follows_an_import_and_its_undoing(site, client, tmp_path):
     assert labelled_s(site.stores) == {}
     change(site.stores, ledger.bring_back, patient, entry.id)
     assert labelled_s(site.stores) == {patient: 60}
+
+
+def test_a_logger_whose_clock_is_off_gives_the_samples_of_the_labelled_moment(
+    site, client, patient, tmp_path
+):
+    chest = pottering(OLD_US, "chest", 6)
+    send(site.stores, cut_runs(pottering(OLD_US, "hip", 6)))
+    import_runs(
+        site.stores, patient, tmp_path / "c.csv", cut_runs(ahead(chest, 3600)), Placement.CHEST
+    )
+    span = (OLD_US + 2 * MINUTE_US, OLD_US + 3 * MINUTE_US)
+    answer = label(client, patient, "side_stretching", *span)
+    assert answer.json()["usable_s"] == {"hip": 60, "chest": 60}
+    expire_samples(site.stores)
+    (recording,) = load_clinic(site.stores.database, 30)[0].recordings
+    found, true = (
+        np.linalg.norm(each.between(*span).acc_g, axis=1)
+        for each in (recording.track(Placement.CHEST).samples, chest)
+    )
+    assert np.corrcoef(found, true)[0, 1] > 0.9
+
+
+def test_a_sensor_off_the_body_or_elsewhere_and_a_simulated_patient_teach_nothing(
+    site, client, patient
+):
+    send(site.stores, doing(OLD_US, minutes=1))
+    label(client, patient, "walking", *MINUTE)
+    key = DayKey(use_of(site.stores, "kit").id, days_ago(60, 0))
+    day = WearPeriod(key.day_us, key.day_us + DAY_US)
+    for period, state in [
+        (replace(day, worn=False), "unusable"),
+        (replace(day, looks_like=Region.WRIST), "misplaced"),
+        (day, "usable"),
+    ]:
+        change(site.stores, sensor_days.save_periods, {key: (period,)})
+        assert states(client, patient) == [state]
+        assert bool(labelled_s(site.stores)) == (state == "usable")
+    change(site.stores, patients.change, patient, simulated=True)
+    assert labelled_s(site.stores) == {}
+    assert states(client, patient) == ["simulated"]
 
 
 def test_labels_in_the_wrong_record_move_to_a_consenting_patient_in_ones_care(

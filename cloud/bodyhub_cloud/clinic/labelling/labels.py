@@ -121,7 +121,9 @@ def _keep_samples(db: Connection, needing: Sequence[Label], time_us: int) -> Non
         {"sensor_id": use.sensor_id, "patient_id": use.patient_id, "needed_us": time_us}
         | {"start_us": own[0], "end_us": own[1]}
         for use in find_assignments(db, patient_ids=wanted)
-        for own in spans.within(spans.merge(wanted[use.patient_id]), use.span)
+        for own in spans.merge(
+            spans.within(map(use.alignment.to_own, wanted[use.patient_id]), use.span)
+        )
     ]
     overwrite(db, kept_spans, rows, "needed_us")
 

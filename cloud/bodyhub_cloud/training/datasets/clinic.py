@@ -53,9 +53,6 @@ def load_clinic(database: Database, raw_retention_days: int) -> tuple[Dataset, l
             if not (own := labels.find(db, patient_id)):  # withdrawn or erased meanwhile
                 continue
             patient = patients.get(db, patient_id)
-            if patient.simulated:
-                left_out.append(f"{patient_id}: The patient is simulated.")
-                continue
             usable = []
             for label, state, _ in labelled.read(db, own, raw_retention_days):
                 if state is labelled.State.USABLE:
