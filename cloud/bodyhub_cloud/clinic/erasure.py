@@ -6,6 +6,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from bodyhub_cloud.clinic import assignments, confirmation, patients, undone
 from bodyhub_cloud.clinic.assignments import Assignment
+from bodyhub_cloud.clinic.labelling import consents
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError
@@ -85,6 +86,7 @@ def erase_patient(db: Connection, patient_id: str) -> None:
     zone = patients.get(db, patient_id).time_zone
     take_lock(db, "assignments")
     take_lock(db, "filing")
+    take_lock(db, consents.LOCK)
     raw = tables.raw_batches.c
     for assignment in assignments.find_assignments(db, patient_ids=[patient_id]):
         start_us, end_us = assignment.span

@@ -41,6 +41,7 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
     is_right = system_is_synchronised() if error_us is None else abs(error_us) < DAY_US
     health_before_us = today_us - settings.health_retention_days * DAY_US
     with stores.database.write() as db:
+        labels.renew_kept_spans(db, believed_us, raw_before_us)
         for column, before_us in (
             (tables.quarantine.c.received_us, undated_before_us),
             (tables.gateway_history.c.slot_us, health_before_us),
@@ -48,7 +49,6 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
         ):
             db.execute(delete(column.table).where(column < before_us))
         minute_cache.expire(db, believed_us)
-        labels.renew_kept_spans(db, believed_us, raw_before_us)
         if is_right:
             _restamp(db, tables.quarantine.c.received_us, now_us)
             batches.redate_erasures(db, now_us)

@@ -53,7 +53,7 @@ def give(db: Connection, patient_id: str, evidence: str | None, author: str) -> 
     statement = insert(training_consents).values(
         patient_id=patient_id, evidence=evidence, given_us=now_us(), recorded_by=author
     )
-    return Consent(*db.execute(statement.returning(training_consents)).one())
+    return Consent._make(db.execute(statement.returning(training_consents)).one())
 
 
 def withdraw(db: Connection, patient_id: str, author: str) -> None:

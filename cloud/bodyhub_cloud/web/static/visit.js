@@ -168,7 +168,7 @@ if (visit) {
   element("stop").addEventListener("click", () => tap(null));
   element("discard").addEventListener("click", () => amend(stored().find((label) => !label.end)?.id, { gone: true }));
   addEventListener("online", send);
-  addEventListener("beforeunload", (event) => trouble && stored().length && event.preventDefault());
+  addEventListener("beforeunload", (event) => stored().some((label) => label.end) && event.preventDefault());
   setInterval(show, 500);
   setInterval(send, 10_000);
   show();
