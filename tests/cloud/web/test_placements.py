@@ -178,7 +178,7 @@ def test_an_import_is_warned_of_as_its_file_is_then_corrected_and_taken_back(sit
 
     page.goto(f"/patients/{patient.id}/imports")
     press(page, "Change the placement of leg.csv")
-    page.get_by_label("All of it was worn on").select_option("Hip")
+    page.get_by_label("Placement throughout").select_option("Hip")
     press(page, "Save placement")
     save(page, "Go on", "Placement corrected")
     settle(site.stores)
