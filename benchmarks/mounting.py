@@ -18,11 +18,11 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from benchmarks import gait_network
 from benchmarks.recognition_accuracy import FREE_LIVING, one_file_each
 from bodyhub_cloud.analysis.signal.resample import to_grid
 from bodyhub_cloud.analysis.vocabulary import EPOCH_US, Activity
 from bodyhub_cloud.analysis.wear import gait_evidence
-from bodyhub_cloud.training import gait_network
 from bodyhub_cloud.training.datasets import PUBLIC_SETS, load_public
 from bodyhub_cloud.training.report.text import Table, percent
 from bodyhub_cloud.training.validation import DEVELOPMENT_PEOPLE

@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import bodyhub
+from benchmarks import gait_network
 from benchmarks import mounting as benchmark
 from benchmarks.mounting import rotated
 from bodyhub_cloud.analysis.signal.resample import EpochGrid, to_grid
@@ -13,7 +14,6 @@ from bodyhub_cloud.analysis.wear.mounting import Mounting, matrix_of, tilt_and_t
 from bodyhub_cloud.analysis.wear.periods import changed_spans, derive_periods
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.core.clock import MINUTE_US
-from bodyhub_cloud.training import gait_network
 from bodyhub_cloud.training.wearings import find_fit, find_stance
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples

@@ -1,6 +1,6 @@
 """Fits the network that finds gait and its heading, however a sensor is turned.
 
-    python -m bodyhub_cloud.training.gait_network DATASETS
+    python -m benchmarks.gait_network DATASETS
 
 rewrites the shipped file. A heading is learnt from what the person's labelled recordings show as a
 whole: on the thigh, the side that is uppermost in sitting; elsewhere, the way that the body speeds
