@@ -187,6 +187,7 @@ def slipped(lines, **factors):
         (slipped([5], vco2_ml_min=0.1), r"line 5: the respiratory ratio, .* 0\.0\d"),
         (slipped([20], vo2_ml_min=0.1), r"line 20: the respiratory ratio"),
         (slipped(range(2, 16), hip_mad_mg=0.001), r"line 4: hip_mad_mg .* in g .*line 13"),
+        (slipped(range(2, 56), hip_mad_mg=0.001), r"line 4: hip_mad_mg .* in g"),
         (slipped([29], hip_mad_mg=0.001), r"line 29: hip_mad_mg .* in g"),
         (slipped([12], person="p1"), r"line 12: person 'p1' is written 'P1' on line 9"),
         (slipped([9], person="P 01"), r"line 9: person 'P 01' is written 'P1' on line 10"),
@@ -205,6 +206,7 @@ def test_a_slip_that_cannot_be_right_is_refused_with_its_line(tmp_path, rows, ca
         (slipped([5], mass_kg=1.02), "line 5: the body mass"),
         (slipped(range(9, 16), mass_kg=2.2046), "line 9: VO2 and the body mass"),
         (slipped([5], vo2_ml_min=0.85, vco2_ml_min=1 / 0.85), "line 5: the respiratory ratio"),
+        (slipped(range(2, 58), mass_kg=2.2046), "may be in pounds"),
         (slipped([5], hip_mad_mg=10), "line 5: hip_mad_mg"),
         (slipped([7], hip_mad_mg=0.1), "line 7: hip_mad_mg"),
     ],
@@ -212,6 +214,11 @@ def test_a_slip_that_cannot_be_right_is_refused_with_its_line(tmp_path, rows, ca
 )
 def test_an_unlikely_value_is_warned_of_with_its_line(tmp_path, rows, warning):
     assert warning in read_calorimetry(saved(tmp_path, rows)).warnings[0]
+
+
+def test_a_seated_stage_of_any_name_may_have_a_metric_below_1_mg(tmp_path):
+    rows = slipped(range(3, 58, 7), activity="reading", hip_mad_mg=0.05)
+    assert read_calorimetry(saved(tmp_path, rows)).warnings == ()
 
 
 def test_a_sound_table_gives_no_warning_and_may_be_a_workbook(tmp_path):

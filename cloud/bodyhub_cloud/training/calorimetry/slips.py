@@ -17,6 +17,7 @@ POSSIBLE_RATIO, USUAL_RATIO = (0.5, 1.6), (0.65, 1.15)  # VCO2 to VO2; fat gives
 MAX_MASS_CHANGE = 0.05  # between two visits
 # How many times more, or less, than is usual for a stage a value may be without a warning.
 _UPTAKE_FOLD, _METRIC_FOLD = 1.8, 4
+_LOW_REST_ML_KG_MIN = 1.7  # a group with severe obesity has 2 to 3, and pounds would halve that
 _STILL_METRIC = 20  # below it, a metric is mostly noise
 _TOLD = 8
 
@@ -100,6 +101,12 @@ def _gases(table: Typed) -> Iterator[Slip]:
         )
         yield Slip(table.line[row], text, certain=not possible)
     uptake = 1000 * table.vo2_l_min / table.mass_kg
+    if table.still.any() and (at_rest := np.median(uptake[table.still])) < _LOW_REST_ML_KG_MIN:
+        text = (
+            f"VO2 at rest is about {at_rest:.1f} mL/kg/min here and in the other people, which is "
+            "too low; the masses may be in pounds"
+        )
+        yield Slip(table.line[table.still.argmax()], text)
     usual = _usual(uptake, table.stage)
     for row in np.flatnonzero((uptake > _UPTAKE_FOLD * usual) | (uptake < usual / _UPTAKE_FOLD)):
         text = (
@@ -112,9 +119,11 @@ def _gases(table: Typed) -> Iterator[Slip]:
 def _metric(table: Typed, column: str) -> Iterator[Slip]:
     value = table.metrics[column]
     moving = ~table.still & (value > 0)
+    for rows in _groups(table.person):  # a seated stage may have any name, such as `reading`
+        moving[rows] &= table.vo2_l_min[rows] > 1.5 * table.vo2_l_min[rows].min()
     in_g = np.zeros(len(value), bool)
     if moving.any() and not column.endswith(("counts", "ac")):
-        in_g = moving & (value < 1) & (value < np.percentile(value[moving], 90) / 200)
+        in_g = moving & (value < 1) & (value < value[moving].max() / 200)
     for row in np.flatnonzero(in_g):
         text = f"{column} is {value[row]:g} in a moving stage, as if in g and not mg"
         yield Slip(table.line[row], text, certain=True)
