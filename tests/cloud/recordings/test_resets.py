@@ -100,6 +100,29 @@ def test_rows_of_a_counter_that_are_only_repeated_or_misplaced_are_no_restart(re
         assert_same(read(header + "".join(muddled), start=START)[0], SIGNAL)
 
 
+@pytest.mark.parametrize("rows", [np.r_[:100, 300:3600, 100:200], np.r_[:5, 6:1620, 5, 1620:3600]])
+def test_a_counter_s_rows_that_come_late_are_no_restart_or_wrap(read, rows):
+    header, *lines = counted(ELAPSED_MS).splitlines(keepends=True)
+    found, _ = read(header + "".join(lines[row] for row in rows), start=START)
+    assert_same(found, SIGNAL[np.sort(rows)])
+
+
+@pytest.mark.parametrize(
+    "starts",
+    [
+        ("2026-03-17T09:00", "2026-03-18T09:00", "2026-03-17T09:01"),
+        ("2026-03-17T09:00", "2027-06-17T09:00", "2026-03-19T09:00"),
+        ("2026-03-17T09:00", "2026-03-17T11:00", "2026-03-17T09:01"),
+        ("2026-03-17T09:00", "2025-12-31T14:00"),
+        ("2025-01-01T10:00", "2026-03-17T09:00"),
+    ],
+)
+def test_visits_that_are_joined_in_any_order_keep_their_dates(read, starts):
+    visits = [signal(30, 25, datetime.fromisoformat(at), seed=n) for n, at in enumerate(starts)]
+    joined = Samples.concatenate(visits)
+    assert_same(read(table(joined))[0], joined[joined.time_us.argsort()])
+
+
 @pytest.mark.parametrize(
     ("numbers", "within_us"),
     [

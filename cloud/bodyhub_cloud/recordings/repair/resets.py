@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, to_datetime
+from bodyhub_cloud.core.clock import DAY_US, HOUR_US, MINUTE_US, to_datetime
 from bodyhub_cloud.core.formats import duration
 from bodyhub_cloud.recordings.repair.sorting import Sorter
 from bodyhub_cloud.recordings.rows import Notes, Reader, Rows
@@ -17,6 +17,7 @@ from bodyhub_shared.wire import MAX_TIME_US
 
 _BREAK_US = 2 * SECOND_US
 _YEAR_US = 365 * DAY_US
+_FAR_US = 5 * _YEAR_US  # parts of a table that are nearer may be visits, joined in any order
 _FEW_ROWS = 25  # fewer are strays, which are left out
 _TOLD = 3
 _EXAMINED = 20
@@ -100,6 +101,7 @@ class Resets:
             set_right = step_us > MINUTE_US and after.first_us > end_us - MINUTE_US
             after.shift_us = 0 if set_right and not self._counter else before.shift_us
             restarted = self._counter and after.first_us < found[0].first_us + MINUTE_US
+            restarted &= not found[0].last_us < after.first_us <= after.last_us < before.first_us
             if step_us > _YEAR_US and not before.shift_us and self._never_set(found[0]):
                 self._was_set(found[:index], after)
             elif step_us > MINUTE_US and not before.shift_us:
@@ -141,7 +143,8 @@ class Resets:
     def _returns(self, leap: int, index: int) -> bool:
         """If this step back undoes that leap ahead, it is the rows between that are misdated."""
         ahead_us, last = self._step_us(leap), self._stretches[leap - 1]
-        if abs(ahead_us + self._step_us(index)) > max(MINUTE_US, ahead_us / 100):
+        undone = abs(ahead_us + self._step_us(index)) <= max(MINUTE_US, ahead_us / 100)
+        if not (undone and (self._sequential or ahead_us > _FAR_US)):
             return False
         for one in self._stretches[leap:index]:
             one.shift_us = last.period_us - ahead_us
@@ -154,7 +157,7 @@ class Resets:
 
     def _went_back(self, before: _Stretch, after: _Stretch, restarted: bool) -> None:
         end_us, back_us = before.last_us + before.shift_us, before.last_us - after.first_us
-        far = back_us > 5 * _YEAR_US or (back_us > 30 * DAY_US and self._never_set(after))
+        far = back_us > _FAR_US or (back_us > 30 * DAY_US and self._never_set(after))
         if not (far or restarted or self._sequential or before.shift_us):
             self._remarks.append(
                 f"its times go back from {self._show(end_us)} to {self._show(after.first_us)}, "
@@ -195,8 +198,9 @@ class Resets:
 
     def _never_set(self, stretch: _Stretch) -> bool:
         """A clock that loses power starts at some New Year, most often 1970's or 2000's."""
-        moment = to_datetime(stretch.first_us + DAY_US)
-        return moment.year <= 2000 or (moment.month == 1 and moment.day <= 2)
+        moment = to_datetime(stretch.first_us + HOUR_US)  # it may have kept summer time
+        shown = moment, moment.astimezone(self._zone or UTC)
+        return moment.year <= 2000 or any((t.month, t.day) == (1, 1) and t.hour < 3 for t in shown)
 
     def _show(self, time_us: int) -> str:
         return f"{to_datetime(time_us).astimezone(self._zone or UTC):%Y-%m-%d %H:%M:%S %Z}"

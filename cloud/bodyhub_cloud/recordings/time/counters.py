@@ -10,6 +10,7 @@ _LIKELY_STEP_US = (1e6 / 450, 1e6 / 9)  # under a thousandfold, so that only one
 # Whole bits, and 32 bits of milliseconds or microseconds written in a larger unit.
 _TURNS = (2.0**16, 2.0**24, 2.0**31, 2.0**32, 2.0**32 / 1e3, 2.0**32 / 1e6)
 _NEAR_TURN = 1 / 32
+_DAMAGED_SHARE = 0.01
 
 
 def row_step(numbers: NDArray[np.float64]) -> float:
@@ -52,7 +53,7 @@ class Unwrapper:
         counts = numbers[known]
         steps = np.diff(counts, prepend=counts[0] if self._last is None else self._last)
         self._last = float(counts[-1])
-        self._turn = self._turn or _find_turn(counts[steps < 0], steps[steps < 0])
+        self._turn = self._turn or _find_turn(counts, steps)
         if not self._turn:
             return numbers
         wraps = abs(abs(steps) - self._turn) <= _NEAR_TURN * self._turn
@@ -69,10 +70,12 @@ class Unwrapper:
         return [f"its time counter wrapped round {times}, at {self._turn:,.0f}, and was counted on"]
 
 
-def _find_turn(after: NDArray[np.float64], steps: NDArray[np.float64]) -> float:
-    """The size of a counter that these steps back took from its top to its bottom."""
+def _find_turn(counts: NDArray[np.float64], steps: NDArray[np.float64]) -> float:
+    """The size of a counter that a step took from its top to its bottom, and that holds these."""
+    after, back = counts[steps < 0], steps[steps < 0]
     for turn in _TURNS:
-        onward = steps + turn
-        if ((onward > 0) & (onward <= _NEAR_TURN * turn) & (after - steps < turn)).any():
+        onward = back + turn
+        wraps = (onward > 0) & (onward <= _NEAR_TURN * turn) & (after - back < turn)
+        if wraps.any() and (counts >= turn).mean() < _DAMAGED_SHARE:
             return turn
     return 0
