@@ -19,6 +19,10 @@ class RecordingError(BodyhubError):
     """A file cannot be read, or could be read in more than one way."""
 
 
+class NotRawError(RecordingError):
+    """It holds something that was made from acceleration, and cannot be turned back into it."""
+
+
 @contextmanager
 def naming(name: str) -> Iterator[None]:
     """Put a file's name in front of the refusals raised inside."""
@@ -36,26 +40,26 @@ def quoted(text: str) -> str:
 def epoch_counts(device: str = "") -> RecordingError:
     """`device` is one that keeps nothing else."""
     if device:
-        return RecordingError(
+        return NotRawError(
             f"this is an {device} export of epoch counts, not raw acceleration",
             f"Raw acceleration is needed, and an {device} export cannot be converted to it. Use a "
             "logger that keeps it, such as an ActiGraph, Axivity, GENEActiv or activPAL.",
         )
-    return RecordingError(
+    return NotRawError(
         "it holds epoch counts or other summaries, not raw acceleration",
         "Raw acceleration is needed: export the raw data, or give the device's own file.",
     )
 
 
 def gravity_removed() -> RecordingError:
-    return RecordingError(
+    return NotRawError(
         "its acceleration has had gravity removed, so posture cannot be told",
         f"Give raw acceleration, and not linear or user acceleration. {_PHONE_REMEDY}",
     )
 
 
 def gravity_only() -> RecordingError:
-    return RecordingError(
+    return NotRawError(
         "it holds only the direction of gravity, with the movement taken out",
         f"Give raw acceleration, which has both. {_PHONE_REMEDY}",
     )

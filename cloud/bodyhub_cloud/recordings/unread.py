@@ -123,11 +123,11 @@ def refuse_text(source: Source) -> None:
     if named and (is_binary(head) or b"\0\0\0\0" in head):
         raise RecordingError(f"this is {named[0]}", named[1])
     text = text_start(head)
-    for start, kind, remedy in () if _ends_in_rows(text) else _BY_TEXT:
+    for start, kind, remedy in () if _ends_in_rows(text) and text[:5] != "<?xml" else _BY_TEXT:
         if re.match(start, text, re.S | re.I):
             raise RecordingError(f"this is {kind}", remedy)
     # Actiwatch's .awd: a name, the date, the time and the epoch's code, each on a line.
-    if re.match(r"(?:.*\n)?\d\d-\w{3}-\d{2,4}\s*\n\d\d?:\d\d\s*\n *\w\w?\s*\n", text):
+    if re.match(r"(?:.*\n)?\d\d-[\w.]{3,5}-\d{2,4}\s*\n[\d:]{4,8}\s*\n *\w\w?\s*\n", text):
         raise epoch_counts("Actiwatch")
 
 

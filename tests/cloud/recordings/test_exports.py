@@ -73,11 +73,25 @@ def test_an_e4_s_first_rows_are_its_start_in_utc_and_its_rate(read, start, in_it
     samples = signal(12, 32, per_g=64)
     content = files.empatica_csv(samples, start)
     if in_its_zip:
+        notes = "ACC.csv\nIts columns are x, y, and z, in that order.\n"
         others = dict.fromkeys(("EDA.csv", "TEMP.csv"), "1773738000.000000\n4.000000\n0.1\n")
-        content = zipped({"ACC.csv": content, "tags.csv": "", "info.txt": "Notes."} | others)
+        content = zipped({"ACC.csv": content, "tags.csv": "", "info.txt": notes} | others)
     found, recording = read(content, BERLIN)
     assert_same(found, samples)
     assert (recording.format, recording.range_g, recording.warnings) == ("Empatica E4 CSV", 2, [])
+
+
+@pytest.mark.parametrize("start", [None, "2026-03-17 09:00:00"])
+def test_two_e4_sessions_in_one_file_are_not_read_as_one(read, start):
+    with pytest.raises(RecordingError, match="a second recording starts at line 387"):
+        read(files.empatica_csv(signal(12, 32, per_g=64), start) * 2)
+
+
+def test_values_that_are_said_to_be_in_mg_are_no_activpal_s_counts(read):
+    tilted = Samples(SIGNAL.time_us, (LINEAR / 5 + 0.58).round(3))
+    header = "time,x (mg),y (mg),z (mg)"
+    text = table(tilted, header, files.day_number, number="{:.0f}", scale=1000)
+    assert_same(read(text, "UTC")[0], tilted)
 
 
 PACKETS = files.movesense_packets(SIGNAL)
@@ -98,6 +112,11 @@ def test_movesense_packets_are_read_however_they_are_nested(read, log, start, an
     assert_same(read(json.dumps(log, indent=1), start=start)[0], SIGNAL)
 
 
+def test_a_movesense_log_may_open_with_a_long_ecg(read):
+    ecg = [{"Samples": [1000] * 16, "Timestamp": 128 * n} for n in range(10_000)]
+    assert_same(read(json.dumps({"Meas": {"ECG": ecg, "Acc": PACKETS}}), start=START)[0], SIGNAL)
+
+
 def test_a_movesense_log_tells_of_what_it_lacks(read):
     text = json.dumps({"Meas": {"Acc": PACKETS}})
     with pytest.raises(RecordingError, match=r"no date.*--start"):
@@ -112,7 +131,8 @@ def test_a_movesense_log_tells_of_what_it_lacks(read):
 def sensor_logger(platform, standardised="false", **acc_g):
     members = {f"{name}.csv": files.sensor_logger_csv(SIGNAL, one) for name, one in acc_g.items()}
     metadata = f"version,platform,standardisation\n3,{platform},{standardised}"
-    return zipped(members | {"Metadata.csv": metadata, "Annotation.csv": ""})
+    unused = dict.fromkeys(("Annotation.csv", "TotalAcceleration.csv"), "")
+    return zipped(unused | members | {"Metadata.csv": metadata})
 
 
 @pytest.mark.parametrize(
@@ -129,6 +149,19 @@ def test_sensor_logger_s_zip_gives_acceleration_with_gravity(read, content, any_
     found, recording = read(content)
     assert_same(found, SIGNAL)
     assert recording.warnings == []
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Accelerometer.csv", "Compass.csv", "AccelerometerUncalibrated.csv", "gps.csv"),
+        ("acc.csv", "mag.csv"),
+        ("gravity trial/accelerometer/data.csv", "gravity trial/gyroscope/data.csv"),
+    ],
+)
+def test_another_app_s_zip_gives_its_accelerometer(read, names):
+    members = dict.fromkeys(names, table(signal(1))) | {names[0]: table(SIGNAL)}
+    assert_same(read(zipped(members))[0], SIGNAL)
 
 
 @pytest.mark.parametrize("pack", ["zip", "xlsx"])
@@ -189,6 +222,12 @@ def test_a_workbook_s_one_sheet_of_acceleration_is_read(read):
         RecordingError, match=r"2 could be the recording, such as 'Hip' and 'Thigh'"
     ):
         read(files.workbook({"Hip": SHEET[:30], "Thigh": SHEET[:30]}), BERLIN)
+
+
+def test_a_workbook_may_have_dates_and_times_in_two_columns(read):
+    rows = [[moment.date(), moment.time(), *acc] for moment, *acc in SHEET[3:]]
+    content = files.workbook({"a": [["Date", "Time", "X", "Y", "Z"], *rows]})
+    assert_same(read(content, BERLIN)[0], SIGNAL)
 
 
 @pytest.mark.parametrize("kind", ["gt3x", "gzip", "xlsx", "parquet"])
@@ -255,6 +294,12 @@ REFUSED = {
     "an Actiwatch export": "P1\r\n17-Mar-2026\r\n09:00\r\n 4 \r\n0\r\nV1\r\nF\r\n"
     + "12 , 0\r\n" * 50,
     "holds epoch counts": "".join(f"{n * 37 % 400},{n % 7},{n % 3}\n" for n in range(60)),
+    "'a.csv': this is an Actical": zipped({"notes.txt": "Hip.", "a.csv": f"Actical\n{EPOCHS}"}),
+    "'Gravity.csv': it holds only": sensor_logger("ios", Gravity=None, Gyroscope=None),
+    "Actiwatch export": "P1\n17-déc.-2026\n09:00:00\n4\n0\nV1\nF\n" + "12\n" * 50,
+    "other summaries": "Time,Data Count,AbsSumDiffX,AbsSumDiffY,AbsSumDiffZ\n"
+    + "".join(f"{46000 + n / 300},{n * 300},{n % 9},{n % 7},{n % 5}\n" for n in range(60)),
+    "an XML or HTML": '<?xml version="1.0"?>\n<data>\n' + "1,2,3,4\n" * 3000 + "</data>",
     r"\.agd.*\.gt3x": agd(),
     r"activPAL.*\.datx.*CSV with PALanalysis": DATX,
     r"MATLAB.*CSV": saved_by(lambda file: scipy.io.savemat(file, AXES)),

@@ -19,6 +19,7 @@ from bodyhub_cloud.recordings.text.vendors import Start
 from bodyhub_shared.samples import SECOND_US
 from bodyhub_shared.wire import MAX_TIME_US
 
+_HAS_ROWS = re.compile(rb"seconds_elapsed.*[\r\n].*\d", re.S)
 _MAX_METADATA_BYTES = 2**20
 _GRAVITY_REACH_US = SECOND_US // 4  # how far from a sample its gravity may have been measured
 
@@ -30,8 +31,8 @@ def open_sensor_logger(archive: Source, options: ReadOptions) -> Reader | None:
         return None
     known = ("total acceleration", "accelerometer", "accelerometer uncalibrated", "gravity")
     files = {key: archive.member(members[key]) for key in known if key in members}
-    if not any(b"seconds_elapsed" in file.head(200) for file in files.values()):
-        return None
+    # A sensor that the phone lacks, or that was switched off, leaves an empty file.
+    files = {key: file for key, file in files.items() if _HAS_ROWS.search(file.head(400))}
     choices = (known[:1], ("accelerometer", "gravity"), known[2:3])
     if (chosen := next((keys for keys in choices if files.keys() >= {*keys}), None)) is None:
         return None

@@ -18,6 +18,7 @@ from bodyhub_cloud.recordings.errors import RecordingError
 from bodyhub_cloud.recordings.repair.survey import MAX_SAMPLES
 from bodyhub_cloud.recordings.source import Source
 from bodyhub_cloud.recordings.text.layout import MAX_COLUMNS
+from bodyhub_cloud.recordings.time.timestamps import is_time_of_day
 
 PARQUET_SIGNATURE = b"PAR1"
 WORKBOOK_MEMBER = "xl/workbook.xml"
@@ -63,12 +64,14 @@ def _sheet_text(sheet: Any) -> Iterator[bytes]:
                 f"a sheet has more than the limit of {MAX_SHEET_ROWS:,} rows", "Save it as CSV."
             )
         text = io.StringIO()
-        cells = (map(_cell, row[: MAX_COLUMNS + 1]) for row in group)
+        cells = (map(_cell, row[: MAX_COLUMNS + 1], (*row[1:], None)) for row in group)
         csv.writer(text, lineterminator="\n").writerows(cells)
         yield text.getvalue().encode(errors="replace")
 
 
-def _cell(value: object) -> object:
+def _cell(value: object, next_value: object) -> object:
+    if isinstance(value, datetime) and value.time() == time() and is_time_of_day(str(next_value)):
+        return value.date()  # a workbook has no dates, only midnights
     if isinstance(value, datetime | time):
         return value.isoformat()
     return " ".join(value.split()) if isinstance(value, str) else value

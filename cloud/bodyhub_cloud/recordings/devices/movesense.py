@@ -52,7 +52,12 @@ class _Clock(msgspec.Struct, rename="camel"):
 
 
 def is_log(source: Source) -> bool:
-    return re.search(r'"ArrayAcc"\s*:\s*\[', text_start(source.head(MAX_LINE_BYTES))) is not None
+    head = text_start(source.head(MAX_LINE_BYTES))
+    if re.search(r'"ArrayAcc"\s*:\s*\[', head):
+        return True
+    # The logger writes each measurement whole, so hours of ECG may come first.
+    blocks = in_single_bytes(source.blocks()) if re.match(r'\s*\{\s*"Meas"', head) else ()
+    return any(b'"ArrayAcc"' in block for block in blocks)
 
 
 class MovesenseReader(Reader):

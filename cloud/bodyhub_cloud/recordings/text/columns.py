@@ -31,7 +31,9 @@ _TIME = re.compile(
 _ACC = r"a|acc|acce|accl|acc?el\w*|beschleunigung\w*|versnelling|gf|gforce|force"
 _GYRO = r"g|w|gyr|gyro\w*|giro\w*|rot|rotation|angular|omega"
 _LINEAR = r"lin|linear|lineare?|user|free|dynamic|body"
-_OTHER = r"m|b|mag|magn\w*|ut|μt|t|gauss|grav\w*|ori\w*|q|quat\w*|euler|angle|pos\w*|vel\w*|std|sd"
+_OTHER = (
+    r"m|b|mag|magn\w*|ut|μt|t|gauss|grav\w*|ori\w*|q|quat\w*|euler|angle|pos\w*|vel\w*|std|sd|sum"
+)
 _FILLER = {"axis", "achse", "axe", "eje", "value", "values", "raw", "in", "data"}
 _COUNTS = re.compile(
     r"counts?\b|\baxis ?[123]\b|vector magnitude|\b(?:enmo|svm\w*|cpm)\b|^steps$|sleep wake"

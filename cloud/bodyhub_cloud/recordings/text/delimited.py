@@ -22,10 +22,12 @@ from bodyhub_cloud.recordings.text.layout import HEAD_LINES, Layout, find_layout
 from bodyhub_cloud.recordings.text.selection import Selection, select_columns
 from bodyhub_cloud.recordings.text.vendors import Export, Start, recognise, refuse_epoch_devices
 from bodyhub_cloud.recordings.time.time_column import find_timing
+from bodyhub_cloud.recordings.time.timestamps import is_stamp
 
 MAX_UNREADABLE_SHARE = 0.1
 MAX_IDLE_LINES = 2_000_000  # a spreadsheet may add a million
 _FEW_ROWS = 10
+_UNIX_SECONDS = 1e9
 _QUOTED_LINE = re.compile(r'"[^"]*"[;,]*')
 _ACTIVITIES = {activity.label.replace("_", " "): activity for activity in Activity} | {
     "": Activity.UNKNOWN,
@@ -55,7 +57,10 @@ def survey_head(source: Source, options: ReadOptions) -> Head:
     if export.header_rows:
         first_line = layout.positions[export.header_rows - 1] + 1
         layout = replace(layout, sample=layout.sample[export.header_rows :])
-    return Head(layout, export, select_columns(layout, export, options), first_line, lines_quoted)
+    selection = select_columns(layout, export, options)
+    if not layout.sample:
+        raise RecordingError("it has a header, but no rows of numbers", "Export it again.")
+    return Head(layout, export, selection, first_line, lines_quoted)
 
 
 def _first_lines(source: Source) -> list[str]:
@@ -87,8 +92,6 @@ class DelimitedReader(Reader):
         if starts:
             export = replace(export, format="phyphox export", starts=starts)
         acceleration = selection.acceleration
-        if not layout.sample:
-            raise RecordingError("it has a header, but no rows of numbers", "Export it again.")
         self._grouping = cells.find_grouping(
             cell for column in acceleration.columns for cell in layout.cells(column)
         )
@@ -105,6 +108,7 @@ class DelimitedReader(Reader):
             if _like_epoch_counts(layout, acceleration.columns):  # no flag would help
                 raise epoch_counts() from None
             raise
+        self._starts_in_rows = export.header_rows > 0
         self._index, self._restorer = export.index_column, activpal.Restorer()
         self._sources = columns.find_sources(layout.names)
         self._activity = columns.find_activity(layout.names) if labelled else None
@@ -199,6 +203,8 @@ class DelimitedReader(Reader):
         blank = self._blank(block, lacking)
         time_us = self._timing.read(block, blank)
         unusable = lacking | (time_us == NO_TIME)
+        if self._starts_in_rows and (again := (values > _UNIX_SECONDS).all(axis=1)).any():
+            raise _second_recording(line + int(again.argmax()))
         if unusable.any():
             empty = lacking & ~block.overfull & (time_us != NO_TIME)
             for axis, column in enumerate(self._selection.acceleration.columns):
@@ -245,11 +251,10 @@ class DelimitedReader(Reader):
         names = cells.split_line(plain_characters(text), self._layout.separator)
         found = [axes.columns for axes in columns.find_axes(names)]
         starts_again = bool(found) or text.lstrip('"').startswith("Start Date")
+        starts_again |= self._starts_in_rows and is_stamp(names[0])
         moved = bool(found) and self._selection.acceleration.columns not in found
         if moved or (starts_again and not self._timing.columns):
-            raise RecordingError(
-                f"a second recording starts at line {line:,}", "Give each as a file of its own."
-            )
+            raise _second_recording(line)
 
     def _check_sources(
         self, block: Block, unusable: NDArray[np.bool_], seen: dict[int, set[str]]
@@ -263,6 +268,12 @@ class DelimitedReader(Reader):
                     "it holds more than one recording",
                     "Give each as a file of its own.",
                 )
+
+
+def _second_recording(line: int) -> RecordingError:
+    return RecordingError(
+        f"a second recording starts at line {line:,}", "Give each as a file of its own."
+    )
 
 
 def _like_epoch_counts(layout: Layout, axes: Sequence[int]) -> bool:

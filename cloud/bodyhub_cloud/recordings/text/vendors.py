@@ -21,7 +21,7 @@ from bodyhub_cloud.recordings.text.cells import (
     strings,
     to_numbers,
 )
-from bodyhub_cloud.recordings.text.columns import Kind, find_axes, words
+from bodyhub_cloud.recordings.text.columns import Kind, find_axes, split_unit, words
 from bodyhub_cloud.recordings.text.layout import Layout
 from bodyhub_cloud.recordings.time.clocks import parse_offset_us
 from bodyhub_cloud.recordings.time.timestamps import find_date_order, parse_stamps
@@ -158,6 +158,8 @@ def _activpal(layout: Layout, names: list[str]) -> Export | None:
     if len(filled) < 4 or not (len(named) == 1 if layout.has_header else len(filled) <= 5):
         return None
     axes = named[0] if named else tuple(filled[-3:])
+    if split_unit(layout.names[axes[0]])[1] == "mg":  # which can look like an activPAL4's counts
+        return None
     day_numbers = _are_day_numbers(layout.numbers(filled[:1]))
     index = next((c for c, name in enumerate(names) if name.startswith("uncompressed")), None)
     if index is None and day_numbers and len(filled) == 5 and names[filled[1]] in ("", "index"):
