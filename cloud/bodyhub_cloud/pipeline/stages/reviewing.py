@@ -82,7 +82,7 @@ def _review(
         (measured,) = loading.load(db, [(assignment, wanted)])
         if len(measured.samples):
             fresh = summarise_minutes(measured.samples, assignment.placement)
-            for day_us in _update_days(by_day, fresh, span):
+            for day_us in _update_days(by_day, fresh, span, assignment.span):
                 found.minutes[DayKey(assignment.id, day_us)] = by_day[day_us]
     if not by_day:
         return
@@ -110,12 +110,23 @@ def _reach(span: spans.Span, before_us: int, after_us: int) -> spans.Span:
     return spans.widen((span[0] - before_us, span[1] + after_us), unit_us=DAY_US)
 
 
-def _update_days(by_day: dict[int, Rows], fresh: Rows, span: spans.Span) -> list[int]:
+def _update_days(
+    by_day: dict[int, Rows], fresh: Rows, span: spans.Span, assigned: spans.Span
+) -> list[int]:
     """Lay fresh minutes over the stored ones, and return the days that this touched."""
     updated = []
     for piece in spans.split(span, DAY_US):
         if len(own := between(fresh, *piece)):
             day_us = piece[0] // DAY_US * DAY_US
-            by_day[day_us] = log_rows.overlay(by_day.get(day_us, own[:0]), own)
+            stored = by_day.get(day_us, own[:0])
+            by_day[day_us] = log_rows.overlay(stored, _no_poorer(own, stored, assigned))
             updated.append(day_us)
     return updated
+
+
+def _no_poorer(fresh: Rows, stored: Rows, assigned: spans.Span) -> Rows:
+    """A batch that is sent again after its minute has expired must not stand for all of it."""
+    whole = between(stored, assigned[0], assigned[1] - MINUTE_US + 1)
+    _, new, old = np.intersect1d(fresh["time_us"], whole["time_us"], True, return_indices=True)
+    now, before = (r["window_mean"].any(axis=2).sum(axis=1) for r in (fresh[new], whole[old]))
+    return np.delete(fresh, new[now < before])
