@@ -40,7 +40,7 @@ def main() -> int:
         with open_site(Settings()) as site:
             client = site.client("clinician")
             for person in sorted(dsads.people.keys() - DEVELOPMENT_PEOPLE):
-                patient_id = visits.consenting(site, client)
+                patient_id = visits.patient_for(site, client, person)
                 own = [each for each in dsads.recordings if each.person.id == person]
                 for seen in visits.wear(site, patient_id, own, days_ago(60), SECONDS_OF_EACH):
                     visits.label(client, patient_id, *seen).raise_for_status()

@@ -1,5 +1,7 @@
 """Supervised visits made of DSADS's recordings, sent by a kit and labelled through the API."""
 
+from unittest import mock
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -25,6 +27,12 @@ def consenting(site, client, **details):
     answer = client.put(f"/api/v1/patients/{patient.id}/training-consent", json={})
     assert answer.status_code == 200
     return patient.id
+
+
+def patient_for(site, client, person, **details):
+    """With an id of their own: its order decides the folds, and so the scores."""
+    with mock.patch("secrets.token_hex", return_value=person.removeprefix("dsads/").zfill(12)):
+        return consenting(site, client, **details)
 
 
 def wear(site, patient_id, recordings, start_us, seconds, turn=ASKEW):

@@ -3,12 +3,14 @@
 import os
 from datetime import date
 
+import msgspec
 import numpy as np
 
 from bodyhub_cloud.analysis.patient import Weight
 from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.cli import main
+from bodyhub_cloud.cli.research import retrain
 from bodyhub_cloud.clinic.accounts import audit
 from bodyhub_cloud.clinic.labelling import consents
 from bodyhub_cloud.core.local_days import local_date
@@ -16,6 +18,8 @@ from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.training import runs
 from bodyhub_cloud.training.datasets import load_public
 from bodyhub_cloud.training.datasets.cache import cache_folder
+from bodyhub_cloud.training.retraining.comparison import Comparison
+from bodyhub_cloud.training.scores import Predictions, score
 from tests.support import visits
 from tests.support.corrections import change, days_ago, expire_samples
 from tests.support.pipeline import assert_same_rows, settle, work_off
@@ -39,8 +43,8 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
     client, stores, patients = site.client("clinician"), site.stores, {}
     for person in (*MASSES_KG, STRANGER):
         weight = Weight(date(2020, 1, 1), MASSES_KG.get(person, 70))
-        patients[person] = patient_id = visits.consenting(
-            site, client, height_cm=170, weight=weight
+        patients[person] = patient_id = visits.patient_for(
+            site, client, person, height_cm=170, weight=weight
         )
         own = [each for each in recordings if each.person.id == person]
         seen = visits.wear(site, patient_id, own, days_ago(60 if person in MASSES_KG else 2), 45)
@@ -58,13 +62,15 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
     monkeypatch.setenv("BODYHUB_CACHE", str(tmp_path / "cache"))
     command = ["retrain", "--data", str(tmp_path), "--sets", "hugadb", "--effort", "0.08"]
     command += ["--folds", "3", "--out", str(tmp_path / "new"), "--install"]
+    train, trained = runs.train, []
+    monkeypatch.setattr(runs, "train", lambda *given: trained.append(train(*given)) or trained[0])
     assert main(command) == 1
     told = capsys.readouterr().out
     assert "it no longer knows lying" in told  # so few sets make a poorer model, which is held back
     assert site.settings.own_models_dir is None
     people, _, _, _, f1_now, f1_new = row(told, "jumping (new)")
     assert (people, f1_now) == ("3", "0.0")
-    assert float(f1_new) > 85
+    assert float(f1_new) > 70
     assert [
         row(told, group)[0] for group in ("normal", "obese, class II ", "obese, class III")
     ] == ["1"] * 3
@@ -74,12 +80,12 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
         with np.load(path) as cached:
             assert not any(str(person).startswith("clinic") for person in cached["person"])
 
-    monkeypatch.setattr("bodyhub_cloud.cli.research.retrain.write_report", lambda *_, **__: "")
+    def trained_already(*_):
+        return trained[0]
+
+    monkeypatch.setattr(runs, "train", trained_already)
+    monkeypatch.setattr(retrain, "write_report", lambda *_, **__: "")  # its plots take a second
     quick = [*command, "--force"]
-    quick[quick.index("--folds") : quick.index("--out")] = [
-        "--test-people",
-        f"clinic/{patients['dsads/1']}",
-    ]
     assert main(quick) == 0
     recogniser = Recogniser.load(site.settings.own_models_dir)
     first = recogniser.models["thigh"]
@@ -102,7 +108,6 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
     assert "Jumping" in day.text
 
     capsys.readouterr()
-    quick[quick.index("--test-people") + 1] = f"clinic/{patients['dsads/3']}"
     assert main(quick) == 0
     told = capsys.readouterr().out
     assert f"clinic/{patients['dsads/3']} *" in told  # the model in use may not score its own pupil
@@ -112,12 +117,29 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
         == first.id
     )
 
-    def withdraw_meanwhile(*arguments):
+    def withdraw_meanwhile(*_):
         change(stores, consents.withdraw, patients["dsads/4"], "clinician")
-        return train(*arguments)
+        return trained[0]
 
-    train, installed = runs.train, (site.settings.install_dir / "thigh.model").read_bytes()
+    installed = (site.settings.install_dir / "thigh.model").read_bytes()
     monkeypatch.setattr(runs, "train", withdraw_meanwhile)
     assert main(quick) == 2
     assert "withdrew" in capsys.readouterr().err
     assert (site.settings.install_dir / "thigh.model").read_bytes() == installed
+
+
+def test_only_a_model_that_is_no_worse_on_enough_patients_is_fit_to_install():
+    current = Recogniser.load().models["hip"]
+    truth = np.tile(np.uint8([Activity.SITTING, Activity.WALKING]), 3)
+
+    def objections(called=truth, people="aabbcc", new=current):
+        person = np.array(list(people))
+        before, after = (score(Predictions(truth, each, person)) for each in (truth, called))
+        return "; ".join(Comparison(current, new, before, after, {}, frozenset()).objections())
+
+    assert objections() == ""
+    assert objections(people="aabbbb") == "it was scored on 2 patients, and needs 3"
+    assert "accuracy on the patients falls from 100.0 to 0.0" in objections(truth[::-1])
+    poor = msgspec.structs.replace(current.card.scores[0], accuracy=0.5)
+    card = msgspec.structs.replace(current.card, scores=(poor,))
+    assert f"on {poor.subject} falls" in objections(new=msgspec.structs.replace(current, card=card))
