@@ -73,3 +73,10 @@ def test_stillness_dates_a_night_on_the_back_or_in_a_recliner(site):
 
 def test_a_night_worker_rests_by_day():
     assert tuesday(*hourly(19), (LYING, 240), *hourly(3), site=Site.HIP)[0] == "07:00-11:00"
+
+
+@pytest.mark.parametrize(("site", "posture"), [(Site.HIP, LYING), (Site.THIGH, ASLEEP)])
+def test_two_early_visits_to_the_toilet_do_not_cut_off_the_start_of_the_night(site, posture):
+    night = [step for length in (68, 63, 178, 163) for step in ((posture, length), (WALKING, 2))]
+    plan = *hourly(11), *night, *hourly(5)
+    assert tuesday(*plan, site=site, fidgets=True)[0] == "23:00-06:58"

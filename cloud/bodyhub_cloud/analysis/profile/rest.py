@@ -84,7 +84,7 @@ class _Night:
         unbroken = (np.diff(self.time_us[down]) <= MINUTE_US + STIR_US) & (np.diff(ups[down]) == 0)
         spells = [down[first:end] for first, end in stretches(down >= 0, unbroken)]
         spells = [spell for spell in spells if len(spell) > SHORTEST_SPELL_MINUTES]
-        short = [len(spell) < HOURLY_MINUTES for spell in spells]
+        short = [len(spell) < HOURLY_MINUTES and not self._abed(spell) for spell in spells]
         hourly = [
             short[index]
             and short[index + 1]
@@ -116,6 +116,13 @@ class _Night:
             return None
         start_us, last_us = self.time_us[rows[[0, -1]]].tolist()
         return Rest(start_us, last_us + MINUTE_US, 60 * len(rows))
+
+    def _abed(self, spell: Ints) -> bool:
+        """Whether it is mostly at night, and lying or as still as the night, however short."""
+        return bool(
+            self.at_night[spell].mean() > 0.5
+            and (self.lying[spell].mean() > 0.5 or self.stillness[spell].sum() > 0)
+        )
 
     def _near(self, earlier: Ints, later: Ints) -> bool:
         break_us = self.time_us[later[0]] - self.time_us[earlier[-1]] - MINUTE_US
