@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import wear_accuracy as measured
 from bodyhub_cloud.analysis.log_rows import between
+from bodyhub_cloud.analysis.signal.shaking import RHYTHM
 from bodyhub_cloud.analysis.vocabulary import Activity, Quality
 from bodyhub_cloud.analysis.wear.conditions import find_conditions
 from bodyhub_cloud.analysis.wear.periods import MARGIN_US
@@ -197,3 +198,37 @@ def test_someone_who_only_gets_up_every_hour_has_a_body():
         minutes = np.concatenate(parts)
         minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
         assert not find_conditions(minutes, THIGH).off.any()
+
+
+def lasting(*plan, placement=THIGH):
+    """The minutes of (samples, times) pairs, each part repeated so often."""
+    parts = [np.tile(summarise_minutes(in_turn(part), placement), times) for part, times in plan]
+    minutes = np.concatenate(parts)
+    minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
+    return minutes
+
+
+@pytest.mark.parametrize("sides", [(0.1, 0.3, 0.15, -0.1), (2, 0.2, -2, -0.2)])
+def test_a_day_in_bed_has_a_body_that_shifts_or_is_turned(sides):
+    minutes = lasting(*((still(1, (0.2, side, 1)), 80) for side in sides * 4))
+    assert not find_conditions(minutes, THIGH).off.any()
+
+
+@pytest.mark.parametrize("walks", [False, True])
+def test_a_night_and_a_drive_with_hardly_a_step_are_worn(walks):
+    sides = (1, -1) * 4 if walks else (1, 0.8, -1, -0.7, 0.2, 0.4, 1, 0.7)
+    night = [(still(1, (0.1, side, 0.5)), 60) for side in sides]
+    steps = in_turn(walk(1, THIGH)[:375], still(0.5, (1, 0, 0)))
+    leg = [(steps, int(walks)), (shaken(5, (0.2, 0.1, 1), rate_hz=12.5), 10)]
+    found = find_conditions(lasting(*night, *leg * 3), THIGH)
+    assert (found.off.sum(), found.riding.sum()) == (0, 150)
+
+
+def test_a_walk_with_little_rhythm_shows_a_body(real):
+    walking = real["har70plus"].recordings[0].track(THIGH)
+    walking = measured.timed(walking.samples.acc_g[walking.activity == Activity.WALKING], 50)
+    hour = [(still(1, (0.2, 0.1, 1)), 59), (walking[3000:6000], 1)]
+    minutes = np.tile(lasting(*hour), 20)
+    minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
+    minutes["shaking"][:, :, RHYTHM] = minutes["shaking"][:, :, RHYTHM].clip(max=40)
+    assert not find_conditions(minutes, THIGH).off.any()

@@ -7,6 +7,7 @@ import numpy as np
 from bodyhub_cloud.analysis.arrays import stretches
 from bodyhub_cloud.analysis.log_rows import Floats, Ints, Mask, Rows
 from bodyhub_cloud.analysis.signal.shaking import RHYTHM, TRAITS
+from bodyhub_cloud.analysis.wear.gait_evidence import WALKED
 from bodyhub_cloud.analysis.wear.sensor_minutes import (
     BREATHING_SHARE,
     STRIDING_RHYTHM,
@@ -33,6 +34,10 @@ LIVELY_MINUTES = (6, 15)  # so many of so many, with a body's kind of movement
 ANY_WALK = ((2, 1),)
 WALKS = ((9, 3), (12, 241))  # more than a courier's: 90 s at once, or getting up every hour
 BREATHING_MINUTES = 31
+# Lesser signs, which must recur: a shift of posture, a turn in bed, a few steps.
+FEWEST_SIGNS, MINUTES_A_SIGN = 3, 180
+SHIFT_G = 0.04  # more than a knock moves a sensor on a table
+ON_END_G, ON_END_SHARE = 0.6, 0.04
 LIFELESS_US = 16 * HOUR_US  # longer than anyone sleeps
 JOURNEY_US, TUMBLED_JOURNEY_US = 10 * HOUR_US, 2 * HOUR_US
 JOURNEY_RIDE_MINUTES = 60
@@ -90,28 +95,66 @@ def find_no_body(minutes: Rows, riding: Mask, off: Mask) -> Mask:
 
     `off` are those in which it is already known to lie on furniture.
     """
-    stirred = (minutes["moved"] > 0) & ~riding & ~off
+    free = ~riding & ~off
+    stirred = (minutes["moved"] > 0) & free
+    # A slow or uneven walk has little rhythm, but is known by its shape: two epochs a window.
+    strides = np.maximum(striding_windows(minutes) * ~off, minutes["gait"][:, WALKED] // 2 * free)
     no_body = np.zeros(len(minutes), np.bool_)
-    for first, end in _lifeless(minutes, stirred, ANY_WALK):
+    for first, end in _lifeless(minutes, stirred, strides, ANY_WALK):
+        own = slice(first, end)
         # Beside a night stand, a shorter stretch may be a sleeper's.
-        no_body[first:end] = np.count_nonzero(~off[first:end]) * MINUTE_US >= LIFELESS_US
+        if np.count_nonzero(~off[own]) * MINUTE_US >= LIFELESS_US:
+            shifts, turns = _changes_of_posture(minutes[own], free[own])
+            in_bed = not _on_both_ends(minutes[own])
+            no_body[own] = not _often(shifts + turns * in_bed, free[own])
     if riding.sum() >= JOURNEY_RIDE_MINUTES:
         # Between a journey's rides, faint or brief shaking is no sign of anyone.
         bodily = _bodiliness(np.abs(minutes["shaking"].astype(float))).max(axis=1) > EDGE_ALLOWANCE
         bodily |= np.ptp(minutes["window_mean"] / WINDOW_COUNTS_PER_G, axis=1).max(axis=1) > BEND_G
-        for first, end in _lifeless(minutes, stirred & bodily, WALKS):
-            rides = minutes[first:end][riding[first:end]]
-            if len(rides) >= JOURNEY_RIDE_MINUTES:
-                needed_us = TUMBLED_JOURNEY_US if _tumbled(rides) else JOURNEY_US
-                no_body[first:end] |= (end - first) * MINUTE_US >= needed_us
+        for first, end in _lifeless(minutes, stirred & bodily, strides * ~riding, WALKS):
+            own = slice(first, end)
+            no_body[own] |= _travels_alone(minutes[own], riding[own], free[own], strides[own])
     return no_body
 
 
+def _travels_alone(minutes: Rows, riding: Mask, free: Mask, strides: Floats) -> bool:
+    if riding.sum() < JOURNEY_RIDE_MINUTES:
+        return False
+    tumbled = _tumbled(minutes[riding])
+    if len(minutes) * MINUTE_US < (TUMBLED_JOURNEY_US if tumbled else JOURNEY_US):
+        return False
+    shifts, _ = _changes_of_posture(minutes, free)
+    walks = 0 if tumbled else len(stretches(strides > 1))  # a tumbled sensor's are a courier's
+    return not _often(shifts + walks, free)
+
+
+def _changes_of_posture(minutes: Rows, free: Mask) -> tuple[int, int]:
+    """How often a sensor comes to rest a little otherwise than it lay, and quite otherwise.
+
+    A wearer keeps settling. A parcel stays as it lies, or is put on another side.
+    """
+    up_g, known = orientations(minutes)
+    rows = np.flatnonzero(free & known & ((minutes["moved"] == 0) | (minutes["steady"] & 1 > 0)))
+    undisturbed = np.diff((~free).cumsum()[rows]) == 0
+    change_g = np.linalg.norm(np.diff(up_g[rows], axis=0), axis=1)[undisturbed]
+    turns = int((change_g >= BEND_G).sum())
+    return int((change_g >= SHIFT_G).sum()) - turns, turns
+
+
+def _often(signs: int, free: Mask) -> bool:
+    return bool(signs >= max(FEWEST_SIGNS, free.sum() / MINUTES_A_SIGN))
+
+
+def _on_both_ends(minutes: Rows) -> bool:
+    """Whether it rests with x up and with x down. Whichever way it is worn, one is a headstand."""
+    x_g = orientations(minutes)[0][:, 0]
+    return bool(min((x_g > ON_END_G).mean(), (x_g < -ON_END_G).mean()) >= ON_END_SHARE)
+
+
 def _lifeless(
-    minutes: Rows, stirred: Mask, walks: Sequence[tuple[int, int]]
+    minutes: Rows, stirred: Mask, strides: Floats, walks: Sequence[tuple[int, int]]
 ) -> list[tuple[int, int]]:
     """The stretches with no spell of movement, no walk and no breathing."""
-    strides = striding_windows(minutes) * stirred
     alive = stirred & (_sums(stirred, LIVELY_MINUTES[1]) >= LIVELY_MINUTES[0])
     for windows, within in walks:
         alive |= (strides > 1) & (_sums(strides, within) >= windows)
