@@ -12,7 +12,7 @@ from bodyhub_cloud.analysis.wear.gait_evidence import EVIDENCE_WIDTH, WALKED, ga
 from bodyhub_cloud.analysis.wear.mounting import Mounting, matrix_of, tilt_and_turn_deg
 from bodyhub_cloud.analysis.wear.periods import changed_spans, derive_periods
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
-from bodyhub_cloud.core.clock import MINUTE_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.training import gait_network
 from bodyhub_cloud.training.wearings import find_fit, find_stance
 from bodyhub_shared.placements import Placement
@@ -193,3 +193,35 @@ def test_the_benchmark_measures_each_condition(public_data):
     assert settled
     assert right.mean() > 0.5
     assert changed["Any rotation"].mean() < 0.1
+
+
+@pytest.mark.parametrize("shower", [10, still(10)], ids=["out of range", "on a shelf"])
+@pytest.mark.parametrize(
+    ("placement", "rotation"), [(BACK, ("y", 18)), (THIGH, ("x", 35)), (THIGH, ("x", 90))]
+)
+def test_a_sensor_that_is_put_back_otherwise_after_a_shower_needs_few_steps(
+    real, placement, rotation, shower
+):
+    sit, walk = (
+        doing(real["har70plus"], placement, activity, 3000)
+        for activity in (Activity.SITTING, Activity.WALKING)
+    )
+    before, after = (walk, walk, sit, shower), in_turn(sit, walk[:2000], sit, walk[:2000])
+
+    def periods(later):
+        minutes = summarise_minutes(in_turn(*before, later), placement)
+        return derive_periods(minutes, placement, MONDAY)
+
+    (same,), (_, moved) = periods(after), periods(rotated(after, about(*rotation)))
+    assert moved.start_us == MONDAY + 13 * MINUTE_US
+    left = moved.to_body_frame @ about(*rotation).as_matrix() @ same.to_body_frame.T
+    assert max(tilt_and_turn_deg(left)) < 10
+
+
+def test_a_mounting_outlasts_three_days_in_bed(real):
+    walk = rotated(doing(real["har70plus"], THIGH, count=3000), about("x", 90))
+    minutes = summarise_minutes(in_turn(walk, stirring(1, (0, 1, 0))), THIGH)
+    minutes = minutes.repeat([1, 4 * 1440])
+    minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
+    (period,) = derive_periods(minutes, THIGH, MONDAY + 3 * DAY_US)
+    assert (period.mounting, period.provisional) == (Mounting.ASKEW, False)

@@ -76,14 +76,16 @@ def _unit_periods(
     minutes: Rows, placement: Placement, day_us: int, span: Span
 ) -> Iterator[WearPeriod]:
     corrections = correcting.find_corrections(minutes, day_us)
-    minutes = between(minutes, day_us - WEAR_LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
+    longer = between(minutes, day_us - LOOK_BACK_US, day_us + DAY_US + LOOK_AHEAD_US)
+    minutes = between(longer, day_us - WEAR_LOOK_BACK_US, FOREVER_US)
     wearing, fits = [(day_us, Condition())], [(day_us, Fit())]
     regions = [(day_us, Region.NONE)]
     if len(minutes):
         wearing, off, riding = find_conditions(minutes, placement)
-        minutes = minutes.copy()
-        minutes["gait"][riding] = 0
-        fits = find_fits(minutes, off, placement)
+        fits = find_fits(minutes, off, riding, placement)
+        if len(longer) > len(minutes) and all(fit.provisional for _, fit in fits):
+            # After days in bed, an earlier walk is all that there is to go by.
+            fits = find_fits(longer, *find_conditions(longer, placement)[1:], placement)
         votes = minutes["regions"] * ~riding[:, None]
         regions = find_misplacements(minutes["time_us"], votes, off, Region.of(placement))
     changes_us = {time_us for time_us, _ in (*wearing, *fits, *corrections, *regions)}
