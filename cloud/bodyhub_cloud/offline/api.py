@@ -124,6 +124,7 @@ def classify(
         cautions.Sensor(
             *(recording.name, placement, sensor.minutes, sensor.periods),
             span=sensor.span,
+            alignment=sensor.alignment,
         )
         for (placement, recording), sensor in zip(opened, analysed.sensors, strict=True)
     ]
@@ -174,7 +175,7 @@ def _analyse(
         progress(sum(shares) / len(shares))
 
     sources = [
-        Source(placement, recording.runs(partial(report, index)))
+        Source(placement, recording.runs(partial(report, index)), recording.runs)
         for index, (placement, recording) in enumerate(opened)
     ]
     return profile_recordings(sources, wearer, recogniser)
@@ -189,7 +190,8 @@ def _usage_warnings(
         yield "Without --weight-kg, energy and the BMI are unknown."
     for one, other in pairwise(analysed.sensors):
         shared = np.intersect1d(one.minutes["time_us"], other.minutes["time_us"])
-        if one.placement != other.placement and not len(shared):
+        moved = one.alignment.trusted or other.alignment.trusted
+        if one.placement != other.placement and not len(shared) and not moved:
             yield (
                 f"The {one.placement} and {other.placement} recordings share no time, so each is "
                 "analysed alone. If they were worn together, check their clocks."

@@ -43,6 +43,7 @@ SENSOR_MINUTE = np.dtype(
         ("shaking", "i1", (WINDOWS, len(TRAITS))),
         ("gait", "f2", (EVIDENCE_WIDTH,)),  # evidence of the mounting
         ("regions", "u1", (len(Region),)),  # the epochs of steady movement that vote for each
+        ("motion", "u1", (60,)),  # each second's, to compare clocks by; 0 if absent or not `moved`
     ]
 )
 
@@ -90,6 +91,7 @@ def summarise_minutes(samples: Samples, placement: Placement) -> Rows:
     sway_g = np.where(sizes > 0, sums_g / np.maximum(sizes, 1) - level_g, 0)
     moved = _moved(sway_g, sd_g, filled)
     rows["moved"] = moved
+    rows["motion"][moved] = _motion(sizes[moved], sums_g[:, moved], squares_g2[:, moved])
     rows["breathing"][~moved] = _breathing(sway_g[:, ~moved])
     evidence = np.zeros((len(rows), EVIDENCE_WIDTH))
     for grid in _grids(samples, minute[moved]):
@@ -165,6 +167,14 @@ def _moved(sway_g: Floats, sd_g: Floats, filled: Mask) -> Mask:
     noise_g = np.where(filled, sd_g, np.inf).min(axis=1)
     limit_g = np.clip(1.4 * noise_g, STILL_SD_G, NOISY_SD_G)
     return np.asarray((range_g > STILL_RANGE_G) | ((sd_g * filled).max(axis=1) > limit_g))
+
+
+def _motion(sizes: Floats, sums_g: Floats, squares_g2: Floats) -> Floats:
+    """A level from 1 up, which rises by 8 when the movement doubles, on any axis."""
+    sizes, sums_g, squares_g2 = (v[..., ::2] + v[..., 1::2] for v in (sizes, sums_g, squares_g2))
+    divisor = np.maximum(sizes, 1)
+    sd_g = np.sqrt(np.maximum(squares_g2 / divisor - (sums_g / divisor) ** 2, 0).sum(axis=0))
+    return np.where(sizes > 4, 1 + np.rint(8 * np.log2(1 + sd_g / NOISY_SD_G)), 0)
 
 
 def _breathing(sway_g: Floats) -> Mask:

@@ -20,7 +20,7 @@ from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US, now_us
 from bodyhub_cloud.fleet import units
-from bodyhub_cloud.pipeline.stages import loading
+from bodyhub_cloud.pipeline.stages import aligning, loading
 from bodyhub_cloud.storage.sql import sensor_days
 from bodyhub_cloud.storage.sql.database import Database
 from bodyhub_cloud.storage.sql.sensor_days import DayKey, Periods
@@ -44,7 +44,8 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
         histories = units.histories(db, {one.sensor_id for one in assignments.values()})
         for assignment in assignments.values():
             swaps_us = units.swaps_us(histories[assignment.sensor_id])
-            _review(db, assignment, swaps_us, changed[assignment.patient_id], found)
+            own = [assignment.alignment.to_own(span) for span in changed[assignment.patient_id]]
+            _review(db, assignment, swaps_us, own, found)
         stored = sensor_days.load_periods(db, found.periods)
     differing = {key: new for key, new in found.periods.items() if new != stored.get(key)}
     # One transaction: periods must never change without their span becoming pending.
@@ -55,9 +56,11 @@ def review_wear(database: Database, changed: Mapping[str, Sequence[spans.Span]])
             Work(assignments[key.assignment_id].patient_id, Stage.ANALYSE, *stretch, now_us())
             for key, new in differing.items()
             for outdated in changed_spans(stored.get(key, ()), new, key.day_us)
-            for stretch in loading.stretches(db, [assignments[key.assignment_id]], outdated)
+            for logged in assignments[key.assignment_id].alignment.to_log([outdated])
+            for stretch in loading.stretches(db, [assignments[key.assignment_id]], logged)
         ]
         pending.add(db, [part for work in stale for part in pending.by_age(work)])
+    aligning.align_imports(database, list(assignments.values()), changed)
 
 
 def _review(
@@ -79,7 +82,7 @@ def _review(
         (measured,) = loading.load(db, [(assignment, wanted)])
         if len(measured.samples):
             fresh = summarise_minutes(measured.samples, assignment.placement)
-            for day_us in _update_days(by_day, fresh, span):
+            for day_us in _update_days(by_day, fresh, span, assignment.span):
                 found.minutes[DayKey(assignment.id, day_us)] = by_day[day_us]
     if not by_day:
         return
@@ -107,12 +110,23 @@ def _reach(span: spans.Span, before_us: int, after_us: int) -> spans.Span:
     return spans.widen((span[0] - before_us, span[1] + after_us), unit_us=DAY_US)
 
 
-def _update_days(by_day: dict[int, Rows], fresh: Rows, span: spans.Span) -> list[int]:
+def _update_days(
+    by_day: dict[int, Rows], fresh: Rows, span: spans.Span, assigned: spans.Span
+) -> list[int]:
     """Lay fresh minutes over the stored ones, and return the days that this touched."""
     updated = []
     for piece in spans.split(span, DAY_US):
         if len(own := between(fresh, *piece)):
             day_us = piece[0] // DAY_US * DAY_US
-            by_day[day_us] = log_rows.overlay(by_day.get(day_us, own[:0]), own)
+            stored = by_day.get(day_us, own[:0])
+            by_day[day_us] = log_rows.overlay(stored, _no_poorer(own, stored, assigned))
             updated.append(day_us)
     return updated
+
+
+def _no_poorer(fresh: Rows, stored: Rows, assigned: spans.Span) -> Rows:
+    """A batch that is sent again after its minute has expired must not stand for all of it."""
+    whole = between(stored, assigned[0], assigned[1] - MINUTE_US + 1)
+    _, new, old = np.intersect1d(fresh["time_us"], whole["time_us"], True, return_indices=True)
+    now, before = (r["window_mean"].any(axis=2).sum(axis=1) for r in (fresh[new], whole[old]))
+    return np.delete(fresh, new[now < before])
