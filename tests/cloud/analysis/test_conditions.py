@@ -11,6 +11,7 @@ from bodyhub_cloud.analysis.wear.conditions import find_conditions
 from bodyhub_cloud.analysis.wear.periods import MARGIN_US
 from bodyhub_cloud.analysis.wear.sensor_minutes import summarise_minutes
 from bodyhub_cloud.core.clock import HOUR_US, MINUTE_US
+from bodyhub_cloud.training.datasets import load_public
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import Samples
 from tests.support.more_sets import people
@@ -232,3 +233,10 @@ def test_a_walk_with_little_rhythm_shows_a_body(real):
     minutes["time_us"] = MONDAY + MINUTE_US * np.arange(len(minutes))
     minutes["shaking"][:, :, RHYTHM] = minutes["shaking"][:, :, RHYTHM].clip(max=40)
     assert not find_conditions(minutes, THIGH).off.any()
+
+
+def test_a_restless_wearer_at_home_is_on_no_ride(public_data):
+    people = load_public("har70plus", public_data).recordings
+    (restless,) = (each for each in people if each.person.id == "har70plus/504")
+    (sensor,) = profiled(thigh=restless.track(Placement.THIGH).samples).sensors
+    assert not any(period.shaken for period in sensor.periods)

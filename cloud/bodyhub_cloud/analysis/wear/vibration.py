@@ -26,6 +26,7 @@ IMPACT_WEIGHT = 0.15
 EDGE_ALLOWANCE = 1.35  # one window alone varies so much more
 MEAN_WINDOWS = 13
 SHORTEST_RIDE_WINDOWS = 12
+JOLTING_RIDE_US, JOLT_LIMIT = 6 * MINUTE_US, 22  # shorter jolting may be a restless wearer's
 LONGEST_STOP_US = 2 * MINUTE_US
 BEND_G = 0.5  # a greater change from window to window is one of posture
 
@@ -71,6 +72,9 @@ def _rides(time_us: Ints, traits: Floats) -> Iterator[Span]:
         # Twitches come singly, and a road does not let up.
         sustained = np.count_nonzero(np.diff(own_us) == WINDOW_US)
         start_us, end_us = int(own_us[0]), int(own_us[-1]) + WINDOW_US
+        jolts = traits[rows[first:end], TRAITS.index("impact")].mean() > JOLT_LIMIT
+        if jolts and end_us - start_us < JOLTING_RIDE_US:
+            continue
         if sustained >= max(SHORTEST_RIDE_WINDOWS - 1, (end_us - start_us) / WINDOW_US / 3):
             yield start_us, end_us
 
