@@ -51,8 +51,7 @@ class Assignment(NamedTuple):
     @property
     def logged(self) -> spans.Span:
         """Where its epochs lie, which differs from `span` if its clock was found to be off."""
-        parts = (self.alignment.trusted and self.alignment.to_log([self.span])) or [self.span]
-        return parts[0][0], parts[-1][1]
+        return self.alignment.span_in_log(self.span)
 
     @property
     def is_file(self) -> bool:

@@ -156,9 +156,11 @@ def _available(db: Connection, uses: list[assignments.Assignment], mark: Mark) -
         stretch
         for use in uses
         if mark.sensor_id in (None, use.sensor_id)
-        and (shared := spans.overlap(use.span, mark.span))
+        and (shared := spans.overlap(use.logged, mark.span))
         for stretch in (
-            *batches.stretches(db, use.sensor_id, shared),
+            *use.alignment.to_log(
+                batches.stretches(db, use.sensor_id, use.alignment.span_by_own_clock(shared))
+            ),
             *(() if mark.anew else shelf.hours(db, use.sensor_id, shared)),
         )
     )

@@ -22,13 +22,15 @@ def correct(
 ) -> list[Assignment]:
     """Say where a kit's sensor or an import was worn; None undoes that part of an assignment.
 
-    Assignments are cut at the span's ends, and joined where they no longer differ, so the
-    opposite correction restores all. Returns the source's assignments as they then stand.
+    The span is in the log's time. Assignments are cut at its ends, and joined where they no longer
+    differ, so the opposite correction restores all. Returns the source's as they then stand.
     """
     take_lock(db, "assignments")
     if span[0] >= span[1]:
         raise InvalidError("The period must end after it starts", "Check its dates.")
-    touched = [use for use in _uses(db, patient_id, source) if spans.overlap(use.span, span)]
+    uses = _uses(db, patient_id, source)
+    span = uses[0].alignment.span_by_own_clock(span) if uses else span
+    touched = [use for use in uses if spans.overlap(use.span, span)]
     if not touched:
         raise NotFoundError(
             "The patient has no such sensor or import at that time", "List their assignments."
@@ -81,5 +83,5 @@ def _join(db: Connection, earlier: Assignment, later: Assignment) -> None:
 def _rework(db: Connection, use: Assignment, edge_us: int) -> None:
     """Minute values and wear periods are kept by assignment and day."""
     day = spans.widen((edge_us, edge_us), MINUTE_US, DAY_US)
-    for span in spans.within([day], use.span):
+    for span in use.alignment.to_log(spans.within([day], use.span)):
         pending.mark(db, use.patient_id, pending.Stage.ANALYSE, span, use.sensor_id)

@@ -1,4 +1,4 @@
-"""Kits' assignments that were undone, kept so that nobody has to remember them."""
+"""Assignments that were undone, kept so that nobody has to remember them."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.clinic.assignments import Assignment
 from bodyhub_cloud.core.clock import now_us
 from bodyhub_cloud.core.errors import NotFoundError
+from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.sql.database import take_lock
 from bodyhub_cloud.storage.sql.tables import sensors, undone_assignments
@@ -37,7 +38,7 @@ def undo(db: Connection, use: Assignment) -> None:
 
 
 def find(db: Connection, patient_id: str) -> list[Undone]:
-    """The latest undone first, but for those that the patient has been given again since."""
+    """Of kits, the latest undone first, but for those that the patient has been given again."""
     use = tables.assignments.c
     given_again = exists().where(
         use.patient_id == patient_id,
@@ -49,9 +50,19 @@ def find(db: Connection, patient_id: str) -> list[Undone]:
         select(undone_assignments, sensors.c.gateway_id, sensors.c.name)
         .join(sensors)
         .where(_column.patient_id == patient_id, ~given_again)
+        .where(sensors.c.gateway_id != IMPORT_GATEWAY)
         .order_by(_column.id.desc())
     )
     return [Undone(*row)._replace(placement=Placement(row.placement)) for row in db.execute(query)]
+
+
+def take_parts(db: Connection, source: int) -> list[tuple[Placement, int, int]]:
+    """Strike off where and when an import was worn, to assign it again in this transaction."""
+    statement = delete(undone_assignments).filter_by(sensor_id=source)
+    rows = db.execute(statement.returning(_column.start_us, _column.end_us, _column.placement))
+    return [
+        (Placement(placement), start_us, end_us) for start_us, end_us, placement in sorted(rows)
+    ]
 
 
 def take(db: Connection, patient_id: str, undone_id: int) -> Undone:

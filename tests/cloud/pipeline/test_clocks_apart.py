@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from sqlalchemy import select
 
-from bodyhub_cloud.clinic import erasure
-from bodyhub_cloud.core.clock import MINUTE_US
+from bodyhub_cloud.clinic import erasure, impact, patients, placements
+from bodyhub_cloud.core.clock import FOREVER_US, MINUTE_US
 from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.storage.log import Series
 from bodyhub_cloud.storage.sql import tables
 from bodyhub_cloud.storage.work import pending
+from bodyhub_cloud.web.views import sensor_cautions
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.runs import cut_runs
 from tests.support.corrections import (
@@ -89,3 +90,44 @@ def test_a_move_stands_once_the_samples_of_either_sensor_have_expired(stores, ad
     change(stores, ledger.bring_back, patient_id, entries["hip"].id)
     after = stores.log.read(Series.EPOCHS, patient_id)
     np.testing.assert_array_equal(after["time_us"], times_us["time_us"])
+
+
+def test_a_swap_on_the_second_day_is_one_offer_and_its_correction_outlasts_an_undo(stores, add):
+    def spells(*sites, by_s=0):
+        parts = (pottering(days_ago(3 - n), site, 6, seed=n) for n, site in enumerate(sites))
+        return [run for part in parts for run in cut_runs(ahead(part, by_s))]
+
+    def doubts():
+        with stores.database.read() as db:
+            found = sensor_cautions.find(db, patients.get(db, patient_id))
+        return [caution for caution in found if caution.doubt]
+
+    patient_id = enrol(stores, placements=())
+    trusted = add(patient_id, "thigh", spells("thigh", "lower_back"))
+    add(patient_id, "lower_back", spells("lower_back", "thigh", by_s=-19_800))
+    swap, _ = doubts()
+    assert swap.misplacement.span == (days_ago(2), days_ago(2) + 6 * MINUTE_US)
+    with stores.database.write() as db:
+        for sensor, likely in zip(swap.sensors, swap.misplacement.likely, strict=True):
+            placements.correct(db, patient_id, sensor.source, swap.misplacement.span, likely)
+    change(stores, ledger.undo, patient_id, trusted.id)
+    assert len(stores.log.read(Series.MINUTES, patient_id)) == 12
+    change(stores, ledger.bring_back, patient_id, trusted.id)
+    right = {site: spells(site, site) for site in ("thigh", "lower_back")}
+    assert_log_is_that_of_files(stores, patient_id, **right)
+    assert [caution.doubt for caution in doubts()] == ["Clocks differ"]
+
+
+def test_a_file_that_is_left_with_samples_alone_is_not_doubled_silently(stores, add):
+    patient_id, runs = enrol(stores, placements=()), worn("hip", 7200, days=60)
+    trusted, moved = add(patient_id, "thigh", worn("thigh", days=60)), add(patient_id, "hip", runs)
+    expire_samples(stores, trusted.source)
+    whole, before = (0, FOREVER_US), stores.log.read(Series.EPOCHS, patient_id)["time_us"]
+    with stores.database.write() as db, pending.watching(db) as marks:
+        placements.correct(db, patient_id, moved.source, whole, Placement.THIGH)
+        assert impact.assess(db, stores.log, marks).kept_days == 0
+    change(stores, placements.correct, patient_id, trusted.source, whole, Placement.HIP)
+    np.testing.assert_array_equal(stores.log.read(Series.EPOCHS, patient_id)["time_us"], before)
+
+    again = add(patient_id, "thigh", worn("thigh", 60, days=60))
+    assert any("steps count twice" in warning for warning in again.warnings)

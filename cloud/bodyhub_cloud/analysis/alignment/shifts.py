@@ -48,6 +48,16 @@ class Alignment(NamedTuple):
     def to_log(self, own: Iterable[Span]) -> list[Span]:
         return [shift.logged for span in own for shift in self.during(span)]
 
+    def span_in_log(self, own: Span) -> Span:
+        """From where a span's start comes to lie, to where its end does."""
+        parts = (self.trusted and self.to_log([own])) or [own]
+        return parts[0][0], parts[-1][1]
+
+    def span_by_own_clock(self, logged: Span) -> Span:
+        """The opposite of `span_in_log`."""
+        shifts = self.landing_in(logged)
+        return (shifts[0].start_us, shifts[-1].end_us) if shifts else self.to_own(logged)
+
     def to_own(self, logged: Span) -> Span:
         """All of the sensor's time that can bear on a span of the log."""
         aheads_us = [shift.ahead_us for shift in self.landing_in(logged) or self.shifts]

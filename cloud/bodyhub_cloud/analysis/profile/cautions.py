@@ -79,8 +79,12 @@ def of_sensors(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
 
 def _clock_cautions(sensors: Sequence[Sensor]) -> Iterator[Caution]:
     """Files were compared when they were analysed. A kit's sensors are here, on their last day."""
-    for sensor in sensors:
-        if aheads_s := wording.offsets_s(sensor.alignment, sensor.minutes):
+    recordings: dict[int, list[Sensor]] = {}  # one that changed its placement comes in parts
+    for number, sensor in enumerate(sensors):
+        recordings.setdefault(sensor.source or -number, []).append(sensor)
+    for parts in recordings.values():
+        sensor = parts[0]
+        if aheads_s := [s for p in parts for s in wording.offsets_s(p.alignment, p.minutes)]:
             unsure = max(map(abs, aheads_s)) >= 60 and not sensor.alignment.trusts_kit
             text = wording.moved(sensor.alignment, aheads_s)
             yield Caution(text, "Clocks differ" if unsure else "", (sensor,))
@@ -94,8 +98,9 @@ def _clock_cautions(sensors: Sequence[Sensor]) -> Iterator[Caution]:
 
 
 def _placement_cautions(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
+    """In the log's time, in which alone two sensors show a swap at the same moment."""
     singles = [
-        found
+        found._replace(span=sensor.alignment.span_in_log(found.span))
         for number, sensor in enumerate(sensors)
         for found in misplacements.stretches(number, sensor.placement, sensor.periods, sensor.span)
     ]

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, delete, insert, select, update
 
 from bodyhub_cloud.clinic import assignments, patients
+from bodyhub_cloud.clinic import undone as undone_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import MINUTE_US, now_us
 from bodyhub_cloud.core.errors import ConflictError, NotFoundError
@@ -122,9 +123,10 @@ def is_another_patient_s(db: Connection, entry: Import) -> bool:
 
 
 def file(db: Connection, entry: Import) -> None:
-    """Let an import's samples into the patient's log."""
+    """Let an import's samples into the patient's log, at the placements that it last had."""
     name = db.execute(select(sensors.c.name).where(sensors.c.id == entry.source)).scalar_one()
-    assignments.assign(db, entry.patient_id, IMPORT_GATEWAY, name, entry.placement, *entry.span)
+    for part in undone_assignments.take_parts(db, entry.source) or [(entry.placement, *entry.span)]:
+        assignments.assign(db, entry.patient_id, IMPORT_GATEWAY, name, *part)
 
 
 def undo(db: Connection, patient_id: str, import_id: int) -> None:
@@ -135,7 +137,7 @@ def undo(db: Connection, patient_id: str, import_id: int) -> None:
         raise ConflictError("The file is still being read", "Wait until the import has ended.")
     uses = assignments.find_assignments(db, sensor_ids=[entry.source])
     for use in uses:
-        assignments.remove_assignment(db, use.id)
+        undone_assignments.undo(db, use)
     if uses:
         db.execute(update(imports).where(_column.id == import_id).values(undone_us=now_us()))
         _rank_anew(db, entry)

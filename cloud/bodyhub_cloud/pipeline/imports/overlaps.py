@@ -73,6 +73,12 @@ def warnings(db: Connection, log: ActivityLog, new: Import, others: list[Import]
                 f"{to_datetime(old.span[0], new.time_zone):%Y-%m-%d %H:%M} ({old.placement}); "
                 "if so, it now counts twice, so undo whichever is wrong"
             )
+        if old.placement != new.placement and _is_past_comparing(db, new, old):
+            yield (
+                f"its clock cannot be compared with that of {old.file_name}, whose samples have "
+                "expired; if the clocks differ, steps count twice until that file is imported "
+                "again too"
+            )
     if minutes := _minutes_with_a_kit(db, log, new):
         yield (
             f"the patient's kit holds other samples for {plural(minutes, 'minute')} of this time; "
@@ -88,6 +94,12 @@ def _look_alike(new: Import, old: Import) -> bool:
         return (new.file_name, new.samples) == (old.file_name, old.samples)
     moved = new.file_digest == old.file_digest and new.first_us != old.first_us
     return moved or new.opening_digest == old.opening_digest
+
+
+def _is_past_comparing(db: Connection, new: Import, old: Import) -> bool:
+    shared = spans.overlap(new.span, old.span)
+    together = shared and shared[1] - shared[0] > _EDGE_US
+    return bool(together and not batches.covered(db, old.source, old.span))
 
 
 def _minutes_with_a_kit(db: Connection, log: ActivityLog, new: Import) -> int:

@@ -1,13 +1,14 @@
 """The end of a review: compares each import's clock with those of the sensors worn beside it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
 
 from bodyhub_cloud.analysis.alignment.aligning import REACH_US, Witness, align, distrust
 from bodyhub_cloud.analysis.alignment.shifts import Alignment
-from bodyhub_cloud.analysis.log_rows import between
+from bodyhub_cloud.analysis.log_rows import between, overlay
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
@@ -20,61 +21,85 @@ from bodyhub_cloud.storage.sql.database import Database, take_lock
 from bodyhub_cloud.storage.work import pending
 
 
+class _Recording(NamedTuple):
+    """What has one clock: a kit's assignment, or a whole import, whatever its placements."""
+
+    whole: Assignment  # at its first placement
+    parts: list[Assignment]
+
+
 def align_imports(
     database: Database, uses: Sequence[Assignment], changed: Mapping[str, Sequence[spans.Span]]
 ) -> None:
     """Where an import comes to lie at other times, its epochs are taken back and made anew."""
     for patient_id in {use.patient_id for use in uses if use.is_file}:
-        own = [use for use in uses if use.patient_id == patient_id]
-        own.sort(key=lambda use: distrust(use.placement, use.start_us, is_kit=not use.is_file))
+        own = _recordings([use for use in uses if use.patient_id == patient_id])
         with database.read() as db:
             found = list(_judge(db, own, changed[patient_id]))
         if found:
             with database.write() as db:
                 take_lock(db, "assignments")
                 standing = find_assignments(db, patient_ids=[patient_id])
-                for use, new, basis in found:
-                    if use in standing:
-                        _move(db, use, new, basis)
+                for recording, new, basis in found:
+                    if all(part in standing for part in recording.parts):
+                        _move(db, recording.whole, new, basis)
+
+
+def _recordings(uses: Sequence[Assignment]) -> list[_Recording]:
+    """The most trusted first, of assignments in time order."""
+    groups: dict[tuple[int, int], list[Assignment]] = {}
+    for use in uses:
+        groups.setdefault((use.sensor_id, 0 if use.is_file else use.id), []).append(use)
+    ranked = sorted(
+        groups.values(),
+        key=lambda own: distrust(own[0].placement, own[0].start_us, is_kit=not own[0].is_file),
+    )
+    return [_Recording(own[0]._replace(end_us=own[-1].end_us), own) for own in ranked]
 
 
 def _judge(
-    db: Connection, uses: list[Assignment], changed: Sequence[spans.Span]
-) -> Iterator[tuple[Assignment, Alignment, Compared]]:
-    """The imports for which something is new. `uses` are the most trusted first, and follow."""
-    for rank, use in enumerate(uses):
+    db: Connection, ranked: list[_Recording], changed: Sequence[spans.Span]
+) -> Iterator[tuple[_Recording, Alignment, Compared]]:
+    """The imports for which something is new. `ranked` follows what is found."""
+    for rank, recording in enumerate(ranked):
+        use = recording.whole
         reach = spans.widen(use.span, REACH_US + MINUTE_US, MINUTE_US)
-        near = [other for other in uses[:rank] if spans.overlap(other.logged, reach)]
+        near = [other for other in ranked[:rank] if spans.overlap(other.whole.logged, reach)]
         is_open = use.is_file and (near or use.alignment.trusted) and spans.within(changed, reach)
         # What has lost its samples cannot be worked out again.
         if not (is_open and batches.covered(db, use.sensor_id, (use.start_us, use.start_us + 1))):
             continue
         former = alignments.compared(db, use.patient_id, use.sensor_id)
-        if any(_has_expired(db, other, former) for other in near):
+        if any(_has_expired(db, other, former) for other in ranked):  # its rank may have changed
             continue
-        trusted = [_witness(db, other, other.alignment.to_own(reach)) for other in near]
+        trusted = [_witness(db, other, other.whole.alignment.to_own(reach)) for other in near]
         basis: dict[int, int] = {}
         for other, witness in zip(near, trusted, strict=True):
             for first_us in witness.minutes["time_us"][:1].tolist():
-                basis[other.sensor_id] = min(first_us, basis.get(other.sensor_id, first_us))
-        new = align(_witness(db, use, use.span), trusted)
+                source = other.whole.sensor_id
+                basis[source] = min(first_us, basis.get(source, first_us))
+        new = align(_witness(db, recording, use.span), trusted)
         if new != use.alignment or (new.trusted and basis != former):
-            uses[rank] = use._replace(alignment=new)
-            yield use, new, basis
+            ranked[rank] = recording._replace(whole=use._replace(alignment=new))
+            yield recording, new, basis
 
 
-def _witness(db: Connection, use: Assignment, span: spans.Span) -> Witness:
-    span = spans.widen(spans.overlap(span, use.span) or (0, 0), unit_us=MINUTE_US)
-    by_day = sensor_days.load_minutes(db, use.id, spans.widen(span, unit_us=DAY_US))
-    minutes = np.concatenate([np.zeros(0, SENSOR_MINUTE), *(by_day[day] for day in sorted(by_day))])
-    return Witness(use.placement, between(minutes, *span), use.alignment, not use.is_file)
+def _witness(db: Connection, recording: _Recording, span: spans.Span) -> Witness:
+    minutes, use = np.zeros(0, SENSOR_MINUTE), recording.whole
+    for part in recording.parts:
+        own = spans.widen(spans.overlap(span, part.span) or (0, 0), unit_us=MINUTE_US)
+        by_day = sensor_days.load_minutes(db, part.id, spans.widen(own, unit_us=DAY_US))
+        rows = np.concatenate([minutes[:0], *(by_day[day] for day in sorted(by_day))])
+        minutes = overlay(minutes, between(rows, *own))
+    return Witness(use.placement, minutes, use.alignment, not use.is_file)
 
 
-def _has_expired(db: Connection, use: Assignment, former: Compared) -> bool:
+def _has_expired(db: Connection, recording: _Recording, former: Compared) -> bool:
     """Whether the patient still had this sensor at a minute that was compared, and is now gone."""
+    use = recording.whole
     first_us = former.get(use.sensor_id)
     compared = first_us is not None and spans.overlap(use.span, (first_us, first_us + MINUTE_US))
-    return bool(compared and not len(_witness(db, use, compared).minutes))
+    return bool(compared and not len(_witness(db, recording, compared).minutes))
 
 
 def _move(db: Connection, use: Assignment, new: Alignment, basis: Compared) -> None:

@@ -53,7 +53,7 @@ class _Target:
         """
         origins = defaultdict(list)
         for use, data in self.sensors:
-            origins[use.id if use.is_file else use.gateway_id].append(data)
+            origins[use.sensor_id if use.is_file else use.gateway_id].append(data)
         groups = [
             [data for _, data in self.sensors],
             *(origins.values() if len(origins) > 1 else ()),
