@@ -13,7 +13,7 @@ from bodyhub_cloud.core.errors import ConflictError, InvalidError, NotFoundError
 from bodyhub_cloud.fleet.sensors import IMPORT_GATEWAY, ensure_sensor
 from bodyhub_cloud.storage.sql.alignments import decode
 from bodyhub_cloud.storage.sql.database import take_lock
-from bodyhub_cloud.storage.sql.sensor_days import discard
+from bodyhub_cloud.storage.sql.sensor_days import discard, shelve, unshelve
 from bodyhub_cloud.storage.sql.tables import alignments as moves
 from bodyhub_cloud.storage.sql.tables import (
     assignments,
@@ -125,6 +125,8 @@ def assign(
     statement = insert(assignments).values(**row, start_us=start_us, end_us=end_us)
     assignment_id = db.execute(statement.returning(assignments.c.id)).scalar_one()
     new = get_assignment(db, assignment_id)
+    unshelve(db, new.id, sensor_id, new.span)
+    _judge_anew(db, new)
     pending.mark(db, patient_id, Stage.ANALYSE, new.logged, sensor_id)
     return new
 
@@ -174,12 +176,7 @@ def set_placement(db: Connection, assignment_id: int, placement: Placement) -> A
     if placement != old.placement:
         own = assignments.c.id == assignment_id
         db.execute(update(assignments).where(own).values(placement=placement))
-        day, raw = sensor_days.c, raw_batches.c
-        kept = exists().where(
-            raw.sensor_id == old.sensor_id,
-            raw.first_us.between(day.day_us, day.day_us + DAY_US - 1),
-        )
-        discard(db, day.assignment_id == assignment_id, lost=~kept)
+        _judge_anew(db, old)
         pending.mark(db, old.patient_id, Stage.ANALYSE, old.logged, old.sensor_id, anew=True)
     return old._replace(placement=placement)
 
@@ -189,9 +186,19 @@ def remove_assignment(db: Connection, assignment_id: int) -> None:
     take_lock(db, "assignments")
     old = get_assignment(db, assignment_id)
     confirmation.confirm(db, [assignment_id])
-    db.execute(delete(sensor_days).where(sensor_days.c.assignment_id == assignment_id))
+    shelve(db, assignment_id)
     db.execute(delete(assignments).where(assignments.c.id == assignment_id))
     pending.mark(db, old.patient_id, Stage.CLEAR, old.logged, old.sensor_id)
+
+
+def _judge_anew(db: Connection, use: Assignment) -> None:
+    """Drop the wear periods, but for the misplacements of days that have lost their samples."""
+    day, raw = sensor_days.c, raw_batches.c
+    kept = exists().where(
+        raw.sensor_id == use.sensor_id,
+        raw.first_us.between(day.day_us, day.day_us + DAY_US - 1),
+    )
+    discard(db, day.assignment_id == use.id, lost=~kept)
 
 
 def _claim(db: Connection, sensor_id: int, span: spans.Span, *, but: int | None = None) -> None:

@@ -56,8 +56,8 @@ def expire(stores: Stores, settings: Settings, now_us: int) -> Iterator[None]:
             if days is not None:
                 shelf.expire(db, series, today_us - days * DAY_US)
         if (days := settings.rollup_retention_days) is not None:
-            lost_us = tables.sensor_losses.c.end_us
-            db.execute(delete(tables.sensor_losses).where(lost_us < today_us - days * DAY_US))
+            for table in (tables.sensor_losses, tables.shelved_doubts):
+                db.execute(delete(table).where(table.c.end_us < today_us - days * DAY_US))
             day = tables.sensor_days.c
             old = day.misplaced.is_not(None) & (day.day_us < today_us - days * DAY_US)
             db.execute(delete(tables.sensor_days).where(old, day.minutes.is_(None)))

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 import bodyhub
 from bodyhub_cloud.analysis.vocabulary import Activity, Region
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
-from bodyhub_cloud.clinic import assignments, placements
+from bodyhub_cloud.clinic import assignments, placements, undone
 from bodyhub_cloud.core.clock import DAY_US, FOREVER_US, MINUTE_US, to_datetime
 from bodyhub_cloud.fleet import gateways
 from bodyhub_cloud.storage.log import Series
@@ -209,6 +209,10 @@ def test_the_doubt_outlasts_the_samples_and_a_correction_that_comes_too_late(sit
     patient = kit_wearer(site)
     send(site.stores, [80], swapped=[80])
     expire_samples(site.stores)
+    for use in uses_of(site.stores, patient.id):  # figures that come back bring their doubt
+        with site.stores.database.write() as db:
+            undone.undo(db, use)
+            assignments.assign(db, patient.id, "kit", use.sensor_name, use.placement, *use.span)
     (found,) = findings(site, patient)
     assert "Check the placement" not in text_of(site, "/patients")  # its days are not on show
     body = {

@@ -18,7 +18,7 @@ from bodyhub_shared.wire import MAX_SPAN_US, decode_batch, encode_batch
 # A queue, copies, and what is on the shelf because it is not this patient's, or is outranked.
 _WORKING_TABLES = (
     *("pending_spans", "patient_summaries", "minute_cache", "shelved_rows", "unnamed_sources"),
-    "retractions",
+    *("retractions", "shelved_doubts"),
 )
 _BATCHES_PER_QUERY = 500
 

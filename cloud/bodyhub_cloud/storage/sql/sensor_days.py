@@ -17,7 +17,7 @@ from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US
 from bodyhub_cloud.storage.sql import blobs
 from bodyhub_cloud.storage.sql.database import overwrite
-from bodyhub_cloud.storage.sql.tables import assignments, sensor_days
+from bodyhub_cloud.storage.sql.tables import assignments, sensor_days, shelved_doubts
 
 Periods = tuple[WearPeriod, ...]
 _column = sensor_days.c
@@ -119,6 +119,29 @@ def discard(db: Connection, which: ColumnElement[bool], lost: ColumnElement[bool
     lasting = _column.misplaced.is_not(None) & lost
     db.execute(delete(sensor_days).where(which, ~lasting))
     db.execute(update(sensor_days).where(which, _column.minutes.is_not(None)).values(minutes=None))
+
+
+def shelve(db: Connection, assignment_id: int) -> None:
+    """Delete an assignment's days. Misplacements wait for the next wearer, as the epochs do."""
+    own = _column.assignment_id == assignment_id
+    query = select(assignments, _column.day_us, _column.periods).join_from(assignments, sensor_days)
+    rows = [
+        {name: getattr(row, name) for name in ("sensor_id", "patient_id", "periods")}
+        | {"start_us": span[0], "end_us": span[1]}
+        for row in db.execute(query.where(own, _column.misplaced))
+        if (span := spans.overlap((row.day_us, row.day_us + DAY_US), (row.start_us, row.end_us)))
+    ]
+    overwrite(db, shelved_doubts, rows, "end_us", "patient_id", "periods")
+    db.execute(delete(sensor_days).where(own))
+
+
+def unshelve(db: Connection, assignment_id: int, sensor_id: int, span: spans.Span) -> None:
+    """Give a new assignment the misplacements that wait in its span."""
+    doubt = shelved_doubts.c
+    own = doubt.sensor_id == sensor_id, doubt.start_us < span[1], doubt.end_us > span[0]
+    rows = db.execute(delete(shelved_doubts).where(*own).returning(doubt.start_us, doubt.periods))
+    days = {DayKey(assignment_id, at_us // DAY_US * DAY_US): _decode(text) for at_us, text in rows}
+    save_periods(db, days)
 
 
 def hand_over(db: Connection, giver_id: int, taker_id: int, from_us: int) -> None:

@@ -285,6 +285,17 @@ Index(
     postgresql_where=sensor_days.c.misplaced.is_not(None),
 )
 
+# The misplaced days of assignments that were undone, each cut to the assignment.
+shelved_doubts = Table(
+    "shelved_doubts",
+    metadata,
+    Column("sensor_id", Integer, primary_key=True),
+    Column("start_us", BigInteger, primary_key=True),
+    required("end_us", BigInteger),
+    patient_column(),
+    required("periods", Text),
+)
+
 alignments = Table(
     "alignments",
     metadata,
