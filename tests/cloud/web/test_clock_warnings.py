@@ -2,6 +2,8 @@
 
 import html
 
+import pytest
+
 import bodyhub
 from bodyhub_cloud.clinic import assignments
 from bodyhub_cloud.core.clock import to_datetime
@@ -29,18 +31,22 @@ def test_the_pages_give_the_command_s_warning_on_the_dates_that_it_moved_to(site
     assert "12 h behind" in text
     assert all(map(shown, ("", "/imports", "/report", f"/day?date={day}")))
     assert not shown(f"/day?date={before}")
+    assert client.get(f"/patients/{patient.id}/imports").text.count("12 h behind") == 1
     change(site.stores, ledger.undo, patient.id, entry.id)
     assert not shown("/imports")
 
 
-def test_two_sensors_of_kits_that_disagree_put_the_figures_in_doubt(site):
+@pytest.mark.parametrize(("ahead_s", "said"), [(90, "1 min 30 s"), (3, "3 s")])
+def test_kits_that_disagree_by_an_epoch_or_more_put_the_figures_in_doubt(site, ahead_s, said):
     patient = site.enrol()
-    for placement, by_s in (("thigh", 0), ("hip", 90)):
+    for placement, by_s in (("thigh", 0), ("hip", ahead_s)):
         where = f"{placement}-kit", placement
         change(site.stores, assignments.assign, patient.id, *where, Placement(placement), 0)
         runs = cut_runs(ahead(pottering(days_ago(2), placement, 6), by_s))
         ingest(site.stores, messages(runs, *where))
     settle(site.stores)
-    page = site.client("clinician").get(f"/patients/{patient.id}").text
-    assert "(1 min 30 s ahead)" in page
-    assert "steps may count twice" in page
+    overview, kit = (
+        site.client("clinician").get(f"/patients/{patient.id}{tab}").text for tab in ("", "/kit")
+    )
+    assert f"({said} ahead)" in kit
+    assert ("steps may count twice" in overview) == (ahead_s == 90)

@@ -94,7 +94,8 @@ def _clock_cautions(sensors: Sequence[Sensor]) -> Iterator[Caution]:
         others = [Witness(other.placement, other.minutes) for other in kits[:rank]]
         found = align(Witness(sensor.placement, last_day), others)
         if aheads_s := wording.offsets_s(found, last_day):
-            yield Caution(wording.unmoved(found, aheads_s), "Clocks differ", (sensor,))
+            doubt = "Clocks differ" if max(map(abs, aheads_s)) >= EPOCH_S else ""
+            yield Caution(wording.unmoved(found, aheads_s), doubt, (sensor,))
 
 
 def _placement_cautions(sensors: Sequence[Sensor], zone: str) -> Iterator[Caution]:
