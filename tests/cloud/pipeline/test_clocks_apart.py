@@ -92,20 +92,21 @@ def test_a_move_stands_once_the_samples_of_either_sensor_have_expired(stores, ad
     np.testing.assert_array_equal(after["time_us"], times_us["time_us"])
 
 
+def doubts(stores, patient_id):
+    with stores.database.read() as db:
+        found = sensor_cautions.find(db, patients.get(db, patient_id))
+    return [caution for caution in found if caution.doubt]
+
+
 def test_a_swap_on_the_second_day_is_one_offer_and_its_correction_outlasts_an_undo(stores, add):
     def spells(*sites, by_s=0):
         parts = (pottering(days_ago(3 - n), site, 6, seed=n) for n, site in enumerate(sites))
         return [run for part in parts for run in cut_runs(ahead(part, by_s))]
 
-    def doubts():
-        with stores.database.read() as db:
-            found = sensor_cautions.find(db, patients.get(db, patient_id))
-        return [caution for caution in found if caution.doubt]
-
     patient_id = enrol(stores, placements=())
     trusted = add(patient_id, "thigh", spells("thigh", "lower_back"))
     add(patient_id, "lower_back", spells("lower_back", "thigh", by_s=-19_800))
-    swap, _ = doubts()
+    swap, _ = doubts(stores, patient_id)
     assert swap.misplacement.span == (days_ago(2), days_ago(2) + 6 * MINUTE_US)
     with stores.database.write() as db:
         for sensor, likely in zip(swap.sensors, swap.misplacement.likely, strict=True):
@@ -115,7 +116,11 @@ def test_a_swap_on_the_second_day_is_one_offer_and_its_correction_outlasts_an_un
     change(stores, ledger.bring_back, patient_id, trusted.id)
     right = {site: spells(site, site) for site in ("thigh", "lower_back")}
     assert_log_is_that_of_files(stores, patient_id, **right)
-    assert [caution.doubt for caution in doubts()] == ["Clocks differ"]
+    assert [caution.doubt for caution in doubts(stores, patient_id)] == ["Clocks differ"]
+
+    start = 0, days_ago(3) + MINUTE_US  # the log does not change clocks for a part's sake
+    change(stores, placements.correct, patient_id, trusted.source, start, Placement.CHEST)
+    assert stores.log.read(Series.EPOCHS, patient_id)["time_us"][0] == days_ago(3)
 
 
 def test_a_file_that_is_left_with_samples_alone_is_not_doubled_silently(stores, add):
@@ -131,3 +136,15 @@ def test_a_file_that_is_left_with_samples_alone_is_not_doubled_silently(stores, 
 
     again = add(patient_id, "thigh", worn("thigh", 60, days=60))
     assert any("steps count twice" in warning for warning in again.warnings)
+
+
+def test_the_trusted_file_that_comes_back_too_late_to_compare_is_in_doubt(stores, add):
+    patient_id = enrol(stores, placements=())
+    trusted = add(patient_id, "thigh", worn("thigh", days=60))
+    add(patient_id, "hip", worn("hip", 7200, days=60))
+    change(stores, ledger.undo, patient_id, trusted.id)
+    expire_samples(stores)
+    assert not doubts(stores, patient_id)
+    change(stores, ledger.bring_back, patient_id, trusted.id)
+    (doubt,) = doubts(stores, patient_id)
+    assert str(doubt).startswith("hip.csv and thigh.csv: their clocks differ")

@@ -7,6 +7,11 @@ from bodyhub_shared.samples import SECOND_US
 
 _ZONE_STEP_S, _DRIFT_S = 15 * 60, 60
 
+TOO_LATE = (
+    "their clocks differ, but their samples expired before they could be lined up again, so steps "
+    "may count twice. Import the files again, or undo one."
+)
+
 
 def offsets_s(alignment: Alignment, minutes: Rows) -> list[int]:
     """Those in force over some of a sensor's minutes, in order; none if all are zero."""

@@ -13,6 +13,7 @@ from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.clinic.assignments import Assignment, find_assignments
 from bodyhub_cloud.core import spans
 from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
+from bodyhub_cloud.pipeline.imports import ledger
 from bodyhub_cloud.pipeline.stages import clearing
 from bodyhub_cloud.storage.raw import batches
 from bodyhub_cloud.storage.sql import alignments, sensor_days
@@ -24,7 +25,7 @@ from bodyhub_cloud.storage.work import pending
 class _Recording(NamedTuple):
     """What has one clock: a kit's assignment, or a whole import, whatever its placements."""
 
-    whole: Assignment  # at its first placement
+    whole: Assignment  # at the placement of the import, which correcting a part leaves alone
     parts: list[Assignment]
 
 
@@ -33,8 +34,8 @@ def align_imports(
 ) -> None:
     """Where an import comes to lie at other times, its epochs are taken back and made anew."""
     for patient_id in {use.patient_id for use in uses if use.is_file}:
-        own = _recordings([use for use in uses if use.patient_id == patient_id])
         with database.read() as db:
+            own = _recordings(db, [use for use in uses if use.patient_id == patient_id])
             found = list(_judge(db, own, changed[patient_id]))
         if found:
             with database.write() as db:
@@ -45,16 +46,23 @@ def align_imports(
                         _move(db, recording.whole, new, basis)
 
 
-def _recordings(uses: Sequence[Assignment]) -> list[_Recording]:
-    """The most trusted first, of assignments in time order."""
+def _recordings(db: Connection, uses: Sequence[Assignment]) -> list[_Recording]:
+    """The most trusted first, of one patient's assignments in time order."""
     groups: dict[tuple[int, int], list[Assignment]] = {}
     for use in uses:
         groups.setdefault((use.sensor_id, 0 if use.is_file else use.id), []).append(use)
-    ranked = sorted(
-        groups.values(),
-        key=lambda own: distrust(own[0].placement, own[0].start_us, is_kit=not own[0].is_file),
+    declared = {entry.source: entry.placement for entry in ledger.find(db, uses[0].patient_id)}
+    found = []
+    for parts in groups.values():
+        placement = declared.get(parts[0].sensor_id, parts[0].placement)
+        whole = parts[0]._replace(placement=placement, end_us=parts[-1].end_us)
+        found.append(_Recording(whole, parts))
+    return sorted(
+        found,
+        key=lambda one: distrust(
+            one.whole.placement, one.whole.start_us, is_kit=not one.whole.is_file
+        ),
     )
-    return [_Recording(own[0]._replace(end_us=own[-1].end_us), own) for own in ranked]
 
 
 def _judge(
@@ -79,6 +87,9 @@ def _judge(
                 source = other.whole.sensor_id
                 basis[source] = min(first_us, basis.get(source, first_us))
         new = align(_witness(db, recording, use.span), trusted)
+        if not new.trusted:  # what it differed from may be brought back too late to compare
+            standing = {other.whole.sensor_id for other in ranked}
+            basis = {source: at_us for source, at_us in former.items() if source not in standing}
         if new != use.alignment or (new.trusted and basis != former):
             ranked[rank] = recording._replace(whole=use._replace(alignment=new))
             yield recording, new, basis

@@ -26,9 +26,20 @@ def compared(db: Connection, patient_id: str, sensor_id: int) -> Compared:
     return msgspec.json.decode(db.scalar(query) or "{}", type=dict[int, int])
 
 
+def parted(db: Connection, patient_id: str) -> list[tuple[int, int]]:
+    """Each import that went back to its own clock, with an undone source that it differed from."""
+    query = select(alignments).filter_by(patient_id=patient_id)
+    return [
+        (row.sensor_id, other)
+        for row in db.execute(query).all()
+        if decode(row.alignment) == UNMOVED
+        for other in compared(db, patient_id, row.sensor_id)
+    ]
+
+
 def save(db: Connection, patient_id: str, sensor_id: int, new: Alignment, basis: Compared) -> None:
     key = {"patient_id": patient_id, "sensor_id": sensor_id}
-    if new == UNMOVED:
+    if new == UNMOVED and not basis:
         db.execute(delete(alignments).filter_by(**key))
     else:
         values = {"alignment": new, "compared": basis}
