@@ -3,20 +3,24 @@
 from datetime import UTC, datetime
 
 from playwright.sync_api import expect
+from sqlalchemy import delete, select, update
 
-from bodyhub_cloud.clinic import assignments
-from bodyhub_cloud.clinic.labelling import labels
+from bodyhub_cloud.clinic import assignments, erasure
+from bodyhub_cloud.clinic.labelling import consents, labels
 from bodyhub_cloud.core import clock
-from bodyhub_cloud.core.clock import DAY_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.core.local_days import local_date, local_time_us
+from bodyhub_cloud.storage.sql.account_tables import sessions
 from bodyhub_cloud.web.api import labels as routes
+from bodyhub_cloud.web.http.identity import SESSION_COOKIE
 from bodyhub_cloud.web.pages import labelling
 from bodyhub_shared.placements import Placement
 from bodyhub_shared.samples import SECOND_US
 from tests.support.browser import check_page, press, save
 from tests.support.corrections import change, days_ago, doing
 from tests.support.pipeline import ingest, messages, settle
-from tests.support.visits import consenting
+from tests.support.servers import wait_until
+from tests.support.visits import consenting, label
 
 ZONE = "Asia/Tokyo"
 WRONG_DATE = datetime(2011, 5, 5, tzinfo=UTC)
@@ -83,6 +87,75 @@ def test_taps_survive_a_wrong_clock_lost_wifi_slips_and_a_reload(site, open_page
     assert page.evaluate("localStorage.length") == 0
     page.clock.resume()
     check_page(page)
+
+
+def refresh(page):
+    """As the page does every ten seconds."""
+    page.evaluate(
+        "dispatchEvent(new Event('online')), document.dispatchEvent(new Event('refresh'))"
+    )
+
+
+def test_a_visit_outlasts_its_session_but_not_the_consent(site, open_page, monkeypatch):
+    client = site.client("clinician")
+    patient_id, page, start_us = consenting(site, client), open_page("clinician"), days_ago(1)
+    server_us, asked = [start_us], []
+    for module in (routes, labelling):
+        monkeypatch.setattr(module, "now_us", lambda: server_us[0])
+    page.on("dialog", lambda dialog: (asked.append(dialog.type), dialog.accept()))
+    page.clock.install(time=WRONG_DATE)
+    page.clock.pause_at(WRONG_DATE.replace(hour=1))
+
+    def wait(seconds):
+        server_us[0] += seconds * SECOND_US
+        page.clock.fast_forward(seconds * 1000)
+
+    def open_visit():
+        with page.expect_response("**/training-consent"):
+            page.goto(f"/patients/{patient_id}/visit")
+
+    def is_active():
+        with site.stores.database.read() as db:
+            return max(db.scalars(select(sessions.c.active_us))) > idle_us
+
+    open_visit()
+    idle_us = clock.now_us() - 20 * MINUTE_US
+    change(site.stores, lambda db: db.execute(update(sessions).values(active_us=idle_us)))
+    press(page, "Sitting")
+    wait_until(is_active, "a tap to count as use of the session")
+    label(client, patient_id, "lying", start_us, start_us + 10 * SECOND_US)  # on another tablet
+    wait(30)
+    press(page, "Walking")
+    expect(page.locator("#queries")).to_contain_text("It overlaps the label Lying")
+    wait(30)
+    change(site.stores, lambda db: db.execute(delete(sessions)))
+    refresh(page)
+    page.wait_for_url("**/login?*")
+    assert asked == []  # a question would have kept the patient on the screen
+    wait(60)
+    cookie = {"name": SESSION_COOKIE, "value": site.session("clinician")}
+    page.context.add_cookies([cookie | {"url": page.url.partition("/login")[0]}])
+    open_visit()
+    press(page, "Stop")
+    expect(page.locator("#queries")).to_contain_text("This page was closed after 0.5 min.")
+    page.get_by_label("Minutes to keep").last.fill("0.5")
+    with page.expect_response("**/labels"):
+        page.get_by_role("button", name="Keep").last.click()
+    assert stored(site, start_us) == [("lying", 0, 10), ("walking", 30, 60)]
+
+    change(site.stores, consents.withdraw, patient_id, "clinician")
+    with page.expect_event("load"):
+        refresh(page)
+    expect(page.get_by_text("A supervised visit needs consent")).to_be_visible()
+    assert page.evaluate("localStorage.length") == 0
+
+    change(site.stores, consents.give, patient_id, None, "clinician")
+    open_visit()
+    press(page, "Walking")
+    change(site.stores, erasure.erase_patient, patient_id)
+    with page.expect_event("load"):
+        refresh(page)
+    assert page.evaluate("localStorage.length") == 0
 
 
 def test_a_span_is_dragged_out_corrected_and_goes_with_the_consent(site, open_page):

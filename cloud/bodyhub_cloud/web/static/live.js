@@ -28,7 +28,10 @@ async function refresh() {
     signal: AbortSignal.timeout(30_000),
   });
   // The session has ended or the record has gone, so its data must leave the screen.
-  if (response.redirected || [403, 404].includes(response.status)) return location.reload();
+  if (response.redirected || [403, 404].includes(response.status)) {
+    document.dispatchEvent(new CustomEvent("shutout", { detail: response.status }));
+    return location.reload();
+  }
   if (!response.ok) throw new Error(response.statusText);
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
   for (const region of regions()) {

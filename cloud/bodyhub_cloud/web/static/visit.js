@@ -2,8 +2,10 @@
 
 const SHORTEST_MS = 5000;
 const UNASKED_MS = 10 * 60_000; // a longer one may be a forgotten stop
+const UNWATCHED_MS = 15_000; // longer than a reload. Stop cannot be tapped while the page is away
 const SLOWEST_MS = 3000; // of an answer that can still set the clock
 const visit = document.getElementById("visit");
+const { api, consent } = document.querySelector("[data-consent]").dataset;
 const element = (id) => document.getElementById(id);
 const buttons = [...document.querySelectorAll("[data-activity]")];
 const nameOf = (activity) => buttons.find((each) => each.dataset.activity === activity).textContent;
@@ -29,9 +31,7 @@ const lengthOf = (label) => label.keptMs ?? timeOf(label.end ?? moment()) - time
 
 async function setClock() {
   const began = performance.now();
-  const response = await call("/api/v1/time", { headers: { "X-Background": "1" } });
-  if (!response.ok) throw response;
-  const time = Date.parse((await response.json()).time);
+  const time = Date.parse((await read("/api/v1/time")).time);
   const tookMs = performance.now() - began;
   moment();
   if (tookMs > SLOWEST_MS) return;
@@ -46,10 +46,17 @@ async function setClock() {
 }
 
 // The labels that the server does not have yet. The one without an end is under way.
+// They are kept under the consent that they were made with, and go with it.
 
-const key = `labels ${visit?.dataset.api}`;
+const prefix = `labels ${api} `;
+const key = prefix + consent;
 const stored = () => JSON.parse(localStorage.getItem(key)) ?? [];
 let trouble = null;
+let leaving = false;
+
+for (const name of Object.keys(localStorage)) {
+  if (name.startsWith(prefix) && name !== key) localStorage.removeItem(name);
+}
 
 function change(edit) {
   const labels = stored();
@@ -63,6 +70,22 @@ function change(edit) {
 const amend = (id, values) =>
   change((labels) => Object.assign(labels.find((label) => label.id === id) ?? {}, values));
 
+// The activity may have ended while the page was away, so how much was watched is noted.
+function watch() {
+  change((labels) => {
+    const running = labels.find((label) => !label.end);
+    if (!running) return;
+    const awayMs = lengthOf(running) - (running.leftAtMs ?? Infinity);
+    if (awayMs > UNWATCHED_MS) running.watchedMs ??= running.leftAtMs;
+    running.leftAtMs = null;
+  });
+}
+
+function leave() {
+  const running = stored().find((label) => !label.end);
+  if (running) amend(running.id, { leftAtMs: running.leftAtMs ?? lengthOf(running) });
+}
+
 function tap(activity) {
   const now = moment();
   change((labels) => {
@@ -72,16 +95,26 @@ function tap(activity) {
     if (activity) labels.push({ id: Math.random(), activity, start: now });
   });
   navigator.wakeLock?.request().catch(() => {});
+  call("/api/v1/time").catch(() => {}); // not in the background, so the session is not idle
   send();
 }
 
 const call = (address, options) => fetch(address, { ...options, signal: AbortSignal.timeout(15_000) });
 
+async function read(address) {
+  const response = await call(address, { headers: { "X-Background": "1" } });
+  if (!response.ok) throw response;
+  return response.json();
+}
+
 async function post(label) {
   const [start, lengthMs] = [timeOf(label.start), lengthOf(label)];
   if (lengthMs < SHORTEST_MS && !label.keptMs) return { gone: true };
+  if ("watchedMs" in label && !label.keptMs) {
+    return { query: `This page was closed after ${(label.watchedMs / 60_000).toFixed(1)} min. How long did it go on?` };
+  }
   if (lengthMs > UNASKED_MS && !label.keptMs) return { query: "Was Stop forgotten?" };
-  const response = await call(`${visit.dataset.api}/labels`, {
+  const response = await call(`${api}/labels`, {
     method: "POST",
     headers: {
       "Content-Type": "application/json",
@@ -106,6 +139,10 @@ async function send() {
   [sending, asked] = [true, false];
   try {
     await setClock();
+    if (!(await read(`${api}/training-consent`)).stands) {
+      leaving = true;
+      return location.reload();
+    }
     for (let label; (label = stored().find((each) => each.end && !each.query)); ) {
       amend(label.id, await post(label));
     }
@@ -116,7 +153,7 @@ async function send() {
   } finally {
     sending = false;
     show();
-    if (asked) send();
+    if (asked && !leaving) send();
   }
 }
 
@@ -168,9 +205,15 @@ if (visit) {
   element("stop").addEventListener("click", () => tap(null));
   element("discard").addEventListener("click", () => amend(stored().find((label) => !label.end)?.id, { gone: true }));
   addEventListener("online", send);
-  addEventListener("beforeunload", (event) => stored().some((label) => label.end) && event.preventDefault());
+  addEventListener("beforeunload", (event) => !leaving && stored().some((label) => label.end) && event.preventDefault());
+  document.addEventListener("shutout", ({ detail: status }) => {
+    leaving = true; // a question would keep the patient on the screen
+    if (status === 404) localStorage.removeItem(key);
+  });
+  addEventListener("pagehide", leave);
+  addEventListener("pageshow", watch);
   setInterval(show, 500);
   setInterval(send, 10_000);
-  show();
+  watch();
   send();
 }
