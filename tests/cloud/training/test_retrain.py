@@ -11,6 +11,7 @@ from bodyhub_cloud.analysis.recognition import Recogniser
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.cli import main
 from bodyhub_cloud.cli.research import retrain
+from bodyhub_cloud.clinic import erasure
 from bodyhub_cloud.clinic.accounts import audit
 from bodyhub_cloud.clinic.labelling import consents
 from bodyhub_cloud.core.local_days import local_date
@@ -127,6 +128,11 @@ def test_a_clinic_teaches_jumping(site, public_data, tmp_path, monkeypatch, caps
     assert "withdrew" in capsys.readouterr().err
     assert (site.settings.install_dir / "thigh.model").read_bytes() == installed
 
+    for person in ("dsads/1", "dsads/3"):
+        change(stores, erasure.erase_patient, patients[person])
+    assert main(quick) == 2  # no label is left, so nothing will replace it
+    assert f"{first.id}, in use, learnt from 3 patients whose" in capsys.readouterr().err
+
 
 def test_only_a_model_that_is_no_worse_on_enough_patients_is_fit_to_install():
     current = Recogniser.load().models["hip"]
@@ -143,3 +149,7 @@ def test_only_a_model_that_is_no_worse_on_enough_patients_is_fit_to_install():
     poor = msgspec.structs.replace(current.card.scores[0], accuracy=0.5)
     card = msgspec.structs.replace(current.card, scores=(poor,))
     assert f"on {poor.subject} falls" in objections(new=msgspec.structs.replace(current, card=card))
+    unscored = msgspec.structs.replace(current, card=msgspec.structs.replace(card, scores=()))
+    assert objections(new=unscored) == "it was scored on no public set"
+    lent = msgspec.structs.replace(current, classes=(*current.classes[:-1], "side_stepping"))
+    assert "side stepping is new, and has 0 patients of the 3 needed" in objections(new=lent)

@@ -3,11 +3,13 @@
 import argparse
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bodyhub_cloud.analysis.recognition.inputs import FEATURE_SETS
+from bodyhub_cloud.analysis.recognition.model import Model
 from bodyhub_cloud.cli.research import training_options as options
+from bodyhub_cloud.core.formats import plural
 from bodyhub_cloud.core.settings import Settings
 from bodyhub_cloud.storage.stores import Stores
 from bodyhub_cloud.training import retraining
@@ -40,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
     target = _checked_folders(args, settings)
     current = retraining.in_use(settings.install_dir).models
     with Stores.for_command(settings, changes_log=False) as stores:
+        _warn_of_withdrawals(stores, current.values())
         own, left_out = _labels(stores, settings)
         names = options.chosen_names(args, [own])
         others = _others(args)
@@ -96,6 +99,18 @@ def _checked_folders(args: argparse.Namespace, settings: Settings) -> Path | Non
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     return target
+
+
+def _warn_of_withdrawals(stores: Stores, models: Iterable[Model]) -> None:
+    """Such a model stays if its successor is held back, or its sensors have no label left."""
+    with stores.database.read() as db:
+        for model in models:
+            if count := retraining.count_withdrawn(db, model):
+                print(
+                    f"{model.id}, in use, learnt from {plural(count, 'patient')} whose consent "
+                    "has gone. If no new model replaces it, delete it to use the shipped one.",
+                    file=sys.stderr,
+                )
 
 
 def _labels(stores: Stores, settings: Settings) -> tuple[Dataset, list[str]]:

@@ -57,13 +57,14 @@ def retrain(
 
 
 def taught_by(db: Connection, model: Model, own: Dataset) -> set[str]:
-    """Those of the clinic's people from whom a model learnt, as the audit log has it."""
-    search = audit.Search(username=audit.COMMAND_LINE, show=audit.Show.CHANGES)
-    return own.people.keys() & {
-        clinic.person_id(entry.patient_id or "")
-        for entry in audit.find(db, search)
-        if (entry.act.action, entry.act.subject) == (_ACTION, model.id)
-    }
+    """Those of the clinic's people from whom a model learnt."""
+    return own.people.keys() & map(clinic.person_id, _teachers(db, model))
+
+
+def count_withdrawn(db: Connection, model: Model) -> int:
+    """Of the patients from whom a model learnt, those whose consent has gone."""
+    latest = (consents.latest(db, patient_id) for patient_id in _teachers(db, model))
+    return sum(not (consent and consent.stands) for consent in latest)
 
 
 def record_reading(db: Connection, own: Dataset) -> None:
@@ -94,6 +95,16 @@ def install(model: Model, folder: Path) -> None:
             if path.stem != model.name:  # two of one name would stop the services
                 path.unlink()
     save_with_card(model, folder)
+
+
+def _teachers(db: Connection, model: Model) -> set[str]:
+    """Only the audit log has them, since a model names nobody."""
+    search = audit.Search(username=audit.COMMAND_LINE, show=audit.Show.CHANGES)
+    return {
+        entry.patient_id
+        for entry in audit.find(db, search)
+        if entry.patient_id and (entry.act.action, entry.act.subject) == (_ACTION, model.id)
+    }
 
 
 def _patient_ids(people: Collection[str]) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bodyhub_cloud.analysis.recognition.card import Score
 from bodyhub_cloud.analysis.recognition.model import Model
+from bodyhub_cloud.analysis.recognition.model_file import shipped_models
 from bodyhub_cloud.analysis.vocabulary import Activity
 from bodyhub_cloud.core.formats import number, plural
 from bodyhub_cloud.training.bmi_groups import BmiGroup, bmi_group
@@ -18,6 +19,7 @@ FEWEST_PEOPLE = 3  # so that one who is left out still leaves two to learn from
 OWN_SLACK = 0.02  # of macro F1 or accuracy, which another seed can move as much
 PUBLIC_SLACK = 0.03
 _OBESITY_CLASSES = {"obese, class III": 40, "obese, class II": 35, "obese, class I": 30}  # WHO
+_PUBLIC_TITLES = {each.credit.title for each in PUBLIC_SETS.values()}
 _COLUMNS = ("Epochs", "Accuracy % now", "new", "Macro F1 % now", "new")
 
 
@@ -93,21 +95,24 @@ class Comparison:
         ):
             if new < now - OWN_SLACK:
                 yield f"its {what} on the patients falls from {percent(now)} to {percent(new)}"
+        if not any(each.subject in _PUBLIC_TITLES for each in self.new.card.scores):
+            yield "it was scored on no public set"
         for old, fresh in self._public():
             if fresh.accuracy < old.accuracy - PUBLIC_SLACK:
                 change = f"from {percent(old.accuracy)} to {percent(fresh.accuracy)}"
                 yield f"its accuracy on {old.subject} falls {change}"
         if lost := sorted({*self.current.activities} - {*self.new.activities, Activity.UNKNOWN}):
             yield f"it no longer knows {', '.join(map(words, lost))}"
+        shipped = next(each for each in shipped_models() if each.name == self.new.name)
         for activity in sorted({*self.new.activities} - {*self.current.activities}):
-            found = self.after.per_class.get(activity)
-            if found and (count := found.f1.people) < FEWEST_PEOPLE:
+            found = self.after.per_class.get(activity)  # none, if another placement lent it
+            count = found.f1.people if found else 0
+            if count < FEWEST_PEOPLE and activity not in shipped.activities:
                 people = plural(count, "patient")
                 yield f"{words(activity)} is new, and has {people} of the {FEWEST_PEOPLE} needed"
 
     def _public(self) -> list[tuple[Score, Score]]:
-        titles = {each.credit.title for each in PUBLIC_SETS.values()}
-        fresh = {each.subject: each for each in self.new.card.scores if each.subject in titles}
+        fresh = {s.subject: s for s in self.new.card.scores if s.subject in _PUBLIC_TITLES}
         return [(s, fresh[s.subject]) for s in self.current.card.scores if s.subject in fresh]
 
     def _row(self, *members: str) -> tuple[str, ...]:
