@@ -41,7 +41,7 @@ def test_the_published_blocks_decode_to_their_values(public_data):
 def test_a_real_file_decodes_as_the_clouds_reader_has_it(public_data, tmp_path):
     content = zipfile.ZipFile(public_data / "device_files.zip").read("axivity/ax3_testfile.cwa")
     (tmp_path / "real.cwa").write_bytes(content)
-    reader = open_reader(Source(tmp_path / "real.cwa"), ReadOptions(time_zone=ZoneInfo("UTC")))
+    _, reader = open_reader(Source(tmp_path / "real.cwa"), ReadOptions(time_zone=ZoneInfo("UTC")))
     pieces = list(reader.pieces(Notes()))
     (stretch,) = cwa.decode(content[cwa.HEADER_BYTES :])
     assert cwa.decode_header(content) == cwa.Header(39434, 26, 74, always_logs=False)

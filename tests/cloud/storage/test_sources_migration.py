@@ -116,7 +116,8 @@ def test_an_old_epoch_of_two_sensors_is_kept_when_one_has_expired(old):
 
 
 def test_old_imports_each_get_their_own_samples(old, tmp_path):
-    early, late = doing(days_ago(4)), doing(days_ago(3), Activity.SITTING)
+    early, late = doing(days_ago(8)), doing(days_ago(7), Activity.SITTING)
+    # So far apart that one file of them all would not lend this the others' mounting.
     apart = doing(days_ago(2), Activity.STANDING)
     files = {"interim": early, "full": early + late, "apart.csv": apart}
     interim, full, _ = (

@@ -20,7 +20,7 @@ from bodyhub_cloud.pipeline.stages import clearing
 from bodyhub_cloud.storage.log import ActivityLog, Series
 from bodyhub_cloud.storage.raw import batches, boots, quarantine
 from bodyhub_cloud.storage.raw.boots import TOLERANCE_US, Boot, Bounds
-from bodyhub_cloud.storage.sql import shelf
+from bodyhub_cloud.storage.sql import sensor_days, shelf
 from bodyhub_cloud.storage.sql.database import take_lock, upsert
 from bodyhub_cloud.storage.sql.tables import placings, raw_batches, retractions
 from bodyhub_shared.errors import WireError
@@ -193,6 +193,7 @@ def _take_back(db: Connection, gateway_id: str, boot: Boot, shift_us: int) -> Bo
     for assignment in assignments.find_assignments(db, sensor_ids=boot.sensor_ids):
         if worn := spans.overlap(assignment.span, boot.span):
             clearing.retract(db, assignment, worn)
+            sensor_days.forget_minutes(db, assignment.id, worn)
     for sensor_id in boot.sensor_ids:
         shelf.erase(db, sensor_id, spans.widen(boot.span, unit_us=MINUTE_US))
     own = {one.key for one in boot.batches}

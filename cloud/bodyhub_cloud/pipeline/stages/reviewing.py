@@ -90,7 +90,7 @@ def _review(
     minutes = between(minutes, *spans.widen(assignment.span, unit_us=MINUTE_US))
     for day_us, rows in by_day.items():
         if any(start_us <= day_us < end_us for start_us, end_us in affected) and (
-            rows["version"].min() == SUMMARY_VERSION or _has_news(day_us, own)
+            (rows["version"] == SUMMARY_VERSION).all() or _has_news(day_us, own)
         ):
             periods = derive_periods(minutes, assignment.placement, day_us, swaps_us)
             found.periods[DayKey(assignment.id, day_us)] = periods

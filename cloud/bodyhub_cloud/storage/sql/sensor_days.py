@@ -14,7 +14,7 @@ from bodyhub_cloud.analysis.log_rows import Rows
 from bodyhub_cloud.analysis.wear.periods import WearPeriod
 from bodyhub_cloud.analysis.wear.sensor_minutes import SENSOR_MINUTE
 from bodyhub_cloud.core import spans
-from bodyhub_cloud.core.clock import DAY_US
+from bodyhub_cloud.core.clock import DAY_US, MINUTE_US
 from bodyhub_cloud.storage.sql import blobs
 from bodyhub_cloud.storage.sql.database import overwrite
 from bodyhub_cloud.storage.sql.tables import assignments, sensor_days, shelved_doubts
@@ -142,6 +142,17 @@ def unshelve(db: Connection, assignment_id: int, sensor_id: int, span: spans.Spa
     rows = db.execute(delete(shelved_doubts).where(*own).returning(doubt.start_us, doubt.periods))
     days = {DayKey(assignment_id, at_us // DAY_US * DAY_US): _decode(text) for at_us, text in rows}
     save_periods(db, days)
+
+
+def forget_minutes(db: Connection, assignment_id: int, span: spans.Span) -> None:
+    """Drop the values of the minutes that touch a span whose samples have gone elsewhere."""
+    start_us, end_us = spans.widen(span, unit_us=MINUTE_US)
+    stored = load_minutes(db, assignment_id, spans.widen(span, unit_us=DAY_US))
+    left = {
+        DayKey(assignment_id, day_us): own[(own["time_us"] < start_us) | (own["time_us"] >= end_us)]
+        for day_us, own in stored.items()
+    }
+    save_minutes(db, left)
 
 
 def hand_over(db: Connection, giver_id: int, taker_id: int, from_us: int) -> None:
