@@ -31,10 +31,8 @@ def run(*command, status=0, **options):
 
 
 def install(folder, requirement):
-    """Install into the folder's environment, replacing any bodyhub that it has."""
     python = folder / "venv/bin/python"
-    if not python.exists():
-        run(*UV, "venv", "--python", sys.executable, folder / "venv")
+    run(*UV, "venv", "--python", sys.executable, folder / "venv")
     options = ("--python", python, "-c", ROOT / "requirements.txt", "--reinstall-package=bodyhub")
     run(*UV, "pip", "install", *options, requirement)
     return python.parent
@@ -62,11 +60,6 @@ def wheel(repository, tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
-@pytest.fixture(scope="module")
-def cloud_home(tmp_path_factory):
-    return tmp_path_factory.mktemp("cloud")
-
-
 @pytest.fixture
 def walk(tmp_path):
     write_plain(
@@ -75,13 +68,27 @@ def walk(tmp_path):
     return "hip=walk.csv"
 
 
-@pytest.mark.parametrize("source", ["wheel", "repository"])
-def test_classify_and_demo_run_with_the_cloud_extra_alone(
-    source, request, tmp_path, walk, cloud_home
-):
-    path = request.getfixturevalue(source)
-    url = path.as_uri() if source == "wheel" else f"git+{path.as_uri()}"
-    bodyhub = install(cloud_home, f"bodyhub[cloud] @ {url}") / "bodyhub"
+def test_an_install_from_the_repository_has_the_files_of_the_wheel(repository, wheel, tmp_path):
+    run(
+        *UV,
+        "pip",
+        "install",
+        "--python",
+        sys.executable,
+        "--no-deps",
+        "--target",
+        tmp_path,
+        f"git+{repository.as_uri()}",
+    )
+    with zipfile.ZipFile(wheel) as archive:
+        names = [name for name in archive.namelist() if ".dist-info/" not in name]
+        assert [
+            name for name in names if (tmp_path / name).read_bytes() != archive.read(name)
+        ] == []
+
+
+def test_classify_and_demo_run_with_the_cloud_extra_alone(wheel, tmp_path, walk):
+    bodyhub = install(tmp_path, f"bodyhub[cloud] @ {wheel.as_uri()}") / "bodyhub"
 
     result = run(bodyhub, "classify", "--sensor", walk, "--json", "--epochs", "a.csv", cwd=tmp_path)
     assert json.loads(result.stdout)["days"][0]["no_data_minutes"] == 1438
