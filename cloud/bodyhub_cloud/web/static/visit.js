@@ -141,6 +141,7 @@ async function send() {
     await setClock();
     if (!(await read(`${api}/training-consent`)).stands) {
       leaving = true;
+      localStorage.removeItem(key); // if the record is being erased, no later page could
       return location.reload();
     }
     for (let label; (label = stored().find((each) => each.end && !each.query)); ) {
